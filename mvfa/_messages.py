@@ -1,0 +1,59 @@
+"""Helpers that keep errors and warnings alike across the package."""
+
+import importlib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """Quote the first few items for a message, and count the rest."""
+    values = list(items)
+    shown = ", ".join(repr(_plain(value)) for value in values[:limit]) or "none"
+    return shown + (f" and {len(values) - limit} more" if len(values) > limit else "")
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return str(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def check_choice(argument: str, value: object, choices: Sequence[object]) -> None:
+    """Refuse a value that is not among the choices, and list them."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{argument}={value!r} is not valid; choose from {listing(choices, 30)}.")
+
+
+def check_integer(argument: str, value: object, minimum: int) -> int:
+    """Return a whole number of at least ``minimum``, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{argument} must be a whole number, not {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{argument} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, from mvfa's {extra!r} extra: "
+            f'run pip install ".[{extra}]" in a clone of mvfa.'
+        ) from error
