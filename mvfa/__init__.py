@@ -1,5 +1,59 @@
-"""Supervised integrated factor analysis (SIFA) of multi-view data."""
+"""Supervised integrated factor analysis (SIFA) of multi-view data.
+
+Importing mvfa registers ``ds.sifa``. The names in ``__all__`` are public, and load on first use;
+all other modules are internal.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mvfa._version import __version__
+from mvfa.accessor import SIFAAccessor
 
-__all__ = ["__version__"]
+if _TYPE_CHECKING:
+    from mvfa import baselines, datasets, metrics
+    from mvfa.inputs import from_arrays, from_mudata, read_tables, to_mudata
+    from mvfa.opening import open_result
+    from mvfa.regression import Kernel, Lasso, SparseAdditive, Spline
+    from mvfa.result import SIFAResult
+    from mvfa.selection.record import RankSelection
+
+__all__ = [
+    "Kernel",
+    "Lasso",
+    "RankSelection",
+    "SIFAAccessor",
+    "SIFAResult",
+    "SparseAdditive",
+    "Spline",
+    "__version__",
+    "baselines",
+    "datasets",
+    "from_arrays",
+    "from_mudata",
+    "metrics",
+    "open_result",
+    "read_tables",
+    "to_mudata",
+]
+
+_HOMES = {
+    "inputs": ("from_arrays", "from_mudata", "read_tables", "to_mudata"),
+    "opening": ("open_result",),
+    "regression": ("Kernel", "Lasso", "SparseAdditive", "Spline"),
+    "result": ("SIFAResult",),
+    "selection.record": ("RankSelection",),
+}
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"mvfa.{home}"), name)
+    if name in __all__:
+        return _import_module(f"mvfa.{name}")
+    raise AttributeError(f"module 'mvfa' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

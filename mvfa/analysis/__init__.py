@@ -1,0 +1,1 @@
+"""What a result computes from its model. Internal."""

@@ -1,0 +1,58 @@
+"""How each factor's mean changes with one term."""
+
+import numpy as np
+import xarray as xr
+
+from mvfa._messages import check_integer, listing
+from mvfa._typing import Array
+from mvfa.labels.coding import Variable
+from mvfa.labels.frames import Frame
+from mvfa.model import Model
+
+_BACKGROUND = 200
+
+
+def partial_effect(model: Model, design: Array, term: str, n_points: int) -> xr.DataArray:
+    check_integer("n_points", n_points, 2)
+    coding = model.coding
+    variables = [item for item in coding.variables if term in (item.term, item.label)]
+    if not variables:
+        raise ValueError(f"Unknown term {term!r}; choose from {listing(coding.terms, 30)}.")
+    if len(variables) == 1:
+        points, curve = _curve(model, design, variables[0], n_points)
+        frame = Frame((term,), points.shape, xr.Dataset(coords={term: points}))
+        return frame.beside(model.factors(), curve).rename("partial_effect")
+    if any(item.kind == "categorical" for item in variables):
+        labels = listing(item.label for item in variables)
+        raise ValueError(f"The term {term!r} has several sets of levels; choose from {labels}.")
+    grids, curves = zip(*(_curve(model, design, item, n_points) for item in variables), strict=True)
+    dims, names = ("covariate", "point"), [item.label for item in variables]
+    labels_ = xr.Dataset(coords={"covariate": names, "value": (dims, np.array(grids))})
+    frame = Frame(dims, (len(variables), n_points), labels_)
+    return frame.beside(model.factors(), np.array(curves)).rename("partial_effect")
+
+
+def _curve(model: Model, design: Array, variable: Variable, n_points: int) -> tuple[Array, Array]:
+    """The average of f over the samples, with one variable set to each of its points."""
+    columns = [j for j, owner in enumerate(model.coding.owners) if owner == variable]
+    if variable.kind == "categorical":
+        points, settings = np.array(variable.levels), np.eye(len(variable.levels))[:, 1:]
+    else:
+        points = np.linspace(design[:, columns].min(), design[:, columns].max(), n_points)
+        settings = points[:, None]
+        if variable.kind != "numeric":
+            points = np.round(points * 86_400e6).astype("timedelta64[us]")
+        if variable.kind == "datetime":
+            points = points + np.datetime64("1970-01-01")
+    background = design[:: -(-len(design) // _BACKGROUND)]
+
+    rows = np.tile(background, (len(settings), 1, 1))
+    rows[:, :, columns] = settings[:, None]
+    fitted = model.function(rows.reshape(len(settings) * len(background), -1))
+    # The curve is centred over all samples: their own values, against the background in turn.
+    cycles = -(-len(design) // len(background))
+    mixed = np.tile(background, (cycles, 1))
+    others = model.function(mixed)[: len(design)].mean(axis=0) - model.function(background).mean(0)
+    mixed[: len(design), columns] = design[:, columns]
+    centre = model.function(mixed[: len(design)]).mean(axis=0) - others
+    return points, fitted.reshape(len(settings), len(background), -1).mean(axis=1) - centre

@@ -1,0 +1,113 @@
+"""Refusals and warnings about what the data can identify."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mvfa._messages import listing, warn
+from mvfa._typing import Array
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data
+from mvfa.core.estimate import span_of
+from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.rank_search import overlapping
+from mvfa.engines.survey import Survey
+from mvfa.labels.blocks import block_label
+from mvfa.labels.covariates import Design
+from mvfa.labels.frames import Frame
+
+_USE_LASSO = 'Use fewer covariates, or covariate_model="lasso".'
+
+
+def check_design(design: Design, linear: bool) -> None:
+    matrix, labels = design.matrix, np.array(design.coding.labels, dtype=object)
+    n_samples = len(matrix)
+    if n_samples < 2:
+        raise ValueError(f"A fit needs at least 2 samples, and the Dataset has {n_samples}.")
+    varies = np.ptp(matrix, axis=0) > 0
+    single = [variable.label for variable in design.coding.variables if not variable.labels]
+    if constant := [*labels[~varies], *single]:
+        warn(f"The covariates {listing(constant)} are constant, and have no effect.")
+    if not linear or not varies.any():
+        return
+    centred = matrix[:, varies] - matrix[:, varies].mean(axis=0)
+    centred /= np.linalg.norm(centred, axis=0)
+    _, values, axes = np.linalg.svd(np.linalg.qr(centred, mode="r"), full_matrices=False)
+    axes = axes[values > 1e-7 * values[0]]
+    if len(axes) >= n_samples - 1:
+        raise ValueError(
+            f"{varies.sum()} covariate columns are too many for {n_samples} samples: a linear "
+            f"model would fit any factor exactly. {_USE_LASSO}"
+        )
+    if len(axes) < varies.sum():
+        tangled = labels[varies][np.sum(axes**2, axis=0) < 1 - 1e-8]
+        warn(
+            f"The covariates {listing(tangled)} are collinear. The fit is not affected, but "
+            "their coefficients are one choice among many: the smallest, in standard units."
+        )
+
+
+def check_view(name: str, survey: Survey, features: Frame, order: Array) -> None:
+    if not survey.n_features:
+        problem = "is constant" if survey.count.any() else "has no observed value"
+        raise ValueError(f"View {name!r} {problem}; leave it out with views=.")
+    if not np.isfinite(survey.squares.sum()):
+        raise ValueError(f"View {name!r} is too large to square in float64; rescale it.")
+    constant = order[~survey.used & (survey.count > 0)]
+    if len(constant):
+        warn(
+            f"View {name!r} has {len(constant)} constant features, such as "
+            f"{features.describe(constant[:5])}. They get zero loadings and do not count in the "
+            "noise variance or the likelihood."
+        )
+
+
+def check_overall(data: Data, names: Sequence[str], linear: bool, orthogonal: bool) -> None:
+    deviations = np.sqrt([view.squares for view in data.views] / data.n_entries)
+    if orthogonal and deviations.max() > 100 * deviations.min():
+        warn(
+            f"The scale of view {names[int(deviations.argmax())]!r} is "
+            f"{deviations.max() / deviations.min():.3g} times that of "
+            f"{names[int(deviations.argmin())]!r}, but the orthogonal conditions make a shared factor "
+            'equally large in every view. Consider scale="view", or the general conditions.'
+        )
+    partly = [k for k, count in enumerate(data.n_present) if count < data.n_samples]
+    if not linear or not partly:
+        return
+    span = span_of(data, data.rows.basis)
+    for k in partly:
+        seen = orthonormal_basis(span[data.views[k].present]).shape[1]
+        if seen > 1 and seen >= data.n_present[k]:
+            raise ValueError(
+                f"{span.shape[1] - 1} covariate columns are too many for the {data.n_present[k]} "
+                f"samples of view {names[k]!r}. {_USE_LASSO}"
+            )
+        if seen < span.shape[1]:
+            warn(
+                f"Some covariate effects cannot be seen in the samples of view {names[k]!r}, as "
+                "when a level never occurs there. Its own factors' coefficients for them, and "
+                "what it imputes for such samples, are arbitrary."
+            )
+
+
+def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int, int]]) -> None:
+    """``shapes`` gives the samples and the features that each view has."""
+    for name, own, (n, p) in zip(names, layout.of_view, shapes, strict=True):
+        if len(own) > (limit := max(min(p - 1, n - 2), 0)):
+            raise ValueError(
+                f"The ranks give view {name!r} {len(own)} factors, shared ones included, but with "
+                f"{n} samples and {p} features that vary it can have at most {limit} and keep "
+                "some noise. Lower its ranks."
+            )
+
+
+def check_identified(data: Data, layout: Layout, names: Sequence[str]) -> None:
+    sizes = zip(data.n_present, data.views, strict=True)
+    check_ranks(layout, names, [(n, view.n_features) for n, view in sizes])
+    for block in layout.blocks:
+        if not overlapping(data, block.views):
+            raise ValueError(
+                f"The views {listing(names[k] for k in block.views)} do not overlap: no samples "
+                f"link them all, so the block {block_label(block, names)!r} cannot be identified. "
+                "Set its rank to 0, or add samples that have several of these views."
+            )

@@ -1,0 +1,1 @@
+"""SIFA on plain arrays. Internal; imports NumPy and SciPy only."""

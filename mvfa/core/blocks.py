@@ -1,0 +1,57 @@
+"""Blocks of factors: which views each one touches, and where it sits among the factors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Block:
+    """A set of views, by position, and the number of factors that they alone share."""
+
+    views: tuple[int, ...]
+    rank: int
+
+
+def in_order(blocks: Iterable[Block]) -> tuple[Block, ...]:
+    """Sort blocks from the most widely shared to the individual ones."""
+    return tuple(sorted(blocks, key=lambda block: (-len(block.views), block.views)))
+
+
+class Layout:
+    """Index arithmetic for the blocks of positive rank.
+
+    Attributes
+    ----------
+    slices
+        The factors of each block.
+    of_view
+        The factors that touch each view.
+    squares
+        For each view, the index of its factors in a ``(..., factor, factor)`` array.
+    above
+        For each block, the factors of the blocks whose views strictly contain its own.
+    within
+        ``(factor, factor)``: whether two factors share a block.
+    norms
+        The norm of each factor's loadings in one view, under the orthogonal conditions.
+    """
+
+    def __init__(self, blocks: Iterable[Block], n_views: int) -> None:
+        self.blocks = in_order(block for block in blocks if block.rank)
+        self.n_views = n_views
+        ranks = [block.rank for block in self.blocks]
+        edges = np.cumsum([0, *ranks])
+        self.n_factors = int(edges[-1])
+        self.slices = [slice(edges[b], edges[b + 1]) for b in range(len(ranks))]
+        owner = np.repeat(np.arange(len(ranks)), ranks)
+        views = [set(self.blocks[b].views) for b in owner]
+        self.of_view = [np.flatnonzero([k in own for own in views]) for k in range(n_views)]
+        self.above = [
+            np.flatnonzero([own > set(block.views) for own in views]) for block in self.blocks
+        ]
+        self.within = owner[:, None] == owner
+        self.norms = np.array([len(own) ** -0.5 for own in views])
+        self.squares: list[Any] = [(..., own[:, None], own) for own in self.of_view]

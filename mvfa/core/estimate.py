@@ -1,0 +1,180 @@
+"""Maximum likelihood for given ranks: several starts, and rounds for tuned covariate models."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.ascent import Ascent, Problem
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data
+from mvfa.core.identify import centred, change_basis, normalised
+from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.posterior import Parameters, Posterior, posterior_of
+from mvfa.core.prior_steps import update_covariance, update_means
+from mvfa.core.spectrum import spectrum
+from mvfa.core.starts import starts
+from mvfa.regression.protocol import Function, Learner
+
+RACE_TOLERANCE = 1e-2
+"""Starts are compared once they gain less than this; only the best one goes on."""
+MAX_ROUNDS = 60
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. ``linear`` says that f is any combination of the basis, with no tuning."""
+
+    learner: Learner
+    linear: bool
+    orthogonal: bool
+    n_starts: int
+    tol: float
+    max_iter: int
+    seed: int
+    report: Callable[[float], None] = lambda log_likelihood: None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Normalised parameters, in the coordinates of the data that they were fitted to."""
+
+    layout: Layout
+    parameters: Parameters
+    function: Function
+    history: tuple[float, ...]
+    n_iter: int
+    converged: bool
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.history[-1]
+
+    def on(self, data: Data) -> Parameters:
+        """The parameters, with f evaluated on the rows of ``data``."""
+        return replace(self.parameters, means=self.function.on_rows(data.rows))
+
+    def posterior(self, data: Data) -> Posterior:
+        return posterior_of(data, self.layout, self.on(data))
+
+
+def estimate(
+    data: Data, layout: Layout, settings: Settings, warm: Estimate | None = None
+) -> Estimate:
+    """Fit from ``settings.n_starts`` fresh starts, and from ``warm`` if it is given."""
+    if settings.learner.poolable:
+        data = data.pooled()
+    given = [] if warm is None else [warm.on(data)]
+    if given and not settings.linear:
+        span = span_of(data, given[0].means)
+    else:
+        span = first_span(data, settings, [len(own) for own in layout.of_view])
+    problem = Problem(data, layout, span, settings.orthogonal)
+    ascent = climb(problem, settings, given)
+    if not settings.linear and layout.n_factors:
+        return _alternate(ascent, settings)
+    parameters = _settle(ascent)
+    function = settings.learner.fit(data.rows, parameters.means, np.ones_like(parameters.means))
+    final = Estimate(layout, parameters, function, (), ascent.n_iter, ascent.converged)
+    return replace(final, history=(*ascent.history[:-1], final.posterior(data).log_likelihood))
+
+
+def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()) -> Ascent:
+    """Race the starts, and take the best one to convergence."""
+    data, layout = problem.data, problem.layout
+    fresh = starts(data, layout, problem.span, problem.orthogonal, settings.n_starts, settings.seed)
+    loose = max(settings.tol, RACE_TOLERANCE)
+    best = None
+    for start in chain(given, fresh):
+        ascent = Ascent(problem, start, settings.report).run(loose, settings.max_iter)
+        # A later start must win by a margin, so that rounding never decides between equals.
+        if best is None or ascent.log_likelihood > best.log_likelihood + RACE_TOLERANCE:
+            best = ascent
+    assert best is not None
+    return best if loose == settings.tol else best.run(settings.tol, settings.max_iter)
+
+
+def span_of(data: Data, columns: Array) -> Array:
+    """An orthonormal basis of the intercept and ``columns``."""
+    ones = data.rows.ones / np.sqrt(data.n_samples)
+    varying = columns - np.outer(ones, ones @ columns)
+    keep = np.linalg.norm(varying, axis=0) > 1e-7 * np.linalg.norm(columns, axis=0)
+    return np.column_stack([ones, orthonormal_basis(varying[:, keep])])
+
+
+def first_span(data: Data, settings: Settings, ranks: list[int]) -> Array:
+    """Where f(X) may lie at first: for a tuned model, its fit to the principal components."""
+    if settings.linear:
+        if "span" not in data.cache:
+            data.cache["span"] = span_of(data, data.rows.basis)
+        return data.cache["span"]
+    scores = [spectrum(data, k, rank).scores for k, rank in enumerate(ranks)]
+    present = np.column_stack([view.present for view in data.views])
+    weights = np.repeat(present, [part.shape[1] for part in scores], axis=1).astype(float)
+    function = settings.learner.fit(data.rows, np.hstack(scores), weights)
+    return span_of(data, function.on_rows(data.rows))
+
+
+def _settle(ascent: Ascent) -> Parameters:
+    """Let variances at their floor reach zero, and normalise."""
+    layout = ascent.problem.layout
+    covariance = update_covariance(ascent.point.posterior, layout.slices, floor=0.0).covariance
+    return normalised(replace(ascent.point.parameters, covariance=covariance), layout)
+
+
+def _alternate(ascent: Ascent, settings: Settings) -> Estimate:
+    """Alternate a tuned regression of each factor with EM inside the span of the fits.
+
+    The regression comes last in a round, so that its zeros survive. Rounds are scored by the
+    log-likelihood less the degrees of freedom, and end when two in a row fail to beat the
+    best, so tuning cannot cycle.
+    """
+    data, layout = ascent.problem.data, ascent.problem.layout
+    best, best_score, stalled, n_iter = None, -np.inf, 0, 0
+    history: list[float] = []
+    for _ in range(MAX_ROUNDS):
+        n_iter += ascent.n_iter
+        parameters, function, log_likelihood = _regress(data, layout, _settle(ascent), settings)
+        score = log_likelihood - np.nansum(function.dof)
+        stalled = 0 if score > best_score + 1e3 * settings.tol else stalled + 1
+        if best is None or not stalled:
+            history.append(log_likelihood)
+            best = Estimate(layout, parameters, function, tuple(history), 0, ascent.converged)
+            best_score = score
+        if stalled == 2 or not ascent.converged:
+            break
+        problem = replace(ascent.problem, span=span_of(data, parameters.means))
+        ascent = Ascent(problem, parameters, settings.report).run(settings.tol, settings.max_iter)
+    assert best is not None
+    return replace(best, n_iter=n_iter, converged=best.converged and stalled == 2)
+
+
+def _regress(
+    data: Data, layout: Layout, parameters: Parameters, settings: Settings
+) -> tuple[Parameters, Function, float]:
+    """Fit f to each factor's working response, then maximise over the diagonal of Sigma."""
+    posterior = posterior_of(data, layout, parameters)
+    weights = np.diagonal(posterior.information, axis1=1, axis2=2)[data.groups.index]
+    informed = weights > 1e-10 * weights.max(axis=0)
+    targets = parameters.means + informed * posterior.gradient / np.where(informed, weights, 1.0)
+    function = settings.learner.fit(data.rows, targets, informed * weights)
+
+    fitted = function.on_rows(data.rows)
+    posterior = posterior.with_means(fitted)
+    diagonal = [slice(j, j + 1) for j in range(layout.n_factors)]
+    intercept = span_of(data, fitted[:, :0])
+    for _ in range(20):
+        before = posterior.log_likelihood
+        posterior = update_covariance(update_means(posterior, intercept), diagonal, floor=0.0)
+        if posterior.log_likelihood - before < settings.tol:
+            break
+    parameters = replace(parameters, means=posterior.means, covariance=posterior.covariance)
+
+    variance = np.diagonal(posterior.covariance)
+    order = [own.start + np.argsort(-variance[own], kind="stable") for own in layout.slices]
+    reorder = np.eye(layout.n_factors)[:, np.concatenate(order)]
+    function = function.affine(reorder, -data.rows.ones @ fitted @ reorder / data.n_samples)
+    parameters = change_basis(centred(parameters, layout, data), layout, reorder)
+    return parameters, function, posterior.log_likelihood

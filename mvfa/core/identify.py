@@ -1,0 +1,85 @@
+"""Changes of parameters that leave the likelihood alone, and the paper's normalisation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data
+from mvfa.core.linalg import symmetric_power
+from mvfa.core.posterior import Parameters
+
+
+def change_basis(parameters: Parameters, layout: Layout, matrix: Array) -> Parameters:
+    """Take U @ ``matrix`` as the factors, and drop any covariance between blocks."""
+    back = np.linalg.inv(matrix).T
+    loadings = zip(parameters.loadings, layout.squares, strict=True)
+    return replace(
+        parameters,
+        loadings=tuple(weights @ back[square] for weights, square in loadings),
+        covariance=matrix.T @ parameters.covariance @ matrix * layout.within,
+        means=parameters.means @ matrix,
+    )
+
+
+def loading_gram(parameters: Parameters, layout: Layout, weights: Array) -> Array:
+    """The sum over views of ``weights[k]`` V_k' V_k."""
+    gram = np.zeros_like(parameters.covariance)
+    for loadings, square, weight in zip(parameters.loadings, layout.squares, weights, strict=True):
+        gram[square] += weight * (loadings.T @ loadings)
+    return gram
+
+
+def whitened(parameters: Parameters, layout: Layout) -> Parameters:
+    """Make each block's loadings orthonormal in units of the noise, by the least rotation.
+
+    This pins the free scale of the general model without regard to the units of any view.
+    """
+    gram = loading_gram(parameters, layout, 1 / parameters.noise)
+    matrix = np.zeros_like(gram)
+    for block in layout.slices:
+        matrix[block, block] = symmetric_power(gram[block, block], 0.5)
+    return change_basis(parameters, layout, matrix)
+
+
+def centred(parameters: Parameters, layout: Layout, data: Data) -> Parameters:
+    """Move the average of f(X) into the views' offsets."""
+    level = data.rows.ones @ parameters.means / data.n_samples
+    parts = zip(parameters.offsets, parameters.loadings, layout.of_view, strict=True)
+    return replace(
+        parameters,
+        offsets=tuple(offset + loadings @ level[own] for offset, loadings, own in parts),
+        means=parameters.means - np.outer(data.rows.ones, level),
+    )
+
+
+def normalised(parameters: Parameters, layout: Layout) -> Parameters:
+    """Orthonormal loadings in each block, and a diagonal Sigma that falls within the block.
+
+    Factors of zero variance are ordered, and told apart, by the variance of their means.
+    """
+    matrix = np.zeros_like(parameters.covariance)
+    variance = np.zeros(layout.n_factors)
+    precision = loading_gram(parameters, layout, 1 / parameters.noise)
+    for block, position in zip(layout.blocks, layout.slices, strict=True):
+        own = np.arange(layout.n_factors)[position]
+        stacked = [parameters.loadings[k][:, np.isin(layout.of_view[k], own)] for k in block.views]
+        triangle = np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
+        root = _root(parameters.covariance[position, position], precision[position, position])
+        axes, deviations, _ = np.linalg.svd(triangle @ root)
+        rotation = triangle.T @ axes
+        fixed = rotation[:, len(deviations) :]
+        means = parameters.means[:, position] @ fixed
+        rotation[:, len(deviations) :] = fixed @ np.linalg.eigh(means.T @ means)[1][:, ::-1]
+        matrix[position, position] = rotation
+        variance[own[: len(deviations)]] = deviations**2
+    return replace(change_basis(parameters, layout, matrix), covariance=np.diag(variance))
+
+
+def _root(covariance: Array, precision: Array) -> Array:
+    """L with LL' = ``covariance``, less directions far below their measurement error."""
+    half = symmetric_power(precision, 0.5)
+    values, vectors = np.linalg.eigh(half @ covariance @ half)
+    keep = values > max(1e-9, 1e-15 * values.max())
+    return np.linalg.solve(half, vectors[:, keep] * np.sqrt(values[keep]))

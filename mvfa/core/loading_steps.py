@@ -1,0 +1,145 @@
+"""The M-step: loadings, feature means and noise variances, with parameter expansion."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data
+from mvfa.core.identify import change_basis, whitened
+from mvfa.core.linalg import inverse, pack, packed_outer, polar, unpack
+from mvfa.core.posterior import Parameters, Posterior
+from mvfa.core.views import DenseView, View
+
+NOISE_FLOOR = 1e-12
+"""Below this share of a view's sum of squares, its residual is rounding error."""
+
+
+class NoNoiseError(ValueError):
+    """The factors reproduce a view exactly, so the likelihood has no maximum."""
+
+    def __init__(self, view: int) -> None:
+        super().__init__(view)
+        self.view = view
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """Expected cross-products of one view with a = (its factors, 1)."""
+
+    cross: Array
+    """The sum of y E[a]' for each coordinate."""
+    second: Array
+    """The sum of E[aa'] over the samples in the view."""
+    by_feature: Array | None
+    """With scattered gaps, the same sum over the samples that observe each feature."""
+
+    def times(self, weights: Array) -> Array:
+        if self.by_feature is None:
+            return weights @ self.second
+        return np.einsum("pij,pj->pi", self.by_feature, weights)
+
+
+def _moments(view: View, factors: Array, spread: Array, data: Data) -> _Moments:
+    rank = factors.shape[1]
+    both = np.column_stack([factors, data.rows.ones]) * view.present[:, None]
+    second = both.T @ both
+    second[:rank, :rank] += data.groups.total(spread, view.present[data.groups.first])
+    if isinstance(view, DenseView):
+        return _Moments((both.T @ view.values).T, second, None)
+    by_sample = packed_outer(both) + pack(np.pad(spread, [(0, 0), (0, 1), (0, 1)]))
+    cross, packed = view.entries.left(both, by_sample)
+    return _Moments(cross, second, unpack(packed, rank + 1))
+
+
+def _free_weights(moments: _Moments) -> Array:
+    """Least squares for (loadings, offset), feature by feature."""
+    if moments.by_feature is None:
+        return moments.cross @ inverse(moments.second)
+    # The ridge only settles directions in which a feature has too few observations to say.
+    ridge = np.diag(1e-13 * np.diagonal(moments.second) + 1e-150)
+    return np.linalg.solve(moments.by_feature + ridge, moments.cross[..., None])[..., 0]
+
+
+def _orthogonal_weights(moments: _Moments, weights: Array, norms: Array) -> Array:
+    """The Procrustes solution; scattered gaps are completed by their expectations."""
+    second = moments.second
+    centre = second[-1, :-1] / second[-1, -1]
+    for _ in range(1 if moments.by_feature is None else 4):
+        cross = moments.cross
+        if moments.by_feature is not None:
+            cross = cross + weights @ second - moments.times(weights)
+        loadings = polar((cross[:, :-1] - np.outer(cross[:, -1], centre)) * norms) * norms
+        weights = np.column_stack([loadings, cross[:, -1] / second[-1, -1] - loadings @ centre])
+    return weights
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The derivative of the log-likelihood, which the M-step's moments give for free."""
+
+    loadings: tuple[Array, ...]
+    offsets: tuple[Array, ...]
+    log_noise: Array
+
+
+def maximise(
+    data: Data, layout: Layout, current: Parameters, posterior: Posterior, orthogonal: bool
+) -> tuple[Parameters, Gradient]:
+    """The maximiser of the expected complete log-likelihood, and the gradient at ``current``."""
+    updated, slopes = [], []
+    noise, noise_slope = np.empty((2, layout.n_views))
+    factors = current.means + posterior.residuals
+    for k, (view, own) in enumerate(zip(data.views, layout.of_view, strict=True)):
+        moments = _moments(view, factors[:, own], posterior.spread[layout.squares[k]], data)
+        weights = np.column_stack([current.loadings[k], current.offsets[k]])
+        slope = moments.cross - moments.times(weights)
+        residual = view.squares - np.vdot(weights, moments.cross + slope)
+        noise_slope[k] = (residual / current.noise[k] - data.n_entries[k]) / 2
+        if orthogonal:
+            slope[:, :-1] = _tangent(slope[:, :-1], current.loadings[k], layout.norms[own])
+            weights = _orthogonal_weights(moments, weights, layout.norms[own])
+        else:
+            weights = _free_weights(moments)
+        residual = view.squares - np.vdot(weights, 2 * moments.cross - moments.times(weights))
+        if not residual > NOISE_FLOOR * view.squares:
+            raise NoNoiseError(k)
+        noise[k] = residual / data.n_entries[k]
+        updated.append(weights)
+        slopes.append(slope / current.noise[k])
+
+    sigma, pull = posterior.covariance, posterior.covariance_gradient / data.n_samples
+    proposal = Parameters(*_unstack(updated), noise, sigma + sigma @ pull @ sigma, current.means)
+    if orthogonal:
+        proposal = replace(proposal, covariance=proposal.covariance * layout.within)
+    else:
+        proposal = change_basis(proposal, layout, _decorrelation(layout, sigma, pull))
+        proposal = whitened(proposal, layout)
+    return proposal, Gradient(*_unstack(slopes), noise_slope)
+
+
+def _unstack(weights: list[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    return tuple(both[:, :-1] for both in weights), tuple(both[:, -1] for both in weights)
+
+
+def _tangent(slope: Array, loadings: Array, norms: Array) -> Array:
+    """The part of a gradient that keeps the loadings orthogonal with the given norms."""
+    frame = loadings / norms
+    inside = frame.T @ (slope * norms)
+    return slope - frame @ (inside + inside.T) / (2 * norms)
+
+
+def _decorrelation(layout: Layout, sigma: Array, gradient: Array) -> Array:
+    """I - A, where A regresses each block's residuals on those of the blocks above it.
+
+    The expected residual covariance is Sigma + Sigma G Sigma. Its common factor Sigma cancels
+    from the normal equations, which therefore hold when a variance is zero.
+    """
+    matrix = np.eye(layout.n_factors)
+    for block, above in zip(layout.slices, layout.above, strict=True):
+        if len(above):
+            product = gradient[above] @ sigma
+            normal = np.eye(len(above)) + product[:, above]
+            matrix[above, block] = -np.linalg.lstsq(normal, product[:, block], rcond=1e-12)[0]
+    return matrix

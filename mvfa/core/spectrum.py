@@ -1,0 +1,71 @@
+"""The leading principal components of each view, for starts and for the choice of ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mvfa._typing import Array
+from mvfa.core.data import Data
+from mvfa.core.views import DenseView, Entries, HeldEntries
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Leading components of a centred view, with 0 in its gaps."""
+
+    scores: Array
+    """``(row, component)``: left singular vectors times singular values."""
+    values: Array
+    """Squared singular values, largest first."""
+    total: float
+    """The whole sum of squares."""
+    mean: Array
+
+
+def spectrum(data: Data, k: int, size: int) -> Spectrum:
+    """Up to ``size`` components of view ``k``."""
+    if data.cache.get(("size", k), -1) < size:
+        data.cache["size", k], data.cache["spectrum", k] = size, _compute(data, k, size)
+    full = data.cache["spectrum", k]
+    return Spectrum(full.scores[:, :size], full.values[:size], full.total, full.mean)
+
+
+def _compute(data: Data, k: int, size: int) -> Spectrum:
+    view = data.views[k]
+    if isinstance(view, DenseView):
+        ones = data.rows.ones * view.present
+        mean = ones @ view.values / data.n_present[k]
+        total = view.squares - data.n_present[k] * (mean @ mean)
+        scores = principal_scores(view.values - np.outer(ones, mean), size)
+    elif isinstance(view.entries, HeldEntries):
+        values, mask = view.entries.values, view.entries.mask
+        mean = values.sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
+        centred = values - mean * mask
+        total, scores = np.vdot(centred, centred), principal_scores(centred, size)
+    else:  # Entries out of core are centred as they are read.
+        mean, total = np.zeros(view.width), view.squares
+        scores = _sketched_scores(view.entries, len(view.observed), view.width, size)
+    return Spectrum(scores, np.sum(scores**2, axis=0), float(total), mean)
+
+
+def principal_scores(matrix: Array, size: int) -> Array:
+    """The first ``size`` left singular vectors times their singular values."""
+    short = min(matrix.shape)
+    size = min(size, short)
+    if size == 0:
+        return matrix[:, :0]
+    tall = len(matrix) > short
+    gram = matrix.T @ matrix if tall else matrix @ matrix.T
+    values, vectors = scipy.linalg.eigh(gram, subset_by_index=[short - size, short - 1])
+    scores = matrix @ vectors if tall else vectors * np.sqrt(np.maximum(values, 0.0))
+    return scores[:, ::-1]
+
+
+def _sketched_scores(entries: Entries, n_rows: int, width: int, size: int) -> Array:
+    """`principal_scores` by subspace iteration, in six reads."""
+    scores = np.random.default_rng(0).standard_normal((n_rows, min(size + 10, n_rows, width)))
+    for _ in range(3):
+        directions = entries.left(np.linalg.qr(scores)[0], np.empty((n_rows, 0)))[0]
+        scores = entries.right(np.linalg.qr(directions)[0], np.empty((width, 0)))[0]
+    return principal_scores(scores, size)

@@ -1,0 +1,117 @@
+"""Starting values. Local maxima differ in which directions they call shared."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data
+from mvfa.core.identify import loading_gram, whitened
+from mvfa.core.linalg import inverse, polar
+from mvfa.core.loading_steps import NOISE_FLOOR, NoNoiseError
+from mvfa.core.posterior import Parameters
+from mvfa.core.spectrum import Spectrum, spectrum
+from mvfa.core.views import DenseView
+
+SPARE_COMPONENTS = 5
+
+
+def starts(
+    data: Data, layout: Layout, span: Array, orthogonal: bool, n_starts: int, seed: int
+) -> Iterator[Parameters]:
+    """Yield starts that split the views' principal components in different ways.
+
+    Shared factors come in turn from the views' score bases once the covariates are regressed
+    out, from the joined views, from the plain score bases, and from random reweightings.
+    """
+    ranks = [len(own) for own in layout.of_view]
+    spectra = [spectrum(data, k, rank + SPARE_COMPONENTS) for k, rank in enumerate(ranks)]
+    noise = np.array([_noise(data, k, spectra[k], rank) for k, rank in enumerate(ranks)])
+    units = np.ones(len(ranks)) if orthogonal else np.sqrt(noise)
+    joined = [view.scores / unit for view, unit in zip(spectra, units, strict=True)]
+    leading = [view.scores[:, :rank] for view, rank in zip(spectra, ranks, strict=True)]
+    nothing = span[:, :0]
+    recipes = [(leading, span, True), (joined, nothing, False)]
+    if span.shape[1] > 1:
+        recipes.append((leading, nothing, True))
+    generator = np.random.default_rng(seed)
+    for number in range(n_starts):
+        if number < len(recipes):
+            factors = _split(layout, *recipes[number])
+        else:
+            weights = generator.lognormal(size=max(ranks) + SPARE_COMPONENTS)
+            shaken = [_unit_columns(scores) * weights[: scores.shape[1]] for scores in joined]
+            factors = _split(layout, shaken, nothing, False, leading)
+        yield _parameters(data, layout, factors, spectra, noise, orthogonal)
+
+
+def _noise(data: Data, k: int, view: Spectrum, rank: int) -> float:
+    residual = view.total - view.values[:rank].sum()
+    if len(view.values) < rank or not residual > NOISE_FLOOR * view.total:
+        raise NoNoiseError(k)
+    return residual / data.n_entries[k] / (1 - rank / data.views[k].n_features)
+
+
+def _unit_columns(matrix: Array) -> Array:
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
+
+
+def _split(
+    layout: Layout, shared: list[Array], span: Array, whiten: bool, own: list[Array] | None = None
+) -> Array:
+    """Give each block the leading directions that its views have left, outside ``span``."""
+
+    def outside(matrix: Array) -> Array:
+        # A trace of the fitted part stays, in case the covariates explain a direction fully.
+        return matrix - 0.999 * (span @ (span.T @ matrix))
+
+    factors = np.zeros((len(span), layout.n_factors))
+    for block, position in zip(layout.blocks, layout.slices, strict=True):
+        candidates = []
+        for k in block.views:
+            scores = own[k] if own and len(block.views) == 1 else shared[k]
+            taken = factors[:, layout.of_view[k][layout.of_view[k] < position.start]]
+            scores = scores - taken @ np.linalg.lstsq(outside(taken), outside(scores))[0]
+            if whiten:
+                _, values, axes = np.linalg.svd(outside(scores), full_matrices=False)
+                left = len(layout.of_view[k]) - taken.shape[1]
+                scores = scores @ axes[:left].T / np.maximum(values[:left], 1e-150)
+            candidates.append(scores)
+        joined = np.hstack(candidates)
+        axes = np.linalg.svd(outside(joined), full_matrices=False)[2]
+        factors[:, position] = _unit_columns(joined @ axes[: block.rank].T)
+    return factors
+
+
+def _parameters(
+    data: Data,
+    layout: Layout,
+    factors: Array,
+    spectra: list[Spectrum],
+    noise: Array,
+    orthogonal: bool,
+) -> Parameters:
+    """Regress each view on its factors. The first E-step sets f(X) and refines Sigma."""
+    loadings = []
+    for view, own, components in zip(data.views, layout.of_view, spectra, strict=True):
+        scores = factors[:, own] * view.present[:, None]
+        if isinstance(view, DenseView):
+            cross, seen = view.values.T @ scores, data.rows.ones @ scores
+        else:
+            cross, seen = view.entries.left(scores, scores)
+        weights = (cross - components.mean[:, None] * seen) @ inverse(scores.T @ scores)
+        loadings.append(weights)
+    offsets = tuple(components.mean for components in spectra)
+    covariance = factors.T @ factors * layout.within / data.n_samples
+    start = Parameters(tuple(loadings), offsets, noise, covariance, np.zeros_like(factors))
+    if not orthogonal:
+        return whitened(start, layout)
+    size = np.sqrt(np.diagonal(loading_gram(start, layout, np.ones(len(noise)))))
+    loadings = [
+        polar(weights * size[own]) * layout.norms[own]
+        for weights, own in zip(loadings, layout.of_view, strict=True)
+    ]
+    return Parameters(
+        tuple(loadings), offsets, noise, covariance * np.outer(size, size), start.means
+    )

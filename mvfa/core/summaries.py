@@ -1,0 +1,57 @@
+"""What a result needs from the training data: variance shares and the shrinkage of each view."""
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data
+from mvfa.core.linalg import diagonal_scale, symmetric_power
+from mvfa.core.posterior import Parameters, Posterior, Projection
+
+
+def variance_shares(layout: Layout, posterior: Posterior, projections: list[Projection]) -> Array:
+    """``(view, block)``: each block's share of a view's sum of squares, on observed entries.
+
+    The blocks of a view add up to the share of its fitted signal. Where their parts are not
+    orthogonal, the cross terms are spread in proportion to the parts' own sums of squares.
+    """
+    shares = np.zeros((layout.n_views, len(layout.blocks)))
+    for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
+        factors = posterior.factors[:, own] * view.present[:, None]
+        if view.gram.ndim == 2:
+            products = factors.T @ factors * view.gram
+        else:
+            products = np.einsum("ni,nij,nj->ij", factors, view.gram, factors)
+        within = (products * layout.within[layout.squares[k]]).sum(axis=1)
+        parts = np.array([within[(own >= b.start) & (own < b.stop)].sum() for b in layout.slices])
+        if parts.sum() > 0:
+            shares[k] = parts / parts.sum() * products.sum() / view.squares
+    return shares
+
+
+def shrinkage(
+    data: Data, layout: Layout, parameters: Parameters, posterior: Posterior, k: int, dof: float
+) -> Array:
+    """M such that U (V M)' has less squared error than U V' in view ``k``.
+
+    This is the optimal shrinker of Gavish & Donoho (2017) for a component of energy a in an
+    n x p matrix of unit noise, sqrt((a - n - p)^2 - 4np), where n and p count only the freedom
+    that the fit had to follow the noise. Without covariates and other views it is their rule
+    exactly. ``dof`` is the degrees of freedom of f for one factor.
+    """
+    view, own, loadings = data.views[k], layout.of_view[k], parameters.loadings[k]
+    n, p = data.n_present[k], view.n_features
+    precision = loadings.T @ loadings / parameters.noise[k] * data.n_entries[k] / (n * p)
+    scale = diagonal_scale(precision)
+    root = symmetric_power(precision / scale[:, None] / scale, 0.5) * scale
+    scores = posterior.factors[:, own][view.present] @ root.T
+    fitted, axes = np.linalg.eigh(scores.T @ scores)
+    fitted = np.maximum(fitted, 1e-100)
+    spread = posterior.spread[layout.squares[k]]
+    spread = root @ data.groups.total(spread, view.present[data.groups.first]) @ root.T
+    uncertain = np.maximum(np.sum(axes * (spread @ axes), axis=0), 0.0)
+    energy = fitted + uncertain
+    rows, columns = dof + max(n - dof, 0) * uncertain / n, p * fitted / energy
+    excess = np.maximum(energy - rows - columns, 0.0)
+    kept = np.minimum(np.sqrt(np.maximum(excess**2 - 4 * rows * columns, 0.0)) / fitted, 1.0)
+    return np.linalg.solve(root, (axes * kept) @ axes.T @ root)

@@ -1,0 +1,101 @@
+"""The two forms in which EM sees a view: whole rows, or entries with scattered gaps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from mvfa._typing import Array
+
+
+@dataclass(frozen=True)
+class DenseView:
+    """A view whose rows are whole or absent, as Z = YQ for an orthonormal Q."""
+
+    values: Array
+    """``(row, coordinate)``; 0 in absent rows."""
+    present: Array
+    n_features: int
+    outside: float = 0.0
+    """The sum of squares that Q does not span."""
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def squares(self) -> float:
+        return float(np.einsum("ij,ij->i", self.values, self.values).sum()) + self.outside
+
+    def n_entries(self, count: Array) -> float:
+        return float(count[self.present].sum()) * self.n_features
+
+    def take(self, rows: Array) -> "DenseView":
+        return DenseView(self.values[rows], self.present[rows], self.n_features)
+
+    def divided(self, scale: float | Array) -> "DenseView":
+        outside = self.outside and self.outside / float(scale) ** 2
+        return DenseView(self.values / scale, self.present, self.n_features, outside)
+
+
+class Entries(Protocol):
+    """Products with Y, which is 0 in the gaps, and with its mask M, which is 1 elsewhere."""
+
+    def right(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
+        """Y @ ``for_values`` and M @ ``for_mask``."""
+
+    def left(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
+        """Y' @ ``for_values`` and M' @ ``for_mask``."""
+
+
+@dataclass(frozen=True)
+class HeldEntries:
+    """`Entries` in memory."""
+
+    values: Array
+    mask: Array
+
+    def right(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
+        return self.values @ for_values, self.mask @ for_mask
+
+    def left(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
+        return self.values.T @ for_values, self.mask.T @ for_mask
+
+
+@dataclass(frozen=True)
+class MaskedView:
+    """A view with scattered gaps. Its rows are samples and its coordinates are features."""
+
+    entries: Entries
+    observed: Array
+    """The number of observed entries in each row."""
+    n_features: int
+    squares: float
+
+    @classmethod
+    def holding(cls, values: Array, mask: Array) -> "MaskedView":
+        entries = HeldEntries(values, mask.astype(float))
+        return cls(entries, mask.sum(axis=1), values.shape[1], float(np.sum(values**2)))
+
+    @property
+    def width(self) -> int:
+        return self.n_features
+
+    @property
+    def present(self) -> Array:
+        return self.observed > 0
+
+    def n_entries(self, count: Array) -> float:
+        return float(self.observed.sum())
+
+    def take(self, rows: Array) -> "MaskedView":
+        assert isinstance(self.entries, HeldEntries)
+        return self.holding(self.entries.values[rows], self.entries.mask[rows])
+
+    def divided(self, scale: float | Array) -> "MaskedView":
+        assert isinstance(self.entries, HeldEntries)
+        return self.holding(self.entries.values / scale, self.entries.mask)
+
+
+View = DenseView | MaskedView

@@ -1,0 +1,121 @@
+"""A folder of finished passes. The fit is deterministic, so a new run replays them."""
+
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.engines.graph import Job, Kernel, Partials, Piece
+from mvfa.io.atomic import atomic_path
+
+_MANIFEST = "mvfa-checkpoint.json"
+
+
+def digest(arrays: Iterable[Array]) -> str:
+    state = hashlib.blake2b(digest_size=16)
+    for array in arrays:
+        state.update(repr((array.shape, array.dtype.str)).encode())
+        state.update(np.ascontiguousarray(array).ravel().view(np.uint8).data)
+    return state.hexdigest()
+
+
+def _scrambled(start: int, size: int, salt: int) -> Array:
+    """Odd 64-bit multipliers that look random in the position."""
+    words = (np.arange(start, start + size, dtype=np.uint64) + np.uint64(salt)) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    return (words ^ (words >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1)
+
+
+def _with_checksum(kernel: Kernel, piece: Piece, **operands: Array) -> Partials:
+    """Add a sum of each view's bits, weighted by position, that no tiling changes."""
+    partials = kernel(piece, **operands)
+    for name, block in zip(piece.names, piece.blocks, strict=True):
+        words = block.astype(np.float64).view(np.uint64)
+        words ^= words >> np.uint64(32)
+        by_row = words @ _scrambled(piece.column, block.shape[1], 1)
+        partials["checksum", name] = int(by_row @ _scrambled(piece.row, len(block), 2**40))
+    return partials
+
+
+class Checkpoint:
+    """``identity`` describes the request; the values of the views are checked as they are read."""
+
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+        self.path = Path(path).expanduser()
+        self.identity = json.loads(json.dumps(identity))
+        self.checksums: dict[str, int] = {}
+        self.verified: set[str] = set()
+        if (self.path / _MANIFEST).is_file():
+            self._resume()
+        elif self.path.is_file() or (self.path.is_dir() and any(self.path.glob("[!.]*"))):
+            self._refuse("is not an mvfa checkpoint")
+        else:
+            home = next(folder for folder in self.path.absolute().parents if folder.exists())
+            if not os.access(self.path if self.path.exists() else home, os.W_OK | os.X_OK):
+                self._refuse("cannot be written")
+
+    def _resume(self) -> None:
+        try:
+            stored = json.loads((self.path / _MANIFEST).read_text())
+            identity, self.checksums = dict(stored["identity"]), dict(stored["checksums"])
+        except (ValueError, KeyError, TypeError):
+            self._refuse("is damaged")
+        if changed := [key for key, value in self.identity.items() if identity.get(key) != value]:
+            self._refuse(f"comes from a fit with other {listing(changed)}")
+
+    def _refuse(self, reason: str) -> None:
+        raise ValueError(
+            f"The checkpoint {str(self.path)!r} {reason}. Give another path, or remove this one."
+        )
+
+    def key(self, jobs: Sequence[Job]) -> str:
+        """Names a pass by all that it computes with, so that only the same pass can reuse it."""
+        kernels = [getattr(job.kernel, "func", job.kernel).__name__ for job in jobs]
+        names = [[source.name for source in job.sources] for job in jobs]
+        operands = [x for job in jobs for x in (*job.by_row.values(), *job.by_column.values())]
+        return digest([np.array(json.dumps([kernels, names])), *operands])
+
+    def wrap(self, job: Job) -> Kernel:
+        return partial(_with_checksum, job.kernel)
+
+    def compare(self, partials: Sequence[Partials]) -> None:
+        """Take the checksums out of a pass's outputs, and hold them against the stored ones."""
+        for outputs in partials:
+            for key in [key for key in outputs if key[0] == "checksum"]:
+                name, checksum = key[1], outputs.pop(key) % 2**64
+                if self.checksums.setdefault(name, checksum) != checksum:
+                    self._refuse(f"comes from other data: the values of view {name!r} differ")
+                self.verified.add(name)
+
+    def load(self, key: str, n_jobs: int) -> list[dict[str, Array]] | None:
+        """A stored pass, or None if it is absent or damaged and must be computed."""
+        results: list[dict[str, Array]] = [{} for _ in range(n_jobs)]
+        try:
+            with open(self.path / f"pass-{key}.npz", "rb") as file, np.load(file) as stored:
+                for label in stored:
+                    job, name = label.split("-", 1)
+                    results[int(job)][name] = stored[label]
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+        return results
+
+    def save(self, key: str, results: Sequence[dict[str, Array]]) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        with atomic_path(self.path / _MANIFEST, overwrite=True) as temporary:
+            manifest = {"identity": self.identity, "checksums": self.checksums}
+            Path(temporary).write_text(json.dumps(manifest, indent=1))
+        arrays: dict[str, Any] = {
+            f"{job}-{name}": x for job, out in enumerate(results) for name, x in out.items()
+        }
+        target = self.path / f"pass-{key}.npz"
+        with atomic_path(target, overwrite=True) as temporary, open(temporary, "wb") as file:
+            np.savez(file, **arrays)

@@ -1,0 +1,157 @@
+"""Exact reductions of views in one pass: held whole, as a Gram matrix, or pooled."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.data import Data, Groups, Pool
+from mvfa.core.linalg import significant_eigenpairs
+from mvfa.core.views import DenseView, MaskedView, View
+from mvfa.engines.graph import Job, Partials, Piece, ordered
+from mvfa.engines.survey import Scaling, Survey, centre, survey_arrays, surveyed
+from mvfa.engines.tiling import Source
+
+
+def _held(piece: Piece) -> Partials:
+    return {("block", piece.row, piece.column): np.array(piece.blocks[0])}
+
+
+def hold_job(source: Source) -> Job:
+    """Bring a small view into memory."""
+
+    def finish(partials: Partials) -> dict[str, Array]:
+        whole = np.empty(source.shape, np.result_type(*ordered(partials, "block")[:1]))
+        for (_, row, column), block in partials.items():
+            whole[row : row + block.shape[0], column : column + block.shape[1]] = block
+        return {"block": whole}
+
+    return Job((source,), _held, finish)
+
+
+def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Survey]:
+    values, moments, observed = centre(Piece((block,), (source.name,), 0, 0))
+    survey = Survey(moments.count, moments.mean, moments.squares, observed, scaling)
+    values = np.compress(survey.used, values, axis=1)
+    values /= survey.scale[survey.used]
+    mask = ~np.isnan(block)[:, survey.used]
+    present = np.count_nonzero(mask, axis=1) > 0
+    if not mask[present].all():
+        return MaskedView.holding(values, mask), survey
+    return DenseView(values, present, survey.n_features), survey
+
+
+def _gram(piece: Piece, *, by_feature: bool, training: Array) -> Partials:
+    values, moments, observed = centre(piece)
+    if by_feature:
+        deviation = np.sqrt(moments.squares / np.maximum(moments.count, 1))
+        if not training.all():
+            _, own, _ = centre(replace(piece, blocks=(piece.blocks[0][training],)))
+            deviation = np.sqrt(own.squares / np.maximum(own.count, 1))
+        values *= (deviation > 0) / np.where(deviation > 0, deviation, 1.0)
+        logs = np.log(deviation[deviation > 0]).sum()
+    else:
+        logs = 0.0
+    sums = {("gram",): values @ values.T, ("log_scale",): np.array(logs)}
+    return surveyed(piece, moments, observed) | sums
+
+
+def gram_job(source: Source, scaling: Scaling, training: Array | None = None) -> Job:
+    """YY' of a wide view. Features are scaled by their spread in the ``training`` rows."""
+
+    def finish(partials: Partials) -> dict[str, Array]:
+        return survey_arrays(partials) | {name: partials[name,] for name in ("gram", "log_scale")}
+
+    n = source.shape[0]
+    rows = {"training": np.ones(n, bool) if training is None else training}
+    kernel = partial(_gram, by_feature=scaling == "feature")
+    return Job((source,), kernel, finish, "columns", rows, least_piece=min(n, 4096))
+
+
+def gram_view(gram: Array, survey: Survey) -> DenseView:
+    """Z with ZZ' = YY'. Its columns are orthogonal, so Q = Y'Z (Z'Z)^-1."""
+    values, vectors = significant_eigenpairs(gram)
+    scores = vectors * np.sqrt(values) * survey.present[:, None]
+    if survey.scaling == "view":
+        scores /= survey.scale[0]
+    return DenseView(np.ascontiguousarray(scores), survey.present, survey.n_features)
+
+
+@dataclass(frozen=True)
+class _Comoments:
+    count: int
+    mean: Array
+    centred: Array
+
+    def __add__(self, other: "_Comoments") -> "_Comoments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        centred = np.outer(gap * (self.count * other.count / count), gap)
+        centred += self.centred
+        centred += other.centred
+        return _Comoments(count, self.mean + gap * (other.count / count), centred)
+
+
+def _pooled(
+    piece: Piece, *, expand: Callable[[Array], Array], design: Array, unit: Array
+) -> Partials:
+    basis = expand(design)
+    edges = np.cumsum([basis.shape[1], *(block.shape[1] for block in piece.blocks)])
+    joined, means = np.empty((len(basis), edges[-1])), [basis.mean(axis=0)]
+    joined[:, : edges[0]] = basis - means[0]
+    partials: Partials = {}
+    present = []
+    for k in range(len(piece.blocks)):
+        _, moments, observed = centre(piece, k, out=joined[:, edges[k] : edges[k + 1]])
+        partials |= surveyed(piece, moments, observed, k)
+        means.append(moments.mean)
+        present.append(observed > 0)
+    patterns = Groups.by_pattern(present, np.ones(len(basis))).index
+    labels = patterns * (unit.max() + 1) + unit
+    for label in np.unique(labels):
+        members, mean, rows = np.flatnonzero(labels == label), np.concatenate(means), joined
+        if len(members) < len(joined):
+            shift = (rows := joined[members]).mean(axis=0)
+            mean, rows = mean + shift, rows - shift
+        pattern = tuple(bool(seen[members[0]]) for seen in present)
+        partials["pool", int(unit[members[0]]), pattern] = _Comoments(
+            len(rows), mean, rows.T @ rows
+        )
+    return partials
+
+
+def pool_job(
+    sources: Sequence[Source], design: Array, expand: Callable[[Array], Array], unit: Array
+) -> Job:
+    """Cross-products of [basis, views] of tall data, for each unit and pattern of absent views."""
+
+    def finish(partials: Partials) -> dict[str, Array]:
+        arrays = {n: x for k in range(len(sources)) for n, x in survey_arrays(partials, k).items()}
+        keys = sorted(key for key in partials if key[0] == "pool")
+        arrays |= {"unit": np.array([key[1] for key in keys])}
+        arrays |= {"present": np.array([key[2] for key in keys])}
+        for name in ("count", "mean", "centred"):
+            arrays[name] = np.array([getattr(partials[key], name) for key in keys])
+        return arrays
+
+    width = sum(source.shape[1] for source in sources)
+    kernel, rows = partial(_pooled, expand=expand), {"design": design, "unit": unit}
+    return Job(tuple(sources), kernel, finish, "rows", rows, least_piece=min(4 * width, 4096))
+
+
+def pooled_data(arrays: dict[str, Array], surveys: Sequence[Survey]) -> Data:
+    """Centre and scale the cross-products, drop unused features, and make rows of them."""
+    n_basis = arrays["mean"].shape[1] - sum(len(survey.mean) for survey in surveys)
+    centre_ = np.concatenate([np.zeros(n_basis), *(survey.mean for survey in surveys)])
+    weight = np.concatenate([np.ones(n_basis), *(survey.weight for survey in surveys)])
+    widths, kept = [len(survey.mean) for survey in surveys], np.flatnonzero(weight)
+    pools = []
+    fields = (arrays[name] for name in ("count", "mean", "centred", "present", "unit"))
+    for count, mean, centred, present, unit in zip(*fields, strict=True):
+        live = (weight * np.repeat([True, *present], [n_basis, *widths]))[kept]
+        first = np.concatenate([[1.0], (mean - centre_)[kept] * live])
+        gram = count * np.outer(first, first)
+        gram[1:, 1:] += centred[np.ix_(kept, kept)] * np.outer(live, live)
+        pools.append(Pool(gram, int(count), tuple(present), int(unit)))
+    return Data.of_pools(pools, [survey.n_features for survey in surveys])

@@ -1,0 +1,171 @@
+"""Jobs that multiply a standardised view, (Y - mean) * weight, by thin matrices."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.data import Groups
+from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.posterior import Projection
+from mvfa.engines.graph import Job, Partials, Piece, concatenated
+from mvfa.engines.resources import check_memory
+from mvfa.engines.runner import Runner
+from mvfa.engines.survey import Survey, gaps_in
+from mvfa.engines.tiling import Source, Whole
+
+
+def _products(
+    piece: Piece, *, complete: bool, whole: Whole, mean: Array, weight: Array, **thin: Array
+) -> Partials:
+    values = np.subtract(piece.blocks[0], mean, dtype=np.float64)
+    if not complete:
+        gaps = np.isnan(values)
+        np.copyto(values, 0.0, where=gaps)
+    weight = weight[:, None]
+
+    def right(matrix: Array) -> Array:
+        return values @ (matrix * weight)
+
+    def left(matrix: Array) -> Array:
+        return (matrix.T @ values).T * weight
+
+    by_row, by_column = {}, {}
+    if "right" in thin:
+        by_row["right"] = right(thin["right"])
+        if whole == "rows":
+            by_column["back"] = left(by_row["right"])
+    if "left" in thin:
+        by_column["left"] = left(thin["left"])
+        if whole == "columns":
+            by_row["back"] = right(by_column["left"])
+    if "mask_right" in thin:
+        by_row["mask"] = ~gaps @ (thin["mask_right"] * (weight > 0))
+    if "mask_left" in thin:
+        by_column["mask"] = (thin["mask_left"].T @ ~gaps).T
+    rows: Partials = {(name, piece.row): x for name, x in by_row.items()}
+    return rows | {(name, piece.column): x for name, x in by_column.items()}
+
+
+def products(
+    source: Source, mean: Array, weight: Array, complete: bool, whole: Whole = None, **thin: Array
+) -> Job:
+    """Y @ ``right`` and Y' @ ``left``; or ``mask_right``, ``mask_left`` for the mask of Y.
+
+    With whole rows the pass also gives Y'Y @ ``right``, and with whole columns YY' @ ``left``,
+    as ``"back"``.
+    """
+    by_row = {name: x for name, x in thin.items() if name.endswith("left")}
+    by_column = {name: x for name, x in thin.items() if name.endswith("right")}
+    kernel = partial(_products, complete=complete, whole=whole)
+    by_column |= {"mean": mean, "weight": weight}
+    return Job((source,), kernel, concatenated, whole, by_row, by_column)
+
+
+def spread_out(used: Array, values: Array) -> Array:
+    """Rows for the used features only, with zeros put in for the rest."""
+    full = np.zeros((len(used), *values.shape[1:]))
+    full[used] = values
+    return full
+
+
+@dataclass(frozen=True)
+class StreamedEntries:
+    """The used features of a view with scattered gaps, at one pass for each product."""
+
+    source: Source
+    survey: Survey
+    runner: Runner
+
+    def _run(self, **thin: Array) -> dict[str, Array]:
+        job = products(self.source, self.survey.mean, self.survey.weight, False, None, **thin)
+        return self.runner.run([job])[0]
+
+    def right(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
+        used = self.survey.used
+        out = self._run(right=spread_out(used, for_values), mask_right=spread_out(used, for_mask))
+        return out["right"], out["mask"]
+
+    def left(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
+        out = self._run(left=for_values, mask_left=for_mask)
+        return out["left"][self.survey.used], out["mask"][self.survey.used]
+
+
+@dataclass(frozen=True)
+class FittedView:
+    """A view of any samples, beside the fitted parameters of its columns."""
+
+    source: Source
+    mean: Array
+    weight: Array
+    loadings: Array
+
+
+def _projection(piece: Piece, *, mean: Array, weight: Array, loadings: Array) -> Partials:
+    values = np.subtract(piece.blocks[0], mean, dtype=np.float64)
+    used = weight > 0
+    observed, count = np.full(len(values), used.sum()), len(values) * used
+    squares = np.einsum("ij,ij->j", values, values)
+    if not np.isfinite(squares).all():
+        seen = ~gaps_in(piece) & used
+        np.copyto(values, 0.0, where=~seen)
+        observed, count = seen.sum(axis=1), seen.sum(axis=0)
+        squares = np.einsum("ij,ij->j", values, values)
+    totals = [squares @ weight**2, count @ np.log(np.where(used, weight, 1.0))]
+    return {
+        ("scores", piece.row): values @ (loadings * weight[:, None]),
+        ("observed", piece.row): observed,
+        ("totals",): np.array(totals),
+    }
+
+
+def project_views(
+    views: list[FittedView | None], n_factors: int, runner: Runner
+) -> tuple[list[Projection | None], Groups, float]:
+    """What an E-step needs from any samples, and the log-Jacobian of the scaling.
+
+    This takes one pass, and a second for a view with scattered gaps.
+    """
+    given = {k: view for k, view in enumerate(views) if view is not None}
+    jobs = [
+        Job(
+            (view.source,),
+            _projection,
+            concatenated,
+            by_column={"mean": view.mean, "weight": view.weight, "loadings": view.loadings},
+        )
+        for view in given.values()
+    ]
+    outputs = dict(zip(given, runner.run(jobs), strict=True))
+    ones = np.ones(jobs[0].sources[0].shape[0])
+    grams = {k: view.loadings.T @ view.loadings for k, view in given.items()}
+    scattered = {
+        k: view
+        for k, view in given.items()
+        if not np.isin(outputs[k]["observed"], [0, int(np.count_nonzero(view.weight))]).all()
+    }
+    if scattered:
+        check_scattered_memory(len(ones), 0, n_factors)
+        jobs = [
+            products(v.source, v.mean, v.weight, False, None, mask_right=packed_outer(v.loadings))
+            for v in scattered.values()
+        ]
+        for k, out in zip(scattered, runner.run(jobs), strict=True):
+            grams[k] = unpack(out["mask"], len(grams[k]))
+    projections: list[Projection | None] = [None] * len(views)
+    for k, out in outputs.items():
+        observed, squares = out["observed"], out["totals"][0]
+        projections[k] = Projection(out["scores"], grams[k], squares, observed > 0, observed.sum())
+    present = [out["observed"] > 0 for out in outputs.values()]
+    groups = Groups.singletons(ones) if scattered else Groups.by_pattern(present, ones)
+    return projections, groups, float(sum(out["totals"][1] for out in outputs.values()))
+
+
+def check_scattered_memory(n_samples: int, n_features: int, n_factors: int) -> None:
+    """Scattered gaps give each sample, and each feature, small matrices of its own."""
+    check_memory(
+        8 * (12 * n_samples + 3 * n_features) * (n_factors + 1) ** 2,
+        f"Scattered gaps, with {n_samples:,} samples and {n_factors} factors,",
+        "Use fewer factors, or drop the features or samples that have the gaps.",
+    )

@@ -1,0 +1,155 @@
+"""Means, variances and gaps of a view, gathered piece by piece during its first pass."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.engines.graph import Partials, Piece, ordered
+
+Scaling = Literal["view", "feature"] | None
+
+
+class InfiniteValueError(ValueError):
+    """Its arguments are the view's name, the row and the column."""
+
+
+def gaps_in(piece: Piece, k: int = 0) -> Array:
+    """Where a block is NaN. An infinite value is refused."""
+    infinite = np.isinf(piece.blocks[k])
+    if infinite.any():
+        row, column = np.argwhere(infinite)[0].tolist()
+        raise InfiniteValueError(piece.names[k], piece.row + row, piece.column + column)
+    return np.isnan(piece.blocks[k])
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each column, over the entries seen so far. Adding two re-centres both exactly."""
+
+    count: Array
+    mean: Array
+    squares: Array
+    cross: Array | None = None
+    """(Y - mean)'L for some matrix L."""
+    left_sum: Array | float = 0.0
+    """The sum of L's rows, over the rows that are not wholly missing."""
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        squares = self.squares + other.squares + gap * (gap * share * self.count)
+        cross = None
+        if self.cross is not None:
+            cross = self.cross + other.cross
+            cross -= np.outer(gap * share, self.left_sum)
+            cross += np.outer(gap * (1 - share), other.left_sum)
+        mean = self.mean + gap * share
+        return Moments(count, mean, squares, cross, self.left_sum + other.left_sum)
+
+
+def centre(piece: Piece, k: int = 0, out: Array | None = None) -> tuple[Array, Moments, Array]:
+    """A block in float64 less its column means, with 0 in gaps; its moments; entries per row.
+
+    An observed value is subtracted first, so a large mean costs no accuracy and a constant
+    column comes out exactly zero.
+    """
+    block = piece.blocks[k]
+    height, width = block.shape
+    pivot = block[0].astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        values = np.subtract(block, pivot, out=out, dtype=np.float64)
+        shift = values.sum(axis=0) / height
+    if np.isfinite(shift).all():
+        count, observed = np.full(width, height), np.full(height, width)
+        values -= shift
+    else:
+        gaps = gaps_in(piece, k)
+        count, observed = height - gaps.sum(axis=0), width - gaps.sum(axis=1)
+        pivot = np.nan_to_num(block[gaps.argmin(axis=0), np.arange(width)].astype(np.float64))
+        np.subtract(block, pivot, out=values)
+        np.copyto(values, 0.0, where=gaps)
+        shift = values.sum(axis=0) / np.maximum(count, 1)
+        values -= shift
+        np.copyto(values, 0.0, where=gaps)
+    return values, Moments(count, pivot + shift, np.einsum("ij,ij->j", values, values)), observed
+
+
+def surveyed(piece: Piece, moments: Moments, observed: Array, k: int = 0) -> Partials:
+    return {(f"moments{k}", piece.column): moments, (f"observed{k}", piece.row): observed}
+
+
+def survey_arrays(partials: Partials, k: int = 0) -> dict[str, Array]:
+    """What `surveyed` emitted for the ``k``-th view of a job, as whole arrays."""
+    parts = ordered(partials, f"moments{k}")
+    arrays = {f"observed{k}": np.concatenate(ordered(partials, f"observed{k}"))}
+    for name in ("count", "mean", "squares"):
+        arrays[f"{name}{k}"] = np.concatenate([getattr(part, name) for part in parts])
+    return arrays
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A whole view: ``count``, ``mean`` and ``squares`` by feature, ``observed`` by sample."""
+
+    count: Array
+    mean: Array
+    squares: Array
+    observed: Array
+    scaling: Scaling
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array], scaling: Scaling, k: int = 0) -> "Survey":
+        count, mean, squares = (arrays[f"{name}{k}"] for name in ("count", "mean", "squares"))
+        return cls(count, mean, squares, arrays[f"observed{k}"], scaling)
+
+    @cached_property
+    def used(self) -> Array:
+        """The features that vary. The others carry no information and are left out."""
+        return self.squares > 0
+
+    @cached_property
+    def present(self) -> Array:
+        return self.observed > 0
+
+    @property
+    def n_features(self) -> int:
+        return int(self.used.sum())
+
+    @property
+    def complete(self) -> bool:
+        return bool((self.count == len(self.observed)).all())
+
+    @property
+    def scattered(self) -> bool:
+        """Whether there are gaps besides absent samples and empty features."""
+        return bool((self.count[self.count > 0] != self.present.sum()).any())
+
+    @cached_property
+    def scale(self) -> Array:
+        """What each feature is divided by: a view, or a feature, gets a total variance of 1."""
+        variance = self.squares / np.maximum(self.count, 1)
+        if self.scaling == "view":
+            variance = np.full_like(variance, variance.sum() or 1.0)
+        elif self.scaling == "feature":
+            variance = np.where(self.used, variance, 1.0)
+        else:
+            variance = np.ones_like(variance)
+        return np.sqrt(variance)
+
+    @property
+    def weight(self) -> Array:
+        """1 / scale, and 0 for a feature that is left out."""
+        return self.used / self.scale
+
+    @property
+    def total(self) -> float:
+        """The sum of squares after scaling."""
+        return float(self.squares @ self.weight**2)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What turns the log-likelihood of the scaled view into that of the view itself."""
+        return -float((self.count * self.used) @ np.log(self.scale))

@@ -1,0 +1,1 @@
+"""From labelled data to matrices, a design matrix and blocks; and back again. Internal."""

@@ -1,0 +1,192 @@
+"""How covariates become the columns of a design matrix, for the fit and for new samples."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.labels.frames import Frame
+from mvfa.regression.protocol import Columns
+
+Table = dict[str, Any]
+"""A Series for each term, or a DataFrame if the term is 2-D."""
+Kind = Literal["numeric", "datetime", "timedelta", "categorical"]
+
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(["floating", "integer", "mixed-integer-float", "decimal"], "numeric"),
+    **dict.fromkeys(["datetime64", "datetime", "date", "period"], "datetime"),
+    **dict.fromkeys(["timedelta64", "timedelta"], "timedelta"),
+    **dict.fromkeys(["string", "bytes", "boolean", "categorical", "interval"], "categorical"),
+}
+
+
+def _text(value: Any) -> str:
+    """A label as text, the same for 1 and 1.0."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _kind(values: Any, label: str) -> Kind:
+    inferred = pd.api.types.infer_dtype(values)
+    if inferred in _KINDS:
+        return _KINDS[inferred]
+    if all(hasattr(value, "calendar") for value in values):
+        return "datetime"
+    types = sorted({type(value).__name__ for value in values})
+    raise TypeError(
+        f"Covariate {label!r} holds values of type {listing(types)}. Make them all real numbers, "
+        "all dates or all strings."
+    )
+
+
+def _numbers(values: Any, kind: Kind) -> Array:
+    """Numbers as they are; dates as days since 1970; durations as days."""
+    if kind == "numeric":
+        return values.to_numpy(dtype=float)
+    if kind == "timedelta":
+        return (pd.to_timedelta(values) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    if hasattr(first := values.iloc[0], "calendar"):
+        epoch = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return np.array([(value - epoch).total_seconds() / 86400 for value in values])
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    times = pd.to_datetime(values, utc=True).dt.tz_localize(None).to_numpy()
+    return (times - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
+
+def _check_complete(values: Any, label: str) -> None:
+    gaps = values.isna().to_numpy()
+    if gaps.any():
+        raise ValueError(
+            f"Covariate {label!r} is missing for the samples {listing(values.index[gaps])}. "
+            "Covariates cannot have gaps: fill them in, give them a level of their own, or drop "
+            "those samples."
+        )
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A 1-D term, or one column of a 2-D term."""
+
+    term: str
+    column: str | None
+    kind: Kind
+    levels: tuple[str, ...] = ()
+    """The first level is the baseline."""
+
+    @classmethod
+    def learn(cls, term: str, column: str | None, values: Any) -> "Variable":
+        label = cls(term, column, "numeric").label
+        _check_complete(values, label)
+        kind = _kind(values, label)
+        if kind != "categorical":
+            return cls(term, column, kind)
+        levels = pd.Categorical(values).remove_unused_categories().categories
+        return cls(term, column, kind, tuple(dict.fromkeys(map(_text, levels))))
+
+    @property
+    def label(self) -> str:
+        return self.term if self.column is None else f"{self.term}[{self.column}]"
+
+    @property
+    def labels(self) -> list[str]:
+        if self.kind == "categorical":
+            return [f"{self.label}[{level}]" for level in self.levels[1:]]
+        return [self.label]
+
+    def encode(self, values: Any) -> Array:
+        _check_complete(values, self.label)
+        if self.kind == "categorical":
+            codes, seen = pd.factorize(values)
+            names = [_text(value) for value in seen]
+            if unknown := sorted(set(names) - set(self.levels)):
+                raise ValueError(
+                    f"Covariate {self.label!r} has the levels {listing(unknown)}, which the fit "
+                    f"has not seen; it knows {listing(self.levels, 30)}."
+                )
+            positions = pd.Index(self.levels).get_indexer(pd.Index(names))[codes]
+            return positions[:, None] == np.arange(1, len(self.levels))
+        if (kind := _kind(values, self.label)) != self.kind:
+            raise TypeError(f"Covariate {self.label!r} was {self.kind} in the fit but is {kind}.")
+        numbers = _numbers(values, self.kind)
+        if (infinite := np.isinf(numbers)).any():
+            raise ValueError(
+                f"Covariate {self.label!r} is infinite for the samples "
+                f"{listing(values.index[infinite])}. Correct it, or drop those samples."
+            )
+        return numbers[:, None]
+
+
+def _columns(term: str, values: Any) -> dict[str | None, Any]:
+    if values.ndim == 1:
+        return {None: values}
+    columns: dict[str | None, Any] = {_text(name): column for name, column in values.items()}
+    if len(columns) < values.shape[1]:
+        repeated = values.columns[values.columns.duplicated()]
+        raise ValueError(f"Covariate {term!r} has duplicate column labels: {listing(repeated)}.")
+    return columns
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Numbers and dates enter as they are; strings, booleans and categoricals as indicators."""
+
+    variables: tuple[Variable, ...]
+
+    @classmethod
+    def learn(cls, table: Table) -> "Coding":
+        return cls(
+            tuple(
+                Variable.learn(term, name, column)
+                for term, values in table.items()
+                for name, column in _columns(term, values).items()
+            )
+        )
+
+    @classmethod
+    def restore(cls, state: list[dict[str, Any]]) -> "Coding":
+        return cls(tuple(Variable(**(item | {"levels": tuple(item["levels"])})) for item in state))
+
+    def state(self) -> list[dict[str, Any]]:
+        return [asdict(item) | {"levels": list(item.levels)} for item in self.variables]
+
+    @property
+    def terms(self) -> list[str]:
+        return list(dict.fromkeys(variable.term for variable in self.variables))
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for variable in self.variables for label in variable.labels]
+
+    @property
+    def owners(self) -> list[Variable]:
+        """The variable behind each column."""
+        return [variable for variable in self.variables for _ in variable.labels]
+
+    @property
+    def columns(self) -> Columns:
+        owners = self.owners
+        return Columns(
+            tuple(owner.term for owner in owners),
+            tuple(owner.kind == "categorical" for owner in owners),
+        )
+
+    def frame(self) -> Frame:
+        """The labels of the columns, with the term of each."""
+        labels, terms = np.array(self.labels, dtype=str), np.array(self.columns.terms, dtype=str)
+        coords = {"covariate": labels, "term": ("covariate", terms)}
+        return Frame(("covariate",), labels.shape, xr.Dataset(coords=coords))
+
+    def encode(self, table: Table, n_samples: int) -> Array:
+        given = {term: _columns(term, table[term]) for term in self.terms}
+        if lacking := [v.label for v in self.variables if v.column not in given[v.term]]:
+            raise ValueError(f"The covariates lack the fitted columns {listing(lacking)}.")
+        parts = [item.encode(given[item.term][item.column]) for item in self.variables]
+        return np.hstack([np.empty((n_samples, 0)), *parts])

@@ -1,0 +1,146 @@
+"""The ``covariates`` argument, in any of its forms, as columns aligned with the samples."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.labels.coding import Coding, Table
+from mvfa.labels.samples import check_samples, rows_for
+
+Covariates = str | Sequence[str] | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Design:
+    matrix: Array
+    """``(sample, covariate)`` in the covariates' own units."""
+    coding: Coding
+    taken: tuple[Hashable, ...]
+    """Variables of the Dataset that serve as covariates, and so are no views."""
+
+
+def build_design(ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Design:
+    check_samples(ds, sample_dim)
+    table = covariate_table(ds, covariates, sample_dim)
+    coding = Coding.learn(table)
+    taken = tuple(name for name in ds.data_vars if str(name) in table)
+    return Design(coding.encode(table, ds.sizes[sample_dim]), coding, taken)
+
+
+def design_for(ds: xr.Dataset, covariates: Covariates, coding: Coding, sample_dim: str) -> Array:
+    """The fitted design at new samples. By default the terms are looked up in ``ds``."""
+    table: Table = {}
+    if coding.terms:
+        source = ds if covariates is None else covariates
+        if isinstance(source, xr.Dataset):
+            names = [name for name in source.variables if str(name) in coding.terms]
+            table = _aligned({name: source[name] for name in names}, ds, sample_dim)
+        else:
+            table = covariate_table(ds, source, sample_dim, unnamed=coding.terms[0])
+    if lacking := [term for term in coding.terms if term not in table]:
+        raise ValueError(
+            f"The fit needs the covariates {listing(lacking)} for these samples. Add them to the "
+            "Dataset, or pass them in covariates=."
+        )
+    return coding.encode(table, ds.sizes[sample_dim])
+
+
+def samples_of(covariates: Any, sample_dim: str) -> xr.Dataset:
+    """A Dataset with the samples of some covariates, to predict for."""
+    if isinstance(covariates, pd.Series | pd.DataFrame):
+        index = covariates.index
+        if isinstance(index, pd.MultiIndex):
+            return xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(index, sample_dim))
+        return xr.Dataset(coords={sample_dim: index.rename(sample_dim)})
+    if isinstance(covariates, xr.DataArray):
+        return xr.Dataset({object(): covariates})
+    if isinstance(covariates, xr.Dataset):
+        return covariates
+    raise TypeError(
+        "covariates must be a DataFrame, Series, Dataset or DataArray, not "
+        f"{type(covariates).__name__}."
+    )
+
+
+def covariate_table(
+    ds: xr.Dataset, covariates: Covariates, sample_dim: str, unnamed: str = "covariate"
+) -> Table:
+    """Each term as a Series, or as a DataFrame if it is 2-D, with the samples as its index."""
+    terms: dict[Any, Any]
+    if covariates is None:
+        terms = {}
+    elif isinstance(covariates, xr.DataArray | pd.Series):
+        terms = {unnamed if covariates.name is None else covariates.name: covariates}
+    elif isinstance(covariates, pd.DataFrame):
+        _check_distinct(list(covariates.columns))
+        terms = dict(covariates.items())
+    elif isinstance(covariates, xr.Dataset):
+        names = list(covariates.data_vars) or _along(covariates, sample_dim, covariates.xindexes)
+        terms = {name: covariates[name] for name in names}
+    elif isinstance(covariates, str | list | tuple | pd.Index):
+        names = [covariates] if isinstance(covariates, str) else list(covariates)
+        terms = {name: _named(ds, name, sample_dim) for name in _check_distinct(names)}
+    else:
+        raise TypeError(
+            "covariates must be names in the Dataset, or a DataFrame, Series, Dataset or DataArray"
+            f" with sample labels, not {type(covariates).__name__}."
+        )
+    return _aligned(terms, ds, sample_dim)
+
+
+def _check_distinct(names: list[Any]) -> list[Any]:
+    if not all(
+        isinstance(name, str | int | tuple) or pd.api.types.is_scalar(name) for name in names
+    ):
+        raise TypeError("A list of covariates holds names; put arrays in a Dataset or DataFrame.")
+    labels = pd.Index([str(name) for name in names])
+    if not labels.is_unique:
+        raise ValueError(f"covariates has {listing(labels[labels.duplicated()])} more than once.")
+    return names
+
+
+def _along(ds: xr.Dataset, sample_dim: str, exclude: Any = ()) -> list[Hashable]:
+    variables = ds.variables.items()
+    return [name for name, data in variables if sample_dim in data.dims and name not in exclude]
+
+
+def _named(ds: xr.Dataset, name: Any, sample_dim: str) -> xr.DataArray:
+    if name not in ds.variables:
+        valid = listing(_along(ds, sample_dim, [sample_dim]), 30)
+        raise ValueError(f"Unknown covariate {name!r}; choose from {valid}.")
+    return ds[name]
+
+
+def _aligned(terms: Mapping[Any, Any], ds: xr.Dataset, sample_dim: str) -> Table:
+    samples, table = ds.get_index(sample_dim), {}
+    for name, values in terms.items():
+        owner = f"Covariate {name!r}"
+        if isinstance(values, xr.DataArray):
+            labelled = sample_dim in values.indexes
+            values = _to_pandas(values, owner, sample_dim)
+            if not labelled and len(values) == len(samples):
+                values = values.set_axis(samples)
+        if not values.index.equals(samples):
+            values = values.iloc[rows_for(samples, values.index, owner)]
+        table[str(name)] = values.set_axis(samples)
+    return table
+
+
+def _to_pandas(values: xr.DataArray, owner: str, sample_dim: str) -> Any:
+    if sample_dim not in values.dims or values.ndim > 2:
+        raise ValueError(
+            f"{owner} has the dimensions {listing(values.dims)}; it needs {sample_dim!r} and at "
+            "most one more."
+        )
+    index = values.get_index(sample_dim)
+    if values.ndim == 1:
+        extension = isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
+        data = getattr(values.data, "array", values.data) if extension else values.to_numpy()
+        return pd.Series(data, index=index)
+    values = values.transpose(sample_dim, ...)
+    return pd.DataFrame(values.to_numpy(), index=index, columns=values.get_index(values.dims[1]))

@@ -1,0 +1,36 @@
+"""Reading back whatever mvfa has saved."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from mvfa import archive, io
+from mvfa.result import SIFAResult
+from mvfa.selection.record import RankSelection
+
+_READERS: dict[str, Callable[[io.Archive], Any]] = {
+    archive.KIND: lambda stored: SIFAResult(*archive.unpack(stored)),
+    "rank_selection": lambda stored: RankSelection(stored.root),
+}
+
+
+def open_result(path: str | os.PathLike[str]) -> Any:
+    """Read a file that ``to_netcdf`` wrote, and close it.
+
+    Returns
+    -------
+    SIFAResult, RankSelection, CovariateTest or Bootstrap
+        Whichever was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no mvfa archive, or comes from a newer format.
+    """
+    stored = io.read(path)
+    if stored.kind not in _READERS:
+        raise ValueError(f"{path} holds a {stored.kind!r}, which needs a newer version of mvfa.")
+    try:
+        return _READERS[stored.kind](stored)
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: a field is missing or wrong ({error}).") from error

@@ -1,0 +1,246 @@
+"""The result of a fit: labelled arrays, and methods that only delegate."""
+
+import copy
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mvfa import archive, io
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.analysis import new_samples, partial_effects, reconstruction, summary
+from mvfa.labels.blocks import ranks_by_label
+from mvfa.labels.covariates import Covariates, design_for, samples_of
+from mvfa.labels.frames import Frame
+from mvfa.labels.samples import check_samples
+from mvfa.model import Model, Training
+from mvfa.selection.record import RankSelection
+
+
+class _ByView(dict[str, xr.DataArray]):
+    def __missing__(self, name: str) -> xr.DataArray:
+        raise KeyError(f"Unknown view {name!r}; choose from {listing(self, 30)}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SIFAResult:
+    """A fitted SIFA model, made by ``ds.sifa.fit`` or `mvfa.open_result`.
+
+    View k is ``means[k] + scales[k] * (factors @ loadings[k].T + noise)``, and each factor is
+    its ``factor_means``, f(X), plus a normal deviation of variance ``factor_variance``.
+
+    A result is immutable. It keeps the labels and the covariates of its samples, but no
+    reference to the views.
+
+    Examples
+    --------
+    >>> import mvfa
+    >>> ds = mvfa.datasets.load_nutrimouse()
+    >>> fit = ds.sifa.fit(["genotype", "diet"], ranks=(2, 2, 2))
+    >>> fit.factors.shape, fit.loadings["lipid"].shape
+    ((40, 6), (21, 4))
+    """
+
+    _model: Model
+    _training: Training
+    _selection: RankSelection | None = None
+
+    def _by_sample(self, name: str, values: Array, samples: Frame | None = None) -> xr.DataArray:
+        samples = samples or self._training.samples
+        return samples.beside(self._model.factors(), values).rename(name)
+
+    def _by_feature(self, field: str) -> dict[str, xr.DataArray]:
+        views = self._model.views.items()
+        return _ByView({n: v.features.label(getattr(v, field)).rename(n) for n, v in views})
+
+    @property
+    def factors(self) -> xr.DataArray:
+        """``(sample, factor)``: the posterior mean of each factor."""
+        return self._by_sample("factors", self._training.factors)
+
+    @property
+    def factors_std(self) -> xr.DataArray:
+        """``(sample, factor)``: the posterior standard deviation, given what each sample has."""
+        return self._by_sample("factors_std", self._training.factors_std)
+
+    @property
+    def factor_means(self) -> xr.DataArray:
+        """``(sample, factor)``: f(X), the part of each factor that the covariates drive."""
+        return self._by_sample("factor_means", self._training.factor_means)
+
+    @property
+    def loadings(self) -> dict[str, xr.DataArray]:
+        """By view, ``(*feature dims, factor)`` over the factors that touch the view."""
+        found = _ByView()
+        for k, (name, view) in enumerate(self._model.views.items()):
+            values = view.shown_loadings.reshape(*view.features.shape, view.loadings.shape[1])
+            found[name] = view.features.beside(self._model.factors(k), values).rename(name)
+        return found
+
+    @property
+    def means(self) -> dict[str, xr.DataArray]:
+        """By view, the mean of each feature; NaN for one that was never observed."""
+        return self._by_feature("mean")
+
+    @property
+    def scales(self) -> dict[str, xr.DataArray]:
+        """By view, what each feature was divided by; all 1 unless ``scale=`` was given."""
+        return self._by_feature("scale")
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """``(covariate, factor)`` in the covariates' own units, for linear and lasso models."""
+        values, coding = self._model.function.coefficients, self._model.coding
+        if values is None:
+            raise AttributeError(
+                f"The {self.options['covariate_model']['name']} covariate model has no "
+                "coefficients; use partial_effect(term)."
+            )
+        return coding.frame().beside(self._model.factors(), values.copy()).rename("coefficients")
+
+    @property
+    def factor_variance(self) -> xr.DataArray:
+        """``(factor,)``: the variance that the covariates leave, the diagonal of Sigma."""
+        return self._model.factors().label(self._model.factor_variance).rename("factor_variance")
+
+    @property
+    def noise_variance(self) -> xr.DataArray:
+        """``(view,)``, after any scaling."""
+        coords = {"view": list(self._model.views)}
+        return xr.DataArray(self._model.noise_variance, coords, "view", "noise_variance")
+
+    @property
+    def ranks(self) -> dict[str, int]:
+        """The number of factors in each block."""
+        return ranks_by_label(self._model.blocks, list(self._model.views))
+
+    @property
+    def rank_selection(self) -> RankSelection | None:
+        """With ``ranks="auto"``, what was tried and why these ranks won."""
+        return self._selection
+
+    @property
+    def log_likelihood(self) -> float:
+        """The Gaussian log-likelihood of the observed entries, in the data's own units."""
+        return float(self._training.history[-1])
+
+    @property
+    def history(self) -> xr.DataArray:
+        """``(iteration,)``: the log-likelihood after each accepted step of the kept start.
+
+        A streamed fit has one entry for each pass, and a tuned covariate model one for each round.
+        """
+        values = self._training.history
+        return xr.DataArray(values, {"iteration": np.arange(len(values))}, "iteration", "history")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its tolerance."""
+        return self._training.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The E-steps of the kept start, rejected trial steps included."""
+        return self._training.n_iter
+
+    @property
+    def n_passes(self) -> int:
+        """How many times the fit read chunked data in full; 0 for data in memory."""
+        return self._training.n_passes
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options of the fit, as plain values."""
+        return copy.deepcopy(dict(self._training.options))
+
+    def _infer(self, ds: xr.Dataset, covariates: Covariates) -> new_samples.Inference:
+        return new_samples.infer(self._model, ds, covariates, self.options["sample_dim"])
+
+    def transform(self, ds: xr.Dataset, covariates: Covariates = None) -> xr.DataArray:
+        """The posterior mean factors of any samples, ``(sample, factor)``.
+
+        Features are matched by label. ``ds`` may be chunked, have gaps, or lack whole views.
+        The covariates are looked up in ``ds`` by name unless they are given.
+        """
+        found = self._infer(ds, covariates)
+        return self._by_sample("factors", found.posterior.factors, found.samples)
+
+    def score(self, ds: xr.Dataset, covariates: Covariates = None) -> float:
+        """The total log-likelihood of any samples; the arguments are those of `transform`."""
+        return self._infer(ds, covariates).log_likelihood
+
+    def impute(
+        self, ds: xr.Dataset, covariates: Covariates = None, *, shrink: bool = True
+    ) -> xr.Dataset:
+        """``ds`` with its gaps filled and its absent views added; observed values are untouched.
+
+        With ``shrink=False`` a gap gets its conditional mean under the fitted model.
+        """
+        return new_samples.impute(self._model, ds, self._infer(ds, covariates), shrink)
+
+    def predict(self, covariates: Covariates, *, shrink: bool = True) -> xr.Dataset:
+        """The views expected from covariates alone, feature means included.
+
+        ``covariates`` is a DataFrame, Series, Dataset or DataArray that holds the fitted terms.
+        """
+        sample_dim = self.options["sample_dim"]
+        ds = samples_of(covariates, sample_dim)
+        check_samples(ds, sample_dim)
+        means = self._model.function(design_for(ds, covariates, self._model.coding, sample_dim))
+        samples = Frame.of(ds, (sample_dim,), scalars=True)
+        return reconstruction.fitted_views(self._model, means, samples, shrink, with_mean=True)
+
+    def reconstruct(self, part: str = "signal", shrink: bool = True) -> xr.Dataset:
+        """The fitted views, or a part of them, in the data's own units; lazy when large.
+
+        Parameters
+        ----------
+        part
+            ``"signal"`` is the whole fit, comparable with the data. The others are deviations
+            from `means`, and add up to it in two ways: ``"joint"`` + ``"partial"`` +
+            ``"individual"``, or ``"covariate"`` + ``"random"``.
+        shrink
+            Shrink each view's fitted singular values, which lowers the error when features
+            outnumber samples. ``False`` gives the paper's estimate.
+        """
+        return reconstruction.reconstruct(self._model, self._training, part, shrink)
+
+    def variance_explained(self) -> xr.DataArray:
+        """``(view, source)``: shares of each view's sum of squares, which add up to 1.
+
+        The sources are ``joint``, ``partial`` (if any), ``individual`` and ``noise``.
+        """
+        of_block = np.array([self._model.source_of(block) for block in self._model.layout.blocks])
+        sources = ["joint", *["partial"] * ("partial" in self._model.sources), "individual"]
+        shares = [self._training.shares[:, of_block == source].sum(axis=1) for source in sources]
+        coords = {"view": list(self._model.views), "source": [*sources, "noise"]}
+        values = np.column_stack([*shares, 1 - np.sum(shares, axis=0)])
+        return xr.DataArray(values, coords, ("view", "source"), "variance_explained")
+
+    def partial_effect(self, term: str, *, n_points: int = 100) -> xr.DataArray:
+        """``(term, factor)``: each factor's mean along one term, averaged over the others.
+
+        A numeric term is sampled at ``n_points`` across its range, and a categorical one at its
+        levels. A 2-D term gives ``(covariate, point, factor)``, with the coordinate ``value``;
+        one of its columns can be named instead, as in ``"genotype[PC1]"``.
+        """
+        return partial_effects.partial_effect(self._model, self._training.design, term, n_points)
+
+    def summary(self) -> str:
+        """The fit in a few tables of text."""
+        return summary.summary(self)
+
+    def to_datatree(self) -> xr.DataTree:
+        """The result as the tree that `to_netcdf` writes."""
+        return io.to_datatree(archive.pack(self._model, self._training, self._selection))
+
+    def to_netcdf(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save to one netCDF-4 file, atomically; `mvfa.open_result` reads it back."""
+        packed = archive.pack(self._model, self._training, self._selection)
+        io.write(packed, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return summary.headline(self)

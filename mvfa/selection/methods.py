@@ -1,0 +1,197 @@
+"""The three ways to choose ranks: penalised likelihood, variance threshold, cross-validation."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mvfa._messages import check_choice, check_integer, listing, warn
+from mvfa._progress import Progress, ProgressOption
+from mvfa._typing import Array
+from mvfa.checks import check_identified
+from mvfa.core import detection
+from mvfa.core.blocks import Block, Layout
+from mvfa.core.data import Data
+from mvfa.core.estimate import Estimate, Settings, estimate, first_span
+from mvfa.core.loading_steps import NoNoiseError
+from mvfa.core.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
+from mvfa.core.spectrum import spectrum
+from mvfa.engines.folds import fold
+from mvfa.engines.reduction import Reduction
+from mvfa.engines.runner import Runner
+from mvfa.labels.blocks import parse_ranks, ranks_by_label
+from mvfa.selection.record import RankSelection, record
+from mvfa.study import Study
+
+
+def select_ranks(
+    study: Study,
+    method: str,
+    threshold: float,
+    candidates: Iterable[Any] | None,
+    n_folds: int,
+    partial: bool,
+    progress: ProgressOption,
+) -> RankSelection:
+    """See `SIFAAccessor.select_ranks`."""
+    check_choice("method", method, ["auto", "variance", "lcv"])
+    parse_ranks({}, study.names)
+    if candidates is not None and method != "lcv":
+        raise ValueError(f"candidates= goes with method='lcv', not {method!r}.")
+    if partial and method == "variance":
+        raise ValueError("The variance rule cannot find partly shared blocks; use method='auto'.")
+    with Progress(progress, "SIFA ranks") as bar:
+        if method == "variance":
+            return _by_variance(study, threshold, bar)
+        if method == "lcv":
+            return _by_cross_validation(study, candidates, n_folds, partial, bar)
+        with study.reduced(Runner(bar)) as reduction:
+            settings = study.settings(bar, reduction)
+            rough = replace(settings, n_starts=1, tol=max(settings.tol, 1e-3))
+            return choose_automatically(study, reduction, rough, partial)[1]
+
+
+def choose_automatically(
+    study: Study, reduction: Reduction, settings: Settings, partial: bool
+) -> tuple[Estimate, RankSelection]:
+    """Choose ranks and fit them. Streamed views are searched again as their subspaces grow."""
+    choices: list[Choice] = []
+
+    def step(data: Data, warm: Estimate | None) -> Estimate:
+        choices.append(choose_ranks(data, settings, partial))
+        layout = Layout(choices[-1].ranks, len(study.names))
+        same = warm is not None and warm.layout.blocks == layout.blocks
+        return estimate(data, layout, settings, warm if same else None)
+
+    found = reduction.solve(step, settings.tol)
+    choice, data = choices[-1], reduction.data
+    likelihood, penalty = np.array(
+        [[t.log_likelihood, t.penalty] for t in choice.trials.values()]
+    ).T
+    likelihood = likelihood + reduction.log_jacobian
+    coords = {"log_likelihood": ("candidate", likelihood), "penalty": ("candidate", penalty)}
+    scores = xr.DataArray(penalty - likelihood, dims="candidate", coords=coords)
+    signal = dict(zip(study.names, choice.signal_ranks, strict=True))
+    if choice.ranks:
+        reason = (
+            f"Components above each view's own noise: {_pairs(signal)}. A search from there kept "
+            f"the factors that gain more likelihood than noise could{_margin(scores.values)}."
+        )
+    else:
+        reason = "No factor stands out from the noise in any view, so every rank is 0."
+    sizes = map(len, found.layout.of_view)
+    full = [
+        study.names[k] for k, size in enumerate(sizes) if 1 < detection.rank_limit(data, k) <= size
+    ]
+    if full:
+        reason += (
+            f" The search stopped at its limit in {listing(full)}, whose spectrum has no flat "
+            "noise floor. If the features differ in scale, try scale='feature'; or set the ranks."
+        )
+        warn(reason)
+    spectra = _noise_spectra(data, choice.signal_ranks)
+    tried = list(choice.trials)
+    return found, record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
+
+
+def _pairs(ranks: dict[str, int]) -> str:
+    return ", ".join(f"{name} {rank}" for name, rank in ranks.items())
+
+
+def _margin(scores: Array) -> str:
+    if len(scores) < 2:
+        return ""
+    best, second = np.sort(scores)[:2]
+    return f"; the best of {len(scores)} candidates leads by {second - best:.1f}"
+
+
+def _noise_spectra(data: Data, signal_ranks: list[int]) -> dict[str, list[Array]]:
+    spectra: dict[str, list[Array]] = {"share": [], "noise_level": []}
+    for k, rank in enumerate(signal_ranks):
+        values, levels = detection.thresholds(data, k, rank + 10)
+        spectra["share"].append(values / spectrum(data, k, 1).total)
+        spectra["noise_level"].append(levels / spectrum(data, k, 1).total)
+    return spectra
+
+
+def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection:
+    if not isinstance(threshold, float | np.floating) or not 0 < threshold < 1:
+        raise ValueError(f"threshold must lie strictly between 0 and 1, not {threshold!r}.")
+    with study.reduced(Runner(bar), unit=np.zeros(study.samples.shape, np.int32)) as reduction:
+        spectra = detection.variance_spectra(reduction.data)
+    *own, total = (detection.variance_rank(values, threshold) for values in spectra)
+    joint, individual = detection.two_step(own, total)
+    blocks = parse_ranks([joint, *individual], study.names)
+    label = "total" + "_" * ("total" in study.names)
+    signal = dict(zip([*study.names, label], [*own, total], strict=True))
+    reason = (
+        f"Components that hold {threshold:.4g} of the variance: {_pairs(signal)}. The ranks "
+        "follow by the two-step rule of Li & Jung (2017)."
+    )
+    shares = {"share": [values / values.sum() for values in spectra]}
+    return record("variance", reason, study.names, blocks, signal, shares)
+
+
+def _by_cross_validation(
+    study: Study, candidates: Iterable[Any] | None, n_folds: int, partial: bool, bar: Progress
+) -> RankSelection:
+    (n_samples,), names = study.samples.shape, study.names
+    if check_integer("n_folds", n_folds, 2) > n_samples:
+        raise ValueError(f"n_folds={n_folds} is more than the {n_samples} samples.")
+    given = None
+    if candidates is not None:
+        given = [Layout(parse_ranks(ranks, names), len(names)).blocks for ranks in candidates]
+        if not given:
+            raise ValueError("candidates is empty; give some ranks, or None to search for them.")
+    unit = np.random.default_rng(study.seed).permutation(n_samples) % n_folds
+    scores: dict[Ranks, list[float]] = {}
+    with study.reduced(Runner(bar), unit=unit) as reduction:
+        data, settings = reduction.data, study.settings(bar, reduction)
+        settings = replace(settings, tol=max(settings.tol, 1e-3), report=lambda value: None)
+        folds = [fold(reduction, number) for number in range(n_folds)]
+
+        def mean_score(ranks: Ranks) -> float:
+            layout = Layout(ranks, len(names))
+            if given is None and not all(allowed(part.training, ranks) for part in folds):
+                return -np.inf
+            for part in folds:
+                check_identified(part.training, layout, names)
+            bar.note("candidate", f"candidate {len(scores) + 1}")
+            try:
+                fits = [estimate(part.training, layout, settings) for part in folds]
+            except NoNoiseError:
+                if given is None:
+                    return -np.inf
+                raise
+            if not all(fit.converged for fit in fits):
+                warn(
+                    f"Some folds did not converge at {ranks_by_label(ranks, names)}."
+                )
+            scores[ranks] = [-part.score(fit) for part, fit in zip(folds, fits, strict=True)]
+            return -float(np.mean(scores[ranks]))
+
+        own = [
+            min(
+                detection.signal_rank(data, k),
+                *(detection.rank_limit(part.training, k) for part in folds),
+            )
+            for k in range(len(names))
+        ]
+        if given is None:
+            start = first_guess(data, own, first_span(data, settings, own))
+            chosen: tuple[Block, ...] = search(data, start, mean_score, partial)
+        else:
+            chosen = max(dict.fromkeys(given), key=mean_score)
+        spectra = _noise_spectra(data, own)
+    values = np.array(list(scores.values())).T
+    table = xr.DataArray(
+        values, dims=("fold", "candidate"), coords={"fold": 1 + np.arange(n_folds)}
+    )
+    reason = (
+        f"The lowest mean negative log-likelihood of held-out samples over {n_folds} folds"
+        f"{_margin(values.mean(axis=0))}."
+    )
+    signal = dict(zip(names, own, strict=True))
+    return record("lcv", reason, names, chosen, signal, spectra, list(scores), table)
