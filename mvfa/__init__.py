@@ -12,6 +12,9 @@ from mvfa.accessor import SIFAAccessor
 
 if _TYPE_CHECKING:
     from mvfa import baselines, datasets, metrics
+    from mvfa.estimator import SIFA
+    from mvfa.inference.bootstrap import Bootstrap
+    from mvfa.inference.permutation import CovariateTest
     from mvfa.inputs import from_arrays, from_mudata, read_tables, to_mudata
     from mvfa.opening import open_result
     from mvfa.regression import Kernel, Lasso, SparseAdditive, Spline
@@ -19,6 +22,9 @@ if _TYPE_CHECKING:
     from mvfa.selection.record import RankSelection
 
 __all__ = [
+    "SIFA",
+    "Bootstrap",
+    "CovariateTest",
     "Kernel",
     "Lasso",
     "RankSelection",
@@ -38,6 +44,9 @@ __all__ = [
 ]
 
 _HOMES = {
+    "estimator": ("SIFA",),
+    "inference.bootstrap": ("Bootstrap",),
+    "inference.permutation": ("CovariateTest",),
     "inputs": ("from_arrays", "from_mudata", "read_tables", "to_mudata"),
     "opening": ("open_result",),
     "regression": ("Kernel", "Lasso", "SparseAdditive", "Spline"),

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 if TYPE_CHECKING:
+    from mvfa.inference.bootstrap import Bootstrap
+    from mvfa.inference.permutation import CovariateTest
     from mvfa.labels.covariates import Covariates
     from mvfa.result import SIFAResult
     from mvfa.selection.record import RankSelection
@@ -150,3 +152,89 @@ class SIFAAccessor:
 
         study = Study(self._ds, covariates, Options.among(locals()))
         return select_ranks(study, method, threshold, candidates, n_folds, partial, progress)
+
+    def test_covariates(
+        self,
+        covariates: Covariates,
+        *,
+        ranks: Literal["auto"] | Mapping[Any, int] | Sequence[int] = "auto",
+        n_permutations: int = 999,
+        views: Iterable[str] | None = None,
+        conditions: Literal["general", "orthogonal"] = "general",
+        covariate_model: Any = "linear",
+        scale: Literal["view", "feature"] | None = None,
+        sample_dim: str = "sample",
+        n_starts: int = 4,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        random_state: int | None = 0,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> CovariateTest:
+        """Permutation p-values for the linear effect of each term on each block.
+
+        For each term the model is fitted again without it, so that the factors owe nothing to
+        the term that they are tested against. The other terms are held fixed. Arguments not
+        listed here are those of `fit`; ``covariate_model`` must be linear.
+
+        Parameters
+        ----------
+        n_permutations
+            The smallest possible p-value is 1 / (1 + n_permutations).
+
+        Examples
+        --------
+        >>> import mvfa
+        >>> ds = mvfa.datasets.load_nutrimouse()
+        >>> test = ds.sifa.test_covariates(["genotype", "diet"], ranks=(2, 2, 2))
+        >>> float(test.p_value.sel(block="lipid", term="diet"))
+        0.001
+        """
+        from mvfa.inference.permutation import permutation_test
+        from mvfa.study import Options, Study
+
+        study = Study(self._ds, covariates, Options.among(locals()))
+        return permutation_test(study, ranks, n_permutations, progress)
+
+    def bootstrap(
+        self,
+        covariates: Covariates = None,
+        *,
+        ranks: Literal["auto"] | Mapping[Any, int] | Sequence[int] = "auto",
+        n_resamples: int = 200,
+        level: float = 0.95,
+        views: Iterable[str] | None = None,
+        conditions: Literal["general", "orthogonal"] = "general",
+        covariate_model: Any = "linear",
+        scale: Literal["view", "feature"] | None = None,
+        sample_dim: str = "sample",
+        n_starts: int = 4,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        random_state: int | None = 0,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> Bootstrap:
+        """Intervals for loadings, coefficients and variance shares, by resampling the samples.
+
+        Each resample is fitted from the estimate on all samples, and its factors are matched to
+        that estimate in order and sign. Arguments not listed here are those of `fit`.
+
+        Parameters
+        ----------
+        n_resamples
+            The number of resamples.
+        level
+            The coverage that the intervals aim at.
+
+        Examples
+        --------
+        >>> import mvfa
+        >>> ds = mvfa.datasets.simulate(3, n_samples=200, n_features=(30, 30))
+        >>> intervals = ds.sifa.bootstrap("x", ranks=(2, 3, 3), n_resamples=20)
+        >>> list(intervals.coefficients)
+        ['estimate', 'std', 'lower', 'upper']
+        """
+        from mvfa.inference.bootstrap import bootstrap
+        from mvfa.study import Options, Study
+
+        study = Study(self._ds, covariates, Options.among(locals()))
+        return bootstrap(study, ranks, n_resamples, level, progress)

@@ -48,6 +48,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
     own = xr.Dataset(
         {
             "factor_variance": ("factor", model.factor_variance),
+            "sampling_variance": ("factor", training.sampling_variance),
             "noise_variance": ("view", model.noise_variance),
             "variance_share": (("view", "fitted_block"), training.shares),
             "history": ("iteration", training.history),
@@ -114,7 +115,9 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         function=regression.restore(metadata["function"], arrays),
         coding=Coding.restore(metadata["coding"]),
     )
-    stored: dict[str, Any] = {name: root[name].values for name in (*_BY_SAMPLE, "design", "history")}
+    stored: dict[str, Any] = {
+        name: root[name].values for name in (*_BY_SAMPLE, "design", "history", "sampling_variance")
+    }
     training = Training(
         samples=_frame(root, metadata["samples"]),
         shares=root["variance_share"].values,

@@ -2,7 +2,9 @@
 
 import copy
 import os
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,10 @@ from mvfa.checks import check_identified, check_ranks
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.estimate import Estimate, Settings, estimate
-from mvfa.core.posterior import Evidence, Posterior, project_all
-from mvfa.core.summaries import shrinkage, variance_shares
-from mvfa.engines.products import check_scattered_memory
+from mvfa.core.linalg import inverse
+from mvfa.core.posterior import Parameters
+from mvfa.core.summaries import posterior_and_shares, shrinkage
+from mvfa.engines.products import FittedView, check_scattered_memory
 from mvfa.engines.reduction import Reduction
 from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner
@@ -26,6 +29,7 @@ from mvfa.labels.covariates import Covariates
 from mvfa.model import Model, Training, ViewModel
 from mvfa.result import SIFAResult
 from mvfa.selection.methods import choose_automatically
+from mvfa.selection.record import RankSelection
 from mvfa.study import Options, Study
 
 
@@ -39,33 +43,57 @@ def fit(
 ) -> SIFAResult:
     """See `SIFAAccessor.fit`."""
     study = Study(ds, covariates, options)
+    with Progress(progress, "SIFA") as bar, solving(study, ranks, bar, checkpoint) as solution:
+        result = assemble(study, solution)
+        bar.likelihood(result.log_likelihood)
+    return result
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A maximum of the likelihood, beside the reduced data that it was found on."""
+
+    reduction: Reduction
+    settings: Settings
+    estimate: Estimate
+    selection: RankSelection | None
+
+
+@contextmanager
+def solving(
+    study: Study,
+    ranks: Any,
+    bar: Progress,
+    checkpoint: str | os.PathLike[str] | None = None,
+    unit: Array | None = None,
+) -> Iterator[Solution]:
+    """Read the views, choose the ranks if asked to, and maximise."""
     automatic = isinstance(ranks, str) and ranks == "auto"
     layout = planned_layout(study, {} if automatic else ranks)
-    if not automatic:
-        ranks = ranks_by_label(with_empty_blocks(layout.blocks, layout.n_views), study.names)
-    store = None if checkpoint is None else study.checkpoint(checkpoint, ranks)
+    asked = "auto" if automatic else _ranks(study, layout)
+    store = None if checkpoint is None else study.checkpoint(checkpoint, asked)
     sizes = [8] if automatic else [len(own) for own in layout.of_view]
-    with Progress(progress, "SIFA") as bar, study.reduced(Runner(bar, store), sizes) as reduction:
+    with study.reduced(Runner(bar, store), sizes, unit) as reduction:
         settings, selection = study.settings(bar, reduction), None
         if automatic:
             found, selection = choose_automatically(study, reduction, settings, partial=False)
+            if not found.layout.n_factors:
+                warn(selection.reason)
         else:
-            found = solve(study, reduction, layout, settings)
-        model, training = assemble(study, reduction, found, ranks)
-        reduction.runner.verify(reduction.request.sources)
-        training = replace(training, n_passes=reduction.runner.n_passes)
-        bar.likelihood(training.history[-1])
-    if selection is not None and not found.layout.n_factors:
-        warn(selection.reason)
-    if not found.converged:
-        from sklearn.exceptions import ConvergenceWarning
+            found = _maximise(study, reduction, layout, settings)
+        if not found.converged:
+            from sklearn.exceptions import ConvergenceWarning
 
-        warn(
-            f"The fit stopped after {found.n_iter} E-steps without converging. Raise max_iter "
-            f"(now {options.max_iter}) or tol, or lower the ranks.",
-            ConvergenceWarning,
-        )
-    return SIFAResult(model, training, selection)
+            warn(
+                f"The fit stopped after {found.n_iter} E-steps without converging. Raise max_iter "
+                f"(now {settings.max_iter}) or tol, or lower the ranks.",
+                ConvergenceWarning,
+            )
+        yield Solution(reduction, settings, found, selection)
+
+
+def _ranks(study: Study, layout: Layout) -> dict[str, int]:
+    return ranks_by_label(with_empty_blocks(layout.blocks, layout.n_views), study.names)
 
 
 def planned_layout(study: Study, ranks: Any) -> Layout:
@@ -82,7 +110,7 @@ def planned_layout(study: Study, ranks: Any) -> Layout:
     return layout
 
 
-def solve(study: Study, reduction: Reduction, layout: Layout, settings: Settings) -> Estimate:
+def _maximise(study: Study, reduction: Reduction, layout: Layout, settings: Settings) -> Estimate:
     data = reduction.data
     check_identified(data, layout, study.names)
     if data.scattered:
@@ -95,41 +123,22 @@ def solve(study: Study, reduction: Reduction, layout: Layout, settings: Settings
     return reduction.solve(step, settings.tol)
 
 
-def assemble(
-    study: Study, reduction: Reduction, found: Estimate, ranks: Any
-) -> tuple[Model, Training]:
+def assemble(study: Study, solution: Solution) -> SIFAResult:
     """Lift an estimate to the features and samples, and fix the sign of each factor."""
-    data, layout = reduction.data, found.layout
-    parameters = found.on(data)
-    projections = project_all(data, parameters)
-    evidence = Evidence.combine([*projections], parameters.noise, layout, data.groups)
-    posterior = Posterior.given(evidence, parameters.means, parameters.covariance)
-    shares = variance_shares(layout, posterior, projections)
-
-    pairs = zip(parameters.loadings, parameters.offsets, strict=True)
-    lifted = reduction.lift([np.column_stack(pair) for pair in pairs])
-    lifted = [view.by_feature(both) for view, both in zip(study.views, lifted, strict=True)]
+    reduction, found = solution.reduction, solution.estimate
+    data, layout, parameters = reduction.data, found.layout, found.on(reduction.data)
+    posterior, shares = posterior_and_shares(data, layout, parameters)
+    lifted = lift_views(study, reduction, parameters)
     signs = _signs(layout, lifted)
     dof = np.nan_to_num(found.function.dof, nan=layout.n_factors)
     views = {}
-    for k, (name, own) in enumerate(zip(study.names, layout.of_view, strict=True)):
-        view, survey = study.views[k], reduction.surveys[k]
-        scale = view.by_feature(survey.scale)
-        mean = view.by_feature(np.where(survey.count > 0, survey.mean, np.nan))
+    for k, (view, own) in enumerate(zip(lifted, layout.of_view, strict=True)):
         matrix = shrinkage(
             data, layout, parameters, posterior, k, dof[own].sum() / max(len(own), 1)
         )
-        original = next(array for key, array in study.ds.data_vars.items() if str(key) == name)
-        views[name] = ViewModel(
-            features=view.features,
-            loadings=lifted[k][:, :-1] * signs[own],
-            mean=mean + scale * lifted[k][:, -1],
-            scale=scale,
-            used=view.by_feature(survey.used),
-            shrinkage=matrix * np.outer(signs[own], signs[own]),
-            sample_axis=original.dims.index(study.options.sample_dim),
-            attrs=copy.deepcopy(original.attrs),
-            chunked=view.source.lazy,
+        flips = np.outer(signs[own], signs[own])
+        views[study.names[k]] = replace(
+            view, loadings=view.loadings * signs[own], shrinkage=matrix * flips
         )
     model = Model(
         views=views,
@@ -139,36 +148,67 @@ def assemble(
         function=found.function.affine(np.diag(signs), np.zeros_like(signs)),
         coding=study.design.coding,
     )
+    sampling_variance = np.diagonal(inverse(data.groups.total(posterior.information)))
     if reduction.pooled:
-        pairs_ = zip(views.values(), study.views, strict=True)
-        full = [fitted.beside(view.source, view.order) for fitted, view in pairs_]
-        posterior, _ = model.infer([*full], model.function(study.design.matrix), reduction.runner)
+        means = model.function(study.design.matrix)
+        posterior, _ = model.infer(beside_data(study, views.values()), means, reduction.runner)
         signs = np.ones_like(signs)
+    reduction.runner.verify(reduction.request.sources)
+    asked = _ranks(study, layout) if solution.selection is None else "auto"
     training = Training(
         samples=study.samples,
         design=study.design.matrix,
         factors=posterior.factors * signs,
         factors_std=posterior.factors_std,
         factor_means=posterior.means * signs,
+        sampling_variance=sampling_variance,
         shares=shares,
         history=np.array(found.history) + reduction.log_jacobian,
         n_iter=found.n_iter,
-        n_passes=0,
+        n_passes=reduction.runner.n_passes,
         converged=bool(found.converged),
-        options=study.describe() | {"ranks": ranks},
+        options=study.describe() | {"ranks": asked},
     )
-    return model, training
+    return SIFAResult(model, training, solution.selection)
 
 
-def _signs(layout: Layout, loadings: list[Array]) -> Array:
+def lift_views(study: Study, reduction: Reduction, parameters: Parameters) -> list[ViewModel]:
+    """Each view's parameters over its own features, with no shrinkage yet."""
+    pairs = zip(parameters.loadings, parameters.offsets, strict=True)
+    originals = {str(name): array for name, array in study.ds.data_vars.items()}
+    views = []
+    for k, both in enumerate(reduction.lift([np.column_stack(pair) for pair in pairs])):
+        view, survey, original = study.views[k], reduction.surveys[k], originals[study.names[k]]
+        mean = np.where(survey.count > 0, survey.mean, np.nan) + survey.scale * both[:, -1]
+        model = ViewModel(
+            features=view.features,
+            loadings=view.by_feature(both[:, :-1]),
+            mean=view.by_feature(mean),
+            scale=view.by_feature(survey.scale),
+            used=view.by_feature(survey.used),
+            shrinkage=np.eye(both.shape[1] - 1),
+            sample_axis=original.dims.index(study.options.sample_dim),
+            attrs=copy.deepcopy(original.attrs),
+            chunked=view.source.lazy,
+        )
+        views.append(model)
+    return views
+
+
+def beside_data(study: Study, views: Iterable[ViewModel]) -> list[FittedView | None]:
+    pairs = zip(views, study.views, strict=True)
+    return [fitted.beside(view.source, view.order) for fitted, view in pairs]
+
+
+def _signs(layout: Layout, views: list[ViewModel]) -> Array:
     """Make each factor's largest loading positive; among near ties, the first one."""
     largest, signs = np.zeros(layout.n_factors), np.zeros(layout.n_factors)
-    for own, matrix in zip(layout.of_view, loadings, strict=True):
+    for own, view in zip(layout.of_view, views, strict=True):
         for column, j in enumerate(own):
-            largest[j] = max(largest[j], np.abs(matrix[:, column]).max())
-    for own, matrix in zip(layout.of_view, loadings, strict=True):
+            largest[j] = max(largest[j], np.abs(view.loadings[:, column]).max())
+    for own, view in zip(layout.of_view, views, strict=True):
         for column, j in enumerate(own):
-            near = np.flatnonzero(np.abs(matrix[:, column]) >= (1 - 1e-9) * largest[j])
+            near = np.flatnonzero(np.abs(view.loadings[:, column]) >= (1 - 1e-9) * largest[j])
             if len(near) and not signs[j]:
-                signs[j] = np.sign(matrix[near[0], column])
+                signs[j] = np.sign(view.loadings[near[0], column])
     return np.where(signs, signs, 1.0)

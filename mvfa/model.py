@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
@@ -89,6 +90,15 @@ class Model(_ReadOnly):
         """Whether each factor is joint, partial or individual."""
         return [self.source_of(block) for block in self.blocks for _ in range(block.rank)]
 
+    def by_source(self, shares: Array) -> xr.DataArray:
+        """Add up ``(view, block)`` shares by source; the noise has the rest."""
+        of_block = np.array([self.source_of(block) for block in self.layout.blocks])
+        sources = ["joint", *["partial"] * ("partial" in self.sources), "individual"]
+        parts = [shares[:, of_block == source].sum(axis=1) for source in sources]
+        coords = {"view": list(self.views), "source": [*sources, "noise"]}
+        values = np.column_stack([*parts, 1 - np.sum(parts, axis=0)])
+        return xr.DataArray(values, coords, ("view", "source"), "variance_explained")
+
     def factors(self, view: int | None = None) -> Frame:
         return factor_frame(self.blocks, list(self.views), view)
 
@@ -111,6 +121,8 @@ class Training(_ReadOnly):
     factors: Array
     factors_std: Array
     factor_means: Array
+    sampling_variance: Array
+    """``(factor,)``: the variance of the estimate of a factor's average."""
     shares: Array
     """``(view, block)`` of the sum of squares, over the blocks of positive rank."""
     history: Array

@@ -5,12 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 from mvfa import archive, io
+from mvfa.inference.bootstrap import Bootstrap
+from mvfa.inference.permutation import CovariateTest
 from mvfa.result import SIFAResult
 from mvfa.selection.record import RankSelection
 
 _READERS: dict[str, Callable[[io.Archive], Any]] = {
     archive.KIND: lambda stored: SIFAResult(*archive.unpack(stored)),
     "rank_selection": lambda stored: RankSelection(stored.root),
+    "covariate_test": lambda stored: CovariateTest(stored.root),
+    "bootstrap": Bootstrap,
 }
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mvfa import archive, io
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.analysis import new_samples, partial_effects, reconstruction, summary
+from mvfa.analysis import effects, new_samples, partial_effects, reconstruction, summary
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates, design_for, samples_of
 from mvfa.labels.frames import Frame
@@ -213,12 +214,31 @@ class SIFAResult:
 
         The sources are ``joint``, ``partial`` (if any), ``individual`` and ``noise``.
         """
-        of_block = np.array([self._model.source_of(block) for block in self._model.layout.blocks])
-        sources = ["joint", *["partial"] * ("partial" in self._model.sources), "individual"]
-        shares = [self._training.shares[:, of_block == source].sum(axis=1) for source in sources]
-        coords = {"view": list(self._model.views), "source": [*sources, "noise"]}
-        values = np.column_stack([*shares, 1 - np.sum(shares, axis=0)])
-        return xr.DataArray(values, coords, ("view", "source"), "variance_explained")
+        return self._model.by_source(self._training.shares)
+
+    def covariate_effects(self) -> xr.Dataset:
+        """Over ``(block, term)``: how much of each block's variance each term drives.
+
+        ``share`` splits the variance so that the order of the terms does not matter, and the
+        term ``unexplained`` completes each block to 1. ``adjusted_share`` takes off what a term
+        with as many degrees of freedom would explain by chance; like an adjusted R-squared it can
+        be negative. It is NaN for a scikit-learn regressor, whose freedom is unknown.
+        """
+        return effects.covariate_effects(self._model, self._training)
+
+    def top_features(self, factor: str, n: int = 10) -> pd.DataFrame:
+        """The ``n`` largest loadings of a factor by size, over all the views that it touches.
+
+        The columns are ``view``, ``feature`` and ``loading``.
+        """
+        return summary.top_features(self, factor, n)
+
+    @property
+    def plot(self) -> Any:
+        """Pictures of the fit, such as ``fit.plot.variance()``; they need matplotlib."""
+        from mvfa.plot import FitPlots
+
+        return FitPlots(self)
 
     def partial_effect(self, term: str, *, n_points: int = 100) -> xr.DataArray:
         """``(term, factor)``: each factor's mean along one term, averaged over the others.
@@ -244,3 +264,8 @@ class SIFAResult:
 
     def __repr__(self) -> str:
         return summary.headline(self)
+
+    def _repr_html_(self) -> str:
+        from mvfa.analysis import html
+
+        return html.render(self)

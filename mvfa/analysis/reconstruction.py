@@ -84,8 +84,8 @@ def fitted_values(scores: Array, weights: Array, chunks: Any, dtype: Any) -> Any
     return da.blockwise(
         _product,
         axes,
-        *(lazy(scores, chunks[:1]), (0, "factor")),
-        *(lazy(weights, chunks[1:]), (*axes[1:], "weight")),
+        *(lazy(scores, chunks[:1]), (0, -1)),
+        *(lazy(weights, chunks[1:]), (*axes[1:], -2)),
         concatenate=True,
         meta=np.empty((0,) * len(axes), dtype),
         kind=dtype,

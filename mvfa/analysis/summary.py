@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mvfa._messages import check_integer, listing
+
 if TYPE_CHECKING:
     from mvfa.result import SIFAResult
 
@@ -49,6 +51,21 @@ def tables(fit: "SIFAResult") -> dict[str, pd.DataFrame]:
             columns["from covariates"] = [*map(percent, driven / np.where(total > 0, total, 1))]
         found["Factors"] = pd.DataFrame(columns, index=fit.factors["factor"].values)
     return found
+
+
+def top_features(fit: "SIFAResult", factor: str, n: int) -> pd.DataFrame:
+    check_integer("n", n, 1)
+    factors = fit.factor_variance["factor"].values.tolist()
+    if factor not in factors:
+        raise ValueError(f"Unknown factor {factor!r}; choose from {listing(factors, 30)}.")
+    rows = []
+    for (name, loadings), view in zip(fit.loadings.items(), fit._model.views.values(), strict=True):
+        if factor in loadings["factor"]:
+            values = loadings.sel(factor=factor).values.ravel()
+            top = np.argsort(-np.abs(values), kind="stable")[: min(n, np.isfinite(values).sum())]
+            rows += zip([name] * len(top), view.features.at(top), values[top], strict=True)
+    rows.sort(key=lambda row: -abs(row[2]))
+    return pd.DataFrame(rows[:n], columns=["view", "feature", "loading"])
 
 
 def headline(fit: "SIFAResult") -> str:

@@ -21,6 +21,10 @@ from mvfa.core.posterior import Parameters, Posterior, posterior_of
 from mvfa.core.prior_steps import update_covariance, update_means
 
 MEMORY = 10
+MAX_REACH = 0.5
+"""The trust region of a quasi-Newton step, as a relative change of the parameters."""
+EM_REACH = 0.15
+"""While EM itself moves further than this, the likelihood is too far from quadratic to model."""
 PATIENCE = 3
 """The run has converged when this many steps together gain less than the tolerance."""
 
@@ -55,7 +59,7 @@ class _Chart:
     """Parameters as one vector that does not depend on the units of the views."""
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
-        self.problem, self.like = problem, like
+        self.problem = problem
         noise = np.sqrt(like.noise)
         self.units = [*(np.ones_like(noise) if problem.orthogonal else noise), *noise]
         arrays = [*like.loadings, *like.offsets, like.noise, like.covariance, like.means]
@@ -83,9 +87,16 @@ class _Chart:
         covariance = np.zeros_like(sigma)
         for block in layout.slices:
             covariance[block, block] = symmetric_power(sigma[block, block], 1.0)
-        first = np.log(self.like.noise)
-        noise = np.exp(np.clip(log_noise, first - 40, first + 40))
-        return Parameters(tuple(loadings), tuple(offsets), noise, covariance, means)
+        return Parameters(tuple(loadings), tuple(offsets), np.exp(log_noise), covariance, means)
+
+    def reach(self, move: Array, position: Array) -> float:
+        """The largest relative change that a move makes to a view's loadings or noise."""
+        n_views = self.problem.layout.n_views
+        moves, here = np.split(move, self.cuts), np.split(position, self.cuts)
+        turns = [
+            np.sqrt(a @ a / (b @ b)) for a, b in zip(moves, here[:n_views], strict=False) if len(b)
+        ]
+        return max([*turns, *np.abs(moves[2 * n_views])])
 
 
 class Ascent:
@@ -143,6 +154,7 @@ class Ascent:
         if not self.pairs:
             return None
         here, direction = self.point, self._direction()
+        direction *= MAX_REACH / max(self.chart.reach(direction, here.position), MAX_REACH)
         slope = float(here.gradient @ direction[: len(here.gradient)])
         for _ in range(2):
             if not slope > rounding or self.n_iter >= max_iter:
@@ -173,7 +185,9 @@ class Ascent:
     def _move(self, point: _Point) -> None:
         move, bend = point.position - self.point.position, self.point.gradient - point.gradient
         curvature = float(move[: len(bend)] @ bend)
-        if curvature > 0:
+        if self.chart.reach(self.point.step, self.point.position) > EM_REACH:
+            self.pairs.clear()
+        elif curvature > 0:
             self.pairs.append((move, bend, self.point.step - point.step, curvature))
         self.point = point
         self.history.append(point.height)

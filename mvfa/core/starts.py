@@ -25,6 +25,8 @@ def starts(
     Shared factors come in turn from the views' score bases once the covariates are regressed
     out, from the joined views, from the plain score bases, and from random reweightings.
     """
+    if not n_starts:
+        return
     ranks = [len(own) for own in layout.of_view]
     spectra = [spectrum(data, k, rank + SPARE_COMPONENTS) for k, rank in enumerate(ranks)]
     noise = np.array([_noise(data, k, spectra[k], rank) for k, rank in enumerate(ranks)])

@@ -6,15 +6,20 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.linalg import diagonal_scale, symmetric_power
-from mvfa.core.posterior import Parameters, Posterior, Projection
+from mvfa.core.posterior import Evidence, Parameters, Posterior, project_all
 
 
-def variance_shares(layout: Layout, posterior: Posterior, projections: list[Projection]) -> Array:
-    """``(view, block)``: each block's share of a view's sum of squares, on observed entries.
+def posterior_and_shares(
+    data: Data, layout: Layout, parameters: Parameters
+) -> tuple[Posterior, Array]:
+    """An E-step, and the ``(view, block)`` shares of each view's observed sum of squares.
 
     The blocks of a view add up to the share of its fitted signal. Where their parts are not
     orthogonal, the cross terms are spread in proportion to the parts' own sums of squares.
     """
+    projections = project_all(data, parameters)
+    evidence = Evidence.combine([*projections], parameters.noise, layout, data.groups)
+    posterior = Posterior.given(evidence, parameters.means, parameters.covariance)
     shares = np.zeros((layout.n_views, len(layout.blocks)))
     for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
         factors = posterior.factors[:, own] * view.present[:, None]
@@ -26,7 +31,7 @@ def variance_shares(layout: Layout, posterior: Posterior, projections: list[Proj
         parts = np.array([within[(own >= b.start) & (own < b.stop)].sum() for b in layout.slices])
         if parts.sum() > 0:
             shares[k] = parts / parts.sum() * products.sum() / view.squares
-    return shares
+    return posterior, shares
 
 
 def shrinkage(

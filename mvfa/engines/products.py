@@ -63,6 +63,18 @@ def products(
     return Job((source,), kernel, concatenated, whole, by_row, by_column)
 
 
+def _norms(piece: Piece, *, mean: Array, weight: Array, left: Array) -> Partials:
+    thin = {"mean": mean, "weight": weight, "left": left.reshape(len(left), -1)}
+    image = _products(piece, complete=False, whole=None, **thin)["left", piece.column]
+    return {("norms", piece.column): np.linalg.norm(image.reshape(-1, *left.shape[1:]), axis=-1)}
+
+
+def product_norms(source: Source, survey: Survey, left: Array) -> Job:
+    """The norms along the last axis of Y' @ ``left``, which is never held whole."""
+    columns = {"mean": survey.mean, "weight": survey.weight}
+    return Job((source,), _norms, concatenated, "columns", {"left": left}, columns)
+
+
 def spread_out(used: Array, values: Array) -> Array:
     """Rows for the used features only, with zeros put in for the rest."""
     full = np.zeros((len(used), *values.shape[1:]))

@@ -13,7 +13,7 @@ from mvfa.core.views import DenseView, MaskedView, View
 from mvfa.engines import compress
 from mvfa.engines.graph import Job
 from mvfa.engines.plan import SMALL_ENTRIES, Route, Strategy, plan_routes
-from mvfa.engines.products import StreamedEntries, products, spread_out
+from mvfa.engines.products import StreamedEntries, product_norms, products, spread_out
 from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner
 from mvfa.engines.stream import Subspace, sketch_job
@@ -204,14 +204,35 @@ class Reduction:
             if k in self.subspaces:
                 lifted[k] = self.subspaces[k].basis @ matrix * survey.used[:, None]
             elif self.routes[k] == "gram":
-                assert isinstance(view, DenseView)
-                left = view.values / np.sum(view.values**2, axis=0) @ matrix
+                left = _dual(view, matrix)
                 jobs[k] = products(source, survey.mean, survey.weight, survey.complete, left=left)
             else:
                 lifted[k] = spread_out(survey.used, matrix)
         outputs = self.runner.run(list(jobs.values()))
         lifted |= {k: out["left"] for k, out in zip(jobs, outputs, strict=True)}
         return [lifted[k] for k in range(len(coordinates))]
+
+    def lift_norms(self, stacks: Sequence[Array]) -> list[Array]:
+        """The norms along the last axis of Q @ ``stacks``, for views that are reduced exactly."""
+        norms, jobs = {}, {}
+        for k, (view, stack) in enumerate(zip(self.data.views, stacks, strict=True)):
+            if self.routes[k] == "gram" and stack.size:
+                jobs[k] = product_norms(
+                    self.request.sources[k], self.surveys[k], _dual(view, stack)
+                )
+            elif stack.size:
+                norms[k] = spread_out(self.surveys[k].used, np.linalg.norm(stack, axis=-1))
+            else:
+                norms[k] = np.empty((len(self.surveys[k].used), 0))
+        outputs = self.runner.run(list(jobs.values()))
+        norms |= {k: out["norms"] for k, out in zip(jobs, outputs, strict=True)}
+        return [norms[k] for k in range(len(stacks))]
+
+
+def _dual(view: View, coordinates: Array) -> Array:
+    """L with Y'L = Q @ ``coordinates``, for a view made from its Gram matrix."""
+    assert isinstance(view, DenseView)
+    return np.tensordot(view.values / np.sum(view.values**2, axis=0), coordinates, 1)
 
 
 def _settled(history: list[float], tol: float, any_factors: bool) -> bool:

@@ -72,15 +72,18 @@ class Frame:
             array = array.assign_coords(copy.deepcopy(frame.labels).coords)
         return array
 
-    def describe(self, positions: Iterable[int]) -> str:
-        """The labels at some flat positions, for a message."""
+    def at(self, positions: Iterable[int]) -> list[object]:
+        """The labels at some flat positions; tuples if there are several dimensions."""
         indexes = [self.labels.indexes.get(dim) for dim in self.dims]
-        names = []
+        names: list[object] = []
         for position in positions:
             at = zip(indexes, np.unravel_index(position, self.shape), strict=True)
-            label = [i if index is None else index[i : i + 1].tolist()[0] for index, i in at]
+            label = [int(i) if index is None else index[i : i + 1].tolist()[0] for index, i in at]
             names.append(label[0] if len(label) == 1 else tuple(label))
-        return listing(names)
+        return names
+
+    def describe(self, positions: Iterable[int]) -> str:
+        return listing(self.at(positions))
 
     def locate(self, view: xr.DataArray) -> Array:
         """The flat position here of each feature of a view, or -1 for a feature unknown here.

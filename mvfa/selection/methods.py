@@ -166,9 +166,7 @@ def _by_cross_validation(
                     return -np.inf
                 raise
             if not all(fit.converged for fit in fits):
-                warn(
-                    f"Some folds did not converge at {ranks_by_label(ranks, names)}."
-                )
+                warn(f"Some folds did not converge at {ranks_by_label(ranks, names)}.")
             scores[ranks] = [-part.score(fit) for part, fit in zip(folds, fits, strict=True)]
             return -float(np.mean(scores[ranks]))
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -69,6 +70,13 @@ class RankSelection:
     def candidates(self) -> xr.DataArray:
         """The ranks of each candidate, over ``(candidate, block)``."""
         return self._table["candidate_rank"].rename(candidate_block="block").copy(deep=True)
+
+    @property
+    def plot(self) -> "Any":
+        """Pictures of the evidence: ``plot.scree()`` and ``plot.scores()``."""
+        from mvfa.plot import SelectionPlots
+
+        return SelectionPlots(self)
 
     def to_netcdf(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save to one netCDF-4 file, which `mvfa.open_result` reads."""

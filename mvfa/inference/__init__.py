@@ -1,0 +1,1 @@
+"""Permutation tests and the bootstrap. Internal, except for the two result classes."""
