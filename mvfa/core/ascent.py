@@ -14,7 +14,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.identify import centred
+from mvfa.core.identify import centred, subspace_distance
 from mvfa.core.linalg import EPSILON, polar, symmetric_power
 from mvfa.core.loading_steps import Gradient, maximise
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
@@ -25,6 +25,8 @@ MAX_REACH = 0.5
 """The trust region of a quasi-Newton step, as a relative change of the parameters."""
 EM_REACH = 0.15
 """While EM itself moves further than this, the likelihood is too far from quadratic to model."""
+SAME_BASIN = 0.05
+"""Different maxima disagree about a whole direction, which is a `subspace_distance` near 1."""
 PATIENCE = 3
 """The run has converged when this many steps together gain less than the tolerance."""
 
@@ -115,11 +117,12 @@ class Ascent:
     def log_likelihood(self) -> float:
         return self.history[-1]
 
-    def run(self, tol: float, max_iter: int) -> "Ascent":
+    def run(self, tol: float, max_iter: int, rival: "Ascent | None" = None) -> "Ascent":
+        """Climb until converged, or until it is plain that this run ends where ``rival`` did."""
         data = self.problem.data
         squares = np.array([view.squares for view in data.views])
         self.converged = False
-        while not self.converged and self.n_iter < max_iter:
+        while not self.converged and self.n_iter < max_iter and not self._trails(rival):
             rounding = 8 * EPSILON * np.sum(squares / self.point.parameters.noise)
             point = self._accelerated(max_iter, rounding)
             if point is None:
@@ -135,6 +138,12 @@ class Ascent:
                 gain = self.history[-1] - self.history[-1 - PATIENCE]
                 self.converged = bool(gain < tol + rounding)
         return self
+
+    def _trails(self, rival: "Ascent | None") -> bool:
+        if rival is None or not rival.converged or self.log_likelihood > rival.log_likelihood:
+            return False
+        ours, theirs = self.point.parameters, rival.point.parameters
+        return subspace_distance(ours, theirs, self.problem.layout) < SAME_BASIN
 
     def _evaluate(self, parameters: Parameters) -> _Point:
         """One E-step, the exact updates of f(X) and Sigma, and the M-step's proposal."""

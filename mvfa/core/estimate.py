@@ -88,7 +88,7 @@ def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()
     loose = max(settings.tol, RACE_TOLERANCE)
     best = None
     for start in chain(given, fresh):
-        ascent = Ascent(problem, start, settings.report).run(loose, settings.max_iter)
+        ascent = Ascent(problem, start, settings.report).run(loose, settings.max_iter, best)
         # A later start must win by a margin, so that rounding never decides between equals.
         if best is None or ascent.log_likelihood > best.log_likelihood + RACE_TOLERANCE:
             best = ascent

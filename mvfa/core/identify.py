@@ -7,7 +7,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import symmetric_power
+from mvfa.core.linalg import inverse, symmetric_power
 from mvfa.core.posterior import Parameters
 
 
@@ -41,6 +41,16 @@ def whitened(parameters: Parameters, layout: Layout) -> Parameters:
     for block in layout.slices:
         matrix[block, block] = symmetric_power(gram[block, block], 0.5)
     return change_basis(parameters, layout, matrix)
+
+
+def subspace_distance(one: Parameters, other: Parameters, layout: Layout) -> float:
+    """The sum, over blocks, of the squared sines of the angles between two sets of loadings."""
+    cross, weights = np.zeros_like(one.covariance), 1 / other.noise
+    for k, square in enumerate(layout.squares):
+        cross[square] += weights[k] * (one.loadings[k].T @ other.loadings[k])
+    cross *= layout.within
+    first, second = (inverse(loading_gram(p, layout, weights) * layout.within) for p in (one, other))
+    return layout.n_factors - float(np.vdot(first @ cross, cross @ second))
 
 
 def centred(parameters: Parameters, layout: Layout, data: Data) -> Parameters:

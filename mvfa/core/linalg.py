@@ -1,22 +1,35 @@
 """Small dense linear algebra that tolerates singular and badly scaled input."""
 
+from functools import cache
+
 import numpy as np
+from scipy.linalg import lapack
 
 from mvfa._typing import Array
 
 EPSILON = float(np.finfo(float).eps)
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """`numpy.linalg.eigh` without its overhead, which dominates on the matrices of an EM step."""
+    if not 0 < len(matrix) < 32:
+        return np.linalg.eigh(matrix)
+    values, vectors, failed = lapack.dsyev(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
+
+
 def symmetric_power(matrix: Array, power: float, floor: float = 1e-14) -> Array:
     """A power of a symmetric matrix, with eigenvalues raised to ``floor`` times the largest."""
-    values, vectors = np.linalg.eigh(matrix)
-    values = np.maximum(values, max(floor * values.max(initial=0.0), 1e-150))
+    values, vectors = eigh(matrix)
+    values = np.maximum(values, max(floor * values[-1], 1e-150) if len(values) else 0.0)
     return (vectors * values**power) @ vectors.T
 
 
 def diagonal_scale(matrix: Array) -> Array:
     """The square roots of the diagonal, with 1 in place of 0."""
-    diagonal = np.diagonal(matrix)
+    diagonal = matrix.diagonal()
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
@@ -54,21 +67,27 @@ def significant_eigenpairs(gram: Array) -> tuple[Array, Array]:
     return values[keep], vectors[:, keep]
 
 
+@cache
+def _triangle(size: int) -> tuple[Array, ...]:
+    return np.triu_indices(size)
+
+
 def pack(matrices: Array) -> Array:
     """The upper triangles of a stack of symmetric matrices, one per row."""
-    first, second = np.triu_indices(matrices.shape[-1])
+    first, second = _triangle(matrices.shape[-1])
     return matrices[:, first, second]
 
 
 def packed_outer(rows: Array) -> Array:
     """`pack` of each row's outer product with itself."""
-    first, second = np.triu_indices(rows.shape[-1])
-    return rows[:, first] * rows[:, second]
+    first, second = _triangle(rows.shape[-1])
+    columns = np.ascontiguousarray(rows.T)
+    return (columns[first] * columns[second]).T
 
 
 def unpack(packed: Array, size: int) -> Array:
     """The inverse of `pack`."""
-    first, second = np.triu_indices(size)
+    first, second = _triangle(size)
     position = np.empty((size, size), dtype=int)
     position[first, second] = position[second, first] = np.arange(len(first))
     return np.take(packed, position, axis=1)

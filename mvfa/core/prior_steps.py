@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import diagonal_scale, inverse
+from mvfa.core.linalg import diagonal_scale, eigh, inverse
 from mvfa.core.posterior import Posterior
 
 VARIANCE_FLOOR = 1e-10
@@ -67,7 +67,7 @@ def _scored_block(posterior: Posterior, total: Array, block: slice, floor: float
     """Sigma + Omega^-1 G Omega^-1 / n, clipped to be positive in the metric of Omega."""
     count = posterior.evidence.groups.count
     scale = diagonal_scale(total)
-    values, vectors = np.linalg.eigh(total / scale[:, None] / scale)
+    values, vectors = eigh(total / scale[:, None] / scale)
     roots = np.sqrt(np.maximum(values, 1e-14))
     whiten, colour = vectors / roots / scale[:, None], vectors * roots * scale[:, None]
     n_effective = count[0]
@@ -76,6 +76,6 @@ def _scored_block(posterior: Posterior, total: Array, block: slice, floor: float
         n_effective = (count @ shares) ** 2 / max(count @ shares**2, 1e-300) or 1.0
     current = colour.T @ posterior.covariance[block, block] @ colour / n_effective
     step = whiten.T @ posterior.covariance_gradient[block, block] @ whiten
-    values, vectors = np.linalg.eigh(current + step)
+    values, vectors = eigh(current + step)
     axes = whiten @ vectors
     return n_effective * (axes * np.maximum(values, floor)) @ axes.T

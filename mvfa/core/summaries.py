@@ -57,6 +57,8 @@ def shrinkage(
     uncertain = np.maximum(np.sum(axes * (spread @ axes), axis=0), 0.0)
     energy = fitted + uncertain
     rows, columns = dof + max(n - dof, 0) * uncertain / n, p * fitted / energy
-    excess = np.maximum(energy - rows - columns, 0.0)
-    kept = np.minimum(np.sqrt(np.maximum(excess**2 - 4 * rows * columns, 0.0)) / fitted, 1.0)
+    # Maximum likelihood takes the noise too low, by the samples that each feature's fit uses up.
+    bias = max(1 - (1 + len(own)) * p / data.n_entries[k], 0.1)
+    excess = np.maximum(bias * energy - rows - columns, 0.0)
+    kept = np.minimum(np.sqrt(np.maximum(excess**2 - 4 * rows * columns, 0)) / (bias * fitted), 1)
     return np.linalg.solve(root, (axes * kept) @ axes.T @ root)
