@@ -1,0 +1,14 @@
+"""Labelled results in one netCDF-4 file. The format is specified in ``io/README.md``."""
+
+from mvfa.io.archive import FORMAT_VERSION, Archive, read, to_datatree, write
+from mvfa.io.atomic import atomic_path, check_writable
+
+__all__ = [
+    "FORMAT_VERSION",
+    "Archive",
+    "atomic_path",
+    "check_writable",
+    "read",
+    "to_datatree",
+    "write",
+]
