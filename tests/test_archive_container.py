@@ -164,10 +164,9 @@ def archive():
 
 @pytest.mark.parametrize("name", LABELS)
 def test_labels_survive(name, path):
-    labels = LABELS[name]
-    dataset = xr.Dataset({"data": ("x", labels)}, {"x": labels, "other": ("x", labels)})
-    round_trip(dataset, path)
-    round_trip(dataset.isel(x=slice(0)), path)
+    for labels in (LABELS[name], LABELS[name][:0]):
+        dataset = xr.Dataset({"data": ("x", labels)}, {"x": labels, "other": ("x", labels)})
+        round_trip(dataset, path)
 
 
 def test_scalar_and_two_dimensional_coordinates(path):

@@ -121,6 +121,8 @@ def _index_values(index: PandasIndex, name: Hashable, variable: xr.Variable) -> 
     details: dict[str, Any] = {}
     if isinstance(variable.dtype, np.dtype) and variable.dtype != labels.dtype:
         details["dtype"] = "T" if variable.dtype.kind == "T" else variable.dtype.str
+    elif labels.dtype == object and not isinstance(variable.dtype, np.dtype):
+        labels, details["object"] = labels.astype(variable.dtype), True
     if isinstance(labels, pd.RangeIndex):
         details["range"] = [labels.start, labels.stop, labels.step]
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex) and labels.freq:
@@ -196,8 +198,12 @@ def decode_group(stored: Mapping[str, xr.Variable], attrs: Mapping[str, Any]) ->
     for name, variable in (data | coords).items():
         variable.attrs = unpack(entries[name].get("attrs", {}))
     coords = {name: coords[name] for name in entries if name in coords}
-    dataset = xr.Coordinates(coords, indexes).to_dataset()
-    return dataset.assign(data).assign_attrs(unpack(layout["attrs"]))
+    main = {name: index for name, index in indexes.items() if index.dim in index.index.names}
+    main |= {name: index for name, index in indexes.items() if isinstance(index, PandasMultiIndex)}
+    dataset = xr.Dataset(data, xr.Coordinates(coords, main), unpack(layout["attrs"]))
+    for name in indexes.keys() - main.keys():  # Older xarray cannot take these all at once.
+        dataset = dataset.set_xindex([name])
+    return dataset[[*data, *coords]] if len(main) < len(indexes) else dataset
 
 
 def _index(array: Any, name: Hashable, dim: Hashable, details: dict[str, Any]) -> PandasIndex:
@@ -208,4 +214,6 @@ def _index(array: Any, name: Hashable, dim: Hashable, details: dict[str, Any]) -
         with suppress(ValueError):  # A custom calendar has no name to rebuild it from.
             labels = type(labels)(labels, freq=details["freq"])
     dtype = np.dtype(details["dtype"]) if "dtype" in details else labels.dtype
+    if "object" in details:
+        labels = pd.Index(np.asarray(array), dtype=object)
     return PandasIndex(labels.rename(name), dim, coord_dtype=dtype)
