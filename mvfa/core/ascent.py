@@ -27,6 +27,8 @@ EM_REACH = 0.15
 """While EM itself moves further than this, the likelihood is too far from quadratic to model."""
 SAME_BASIN = 0.05
 """Different maxima disagree about a whole direction, which is a `subspace_distance` near 1."""
+HOPELESS = 500
+"""A run is dropped if at its present pace it needs this many steps to catch up with the best."""
 PATIENCE = 3
 """The run has converged when this many steps together gain less than the tolerance."""
 
@@ -118,7 +120,7 @@ class Ascent:
         return self.history[-1]
 
     def run(self, tol: float, max_iter: int, rival: "Ascent | None" = None) -> "Ascent":
-        """Climb until converged, or until it is plain that this run ends where ``rival`` did."""
+        """Climb until converged, or until it is plain that this run will not beat ``rival``."""
         data = self.problem.data
         squares = np.array([view.squares for view in data.views])
         self.converged = False
@@ -142,6 +144,10 @@ class Ascent:
     def _trails(self, rival: "Ascent | None") -> bool:
         if rival is None or not rival.converged or self.log_likelihood > rival.log_likelihood:
             return False
+        if len(self.history) > PATIENCE:
+            deficit = rival.log_likelihood - self.log_likelihood
+            if deficit > HOPELESS * (self.history[-1] - self.history[-1 - PATIENCE]) / PATIENCE:
+                return True
         ours, theirs = self.point.parameters, rival.point.parameters
         return subspace_distance(ours, theirs, self.problem.layout) < SAME_BASIN
 

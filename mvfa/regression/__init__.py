@@ -1,0 +1,33 @@
+"""Covariate models, behind the protocol in `mvfa.regression.protocol`."""
+
+from typing import Any
+
+from mvfa._messages import check_choice
+from mvfa._typing import Array
+from mvfa.regression.basis import BasisFunction
+from mvfa.regression.external import Regressor, Unarchived
+from mvfa.regression.linear import Lasso, Linear
+from mvfa.regression.protocol import CovariateModel, Function
+from mvfa.regression.smooth import Kernel, SparseAdditive, Spline
+
+__all__ = ["Kernel", "Lasso", "Linear", "SparseAdditive", "Spline", "resolve", "restore"]
+
+_MODELS = (Linear, Lasso, Spline, Kernel, SparseAdditive)
+
+
+def resolve(covariate_model: Any) -> CovariateModel:
+    """The model that a name, a set of options or a scikit-learn regressor stands for."""
+    if isinstance(covariate_model, str):
+        by_name = {model.name: model for model in _MODELS}
+        check_choice("covariate_model", covariate_model, list(by_name))
+        return by_name[covariate_model]()
+    if isinstance(covariate_model, _MODELS):
+        return covariate_model
+    return Regressor(covariate_model)
+
+
+def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Function:
+    """Rebuild a function from its `Function.state`."""
+    if settings["kind"] == "regressor":
+        return Unarchived(arrays["dof"])
+    return BasisFunction.restore(settings, arrays)

@@ -1,0 +1,95 @@
+"""Least squares and the lasso."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from mvfa._typing import Array
+from mvfa.regression.basis import Basis, BasisLearner, Centred, Options
+from mvfa.regression.protocol import Columns
+
+
+def least_squares(basis: Array, targets: Array) -> tuple[Array, int]:
+    """The solution of least norm in standard units, and the rank of the basis."""
+    norms = np.linalg.norm(basis, axis=0)
+    used, coefficients = norms > 0, np.zeros((basis.shape[1], targets.shape[1]))
+    found, _, rank, _ = np.linalg.lstsq(basis[:, used] / norms[used], targets, rcond=1e-7)
+    coefficients[used] = found / norms[used, None]
+    return coefficients, int(rank)
+
+
+def search_penalty(n: int, available: int, chosen: Array | int) -> Array:
+    """What the extended BIC (Chen & Chen 2008) adds for picking ``chosen`` of ``available``.
+
+    It is 0, which leaves the plain BIC, for up to sqrt(n) candidates.
+    """
+    weight = max(1 - np.log(n) / (2 * np.log(max(available, 2))), 0.0)
+    ways = gammaln(available + 1) - gammaln(chosen + 1) - gammaln(available - chosen + 1)
+    return 2 * weight * ways
+
+
+@dataclass(frozen=True)
+class Linear(Options):
+    name = "linear"
+
+    def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
+        return BasisLearner(Basis.standardising(design), self._solve, linear=True)
+
+    def _solve(self, problem: Centred) -> tuple[Array, Array]:
+        coefficients, rank = least_squares(problem.basis, problem.targets)
+        return coefficients, np.full(problem.targets.shape[1], rank)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lasso(Options):
+    """Linear covariate functions with exact zeros; covariates may outnumber samples.
+
+    Parameters
+    ----------
+    alpha
+        The penalty, for standardised covariates and factors: a covariate enters when its
+        correlation with the residual reaches ``alpha``. By default the extended BIC chooses it
+        for each factor.
+    """
+
+    name = "lasso"
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.alpha is not None and not 0 < self.alpha <= 1:
+            raise ValueError(f"alpha must be above 0 and at most 1, not {self.alpha!r}.")
+
+    def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
+        return BasisLearner(Basis.standardising(design), self._solve, linear=True)
+
+    def _solve(self, problem: Centred) -> tuple[Array, Array]:
+        norms = np.linalg.norm(problem.basis, axis=0)
+        used = norms > 0
+        coefficients = np.zeros((len(norms), problem.targets.shape[1]))
+        if used.any():
+            x = problem.basis[:, used] / norms[used]
+            gram = x.T @ x
+            for j, cross in enumerate(problem.targets.T @ x):
+                coefficients[used, j] = self._one(gram, cross, problem.n) / norms[used]
+        return coefficients, np.count_nonzero(coefficients, axis=0)
+
+    def _one(self, gram: Array, cross: Array, n: int) -> Array:
+        from sklearn.linear_model import lars_path_gram
+
+        # A path that nears n covariates fits anything, and any BIC would follow it there.
+        most = len(cross) if len(cross) <= n // 2 or self.alpha else max(n // 3, 1)
+        steps = 2 * most + 10 if most < len(cross) else 10 * most
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # It reports the collinear columns that it drops.
+            path = lars_path_gram(
+                cross, gram, n_samples=1, method="lasso", max_iter=steps, alpha_min=self.alpha or 0
+            )[2]
+        path = np.where(np.abs(path) > 1e-12, path, 0.0)
+        if self.alpha:
+            return path[:, -1]
+        sizes = np.count_nonzero(path, axis=0)
+        residual = np.maximum(1 - 2 * cross @ path + np.sum(path * (gram @ path), axis=0), 1e-14)
+        score = n * np.log(residual) + sizes * np.log(n) + search_penalty(n, len(cross), sizes)
+        return path[:, np.where(sizes <= most, score, np.inf).argmin()]
