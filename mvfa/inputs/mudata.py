@@ -1,0 +1,125 @@
+"""To and from MuData and AnnData, through their attributes alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mvfa._messages import listing
+from mvfa.inputs.arrays import Join, Matrix, from_arrays
+from mvfa.labels.samples import check_unique
+
+if TYPE_CHECKING:
+    from mvfa.result import SIFAResult
+
+
+def _modalities(data: Any) -> Mapping[str, Any]:
+    modalities = getattr(data, "mod", data)
+    if not isinstance(modalities, Mapping) or not all(
+        hasattr(modality, "obs_names") for modality in modalities.values()
+    ):
+        raise TypeError("Expected a MuData, or a mapping such as {'rna': adata} of AnnData.")
+    return modalities
+
+
+def from_mudata(
+    data: Any,
+    covariates: str | Sequence[str] | None = None,
+    *,
+    layer: str | Mapping[str, str] | None = None,
+    join: Join = "outer",
+) -> xr.Dataset:
+    """Build a Dataset with one view for each modality; sparse matrices stay sparse until read.
+
+    Parameters
+    ----------
+    data
+        A MuData, or a mapping of AnnData.
+    covariates
+        The columns of ``.obs`` to bring along as coordinates, from the MuData or from its
+        modalities. By default, all on which the modalities agree.
+    layer
+        A layer to use in place of ``.X``, for all modalities or by modality.
+    join
+        As for `from_arrays`.
+    """
+    modalities, views = _modalities(data), {}
+    layers = layer if isinstance(layer, Mapping) else dict.fromkeys(modalities, layer)
+    if unknown := [name for name in layers if name not in modalities]:
+        raise ValueError(f"layer names {listing(unknown)}; choose from {listing(modalities, 30)}.")
+    for name, modality in modalities.items():
+        check_unique(modality.obs_names, f"Modality {name!r}")
+        chosen = layers.get(name)
+        values = modality.X if chosen is None else modality.layers.get(chosen)
+        if values is None:
+            raise ValueError(
+                f"Modality {name!r} has no {chosen or 'X'!r}; its layers are "
+                f"{listing(modality.layers)}."
+            )
+        if hasattr(values, "to_memory"):
+            values = values.to_memory()
+        elif type(values).__module__.startswith("h5py"):
+            import dask.array as da
+
+            values = da.from_array(values, name=False)
+        views[name] = Matrix(values, modality.obs_names, modality.var_names)
+    taken = {"sample", *views, *(f"{name}_id" for name in views)}
+    return from_arrays(views, _observations(data, covariates, taken), join=join)
+
+
+def _observations(data: Any, names: str | Sequence[str] | None, taken: set[str]) -> Any:
+    tables = [modality.obs for modality in _modalities(data).values()]
+    everyone = tables[0].index.append([table.index for table in tables[1:]]).unique()
+    shared = getattr(data, "obs", pd.DataFrame())
+    available = list(dict.fromkeys(name for table in (shared, *tables) for name in table))
+    wanted = [names] if isinstance(names, str) else names
+    columns = {}
+    for name in [name for name in available if name not in taken] if wanted is None else wanted:
+        if name not in available:
+            raise ValueError(f"Unknown covariate {name!r}; choose from {listing(available, 30)}.")
+        owners = [shared] if name in shared else [table for table in tables if name in table]
+        values = pd.concat([table[name].dropna() for table in owners])
+        first = values[~values.index.duplicated()]
+        differs = values.to_numpy(dtype=object) != first[values.index].to_numpy(dtype=object)
+        if not differs.any():
+            columns[name] = first.reindex(everyone)
+        elif wanted is not None:
+            raise ValueError(
+                f"The modalities disagree on {name!r} for the samples "
+                f"{listing(values.index[differs])}. Put the right values in the MuData's .obs."
+            )
+    return pd.DataFrame(columns, everyone) if columns else None
+
+
+def to_mudata(fit: "SIFAResult", data: Any, *, key: str = "sifa") -> None:
+    """Write a fit into a MuData, or a mapping of AnnData, in place and by label.
+
+    The factors go to ``.obsm["X_<key>"]`` of the MuData and of each fitted modality, the
+    loadings to each modality's ``.varm["<key>"]``, and the factors' names to ``.uns["<key>"]``.
+    A factor that does not touch a modality has zero loadings there, and a sample or feature
+    that the fit lacks gets NaN.
+    """
+    modalities, factors = _modalities(data), fit.factors
+    if lacking := [name for name in fit.loadings if name not in modalities]:
+        raise ValueError(f"The views {listing(lacking)} are not among {listing(modalities, 30)}.")
+
+    def by_label(array: xr.DataArray, labels: pd.Index, what: str) -> Any:
+        own = array.get_index(array.dims[0])
+        if array.ndim != 2 or not labels.isin(own).any():
+            raise ValueError(f"The fit's labels, {listing(own, 3)}, match none of {what}.")
+        if own.equals(labels):
+            return np.array(array)
+        return pd.DataFrame(array.values, own).reindex(labels).to_numpy(copy=True)
+
+    writes = []
+    for name, loadings in fit.loadings.items():
+        full = loadings.reindex(factor=factors["factor"].values, fill_value=0.0)
+        values = by_label(full, modalities[name].var_names, f"the features of {name!r}")
+        writes.append((modalities[name].varm, key, values))
+    for target in [*(modalities[name] for name in fit.loadings), *[data] * hasattr(data, "obsm")]:
+        writes.append((target.obsm, f"X_{key}", by_label(factors, target.obs_names, "the samples")))
+        writes.append((target.uns, key, {"factors": factors["factor"].values.tolist()}))
+    for store, name, values in writes:
+        store[name] = values
