@@ -15,7 +15,7 @@ from mvfa._messages import check_choice, check_integer, warn
 from mvfa._typing import Array
 from mvfa.checks import check_design, check_ranks
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.linalg import orthonormal_basis, polar
 from mvfa.core.spectrum import principal_scores
 from mvfa.engines.resources import check_memory
 from mvfa.labels.blocks import factor_frame, parse_ranks
@@ -155,23 +155,37 @@ def cov_jive(
 
 
 def _jive(matrix: Array, owner: Array, layout: Layout) -> tuple[Array, Array]:
+    """Lock's alternation, with each SVD replaced by a power step from the one before."""
     scores, loadings = (np.zeros((size, layout.n_factors)) for size in matrix.shape)
-    joint = np.flatnonzero(
-        [len(b.views) == layout.n_views for b in layout.blocks for _ in range(b.rank)]
-    )
-    individual, loss = np.zeros_like(matrix), np.inf
-    for _ in range(5000):
-        scores[:, joint], loadings[:, joint] = _leading(matrix - individual, len(joint))
-        span = orthonormal_basis(scores[:, joint])
-        rest = matrix - span @ (span.T @ matrix)
-        for block, own in zip(layout.blocks, layout.slices, strict=True):
-            if own.start >= len(joint):
-                columns = owner == block.views[0]
-                scores[:, own], loadings[columns, own] = _leading(rest[:, columns], block.rank)
-        individual = scores[:, len(joint) :] @ loadings[:, len(joint) :].T
-        loss, before = np.sum((matrix - scores @ loadings.T) ** 2), loss
-        if before - loss <= 1e-9 * loss:
+    shared = sum(block.rank for block in layout.blocks if len(block.views) == layout.n_views)
+    joint, rest = slice(0, shared), slice(shared, None)
+    pairs = zip(layout.blocks, layout.slices, strict=True)
+    views = [(own, owner == block.views[0]) for block, own in pairs if own.start >= shared]
+    parts = [np.ascontiguousarray(matrix[:, columns]) for _, columns in views]
+
+    def outside_joint(values: Array) -> Array:
+        span = np.linalg.qr(scores[:, joint])[0]
+        return values - span @ (span.T @ values)
+
+    scores[:, joint], loadings[:, joint] = _leading(matrix, shared)
+    for (own, columns), part in zip(views, parts, strict=True):
+        scores[:, own], loadings[columns, own] = _leading(outside_joint(part), own.stop - own.start)
+    total, loss = np.vdot(matrix, matrix), np.inf
+    for _ in range(20_000):
+        u, v = scores[:, rest], loadings[:, rest]
+        loadings[:, joint] = polar(matrix.T @ scores[:, joint] - v @ (u.T @ scores[:, joint]))
+        seen = matrix @ loadings[:, joint]
+        scores[:, joint] = seen - u @ (v.T @ loadings[:, joint])
+        for (own, columns), part in zip(views, parts, strict=True):
+            loadings[columns, own] = polar(part.T @ outside_joint(scores[:, own]))
+            scores[:, own] = outside_joint(part @ loadings[columns, own])
+        fitted = 2 * np.vdot(seen, scores[:, joint]) - np.sum(scores[:, joint] ** 2)
+        loss, before = total - fitted - np.sum(scores[:, rest] ** 2), loss
+        if abs(before - loss) <= 1e-9 * loss + 1e-14 * total:
             break
     else:
-        warn("JIVE stopped after 5000 iterations without converging.")
+        warn("JIVE stopped after 20,000 iterations without converging.")
+    for own in layout.slices:
+        axes = np.linalg.svd(scores[:, own], full_matrices=False)[2].T
+        scores[:, own], loadings[:, own] = scores[:, own] @ axes, loadings[:, own] @ axes
     return scores, loadings

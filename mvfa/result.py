@@ -12,12 +12,13 @@ import xarray as xr
 from mvfa import archive, io
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.analysis import effects, new_samples, partial_effects, reconstruction, summary
+from mvfa.analysis import effects, html, new_samples, partial_effects, reconstruction, summary
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates, design_for, samples_of
 from mvfa.labels.frames import Frame
 from mvfa.labels.samples import check_samples
 from mvfa.model import Model, Training
+from mvfa.plot import FitPlots
 from mvfa.selection.record import RankSelection
 
 
@@ -234,10 +235,8 @@ class SIFAResult:
         return summary.top_features(self, factor, n)
 
     @property
-    def plot(self) -> Any:
+    def plot(self) -> FitPlots:
         """Pictures of the fit, such as ``fit.plot.variance()``; they need matplotlib."""
-        from mvfa.plot import FitPlots
-
         return FitPlots(self)
 
     def partial_effect(self, term: str, *, n_points: int = 100) -> xr.DataArray:
@@ -266,6 +265,4 @@ class SIFAResult:
         return summary.headline(self)
 
     def _repr_html_(self) -> str:
-        from mvfa.analysis import html
-
         return html.render(self)

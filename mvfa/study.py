@@ -199,6 +199,6 @@ class Study:
             data = reduction.data
             check_overall(data, self.names, self.linear, options.conditions == "orthogonal")
             # BLAS threads cost more than they give on small matrices.
-            small = len(data.unit) * max(view.width for view in data.views) < 2**21
+            small = len(data.unit) * max(view.width for view in data.views) < 2**19
             with blas_threads(1 if small else None):
                 yield reduction

@@ -46,13 +46,15 @@ def _curve(model: Model, design: Array, variable: Variable, n_points: int) -> tu
             points = points + np.datetime64("1970-01-01")
     background = design[:: -(-len(design) // _BACKGROUND)]
 
+    own, middle = np.isin(np.arange(design.shape[1]), columns), design.mean(axis=0)
+
+    def average(inside: Array, outside: Array) -> Array:
+        return model.function(np.atleast_2d(np.where(own, inside, outside))).mean(axis=0)
+
     rows = np.tile(background, (len(settings), 1, 1))
     rows[:, :, columns] = settings[:, None]
     fitted = model.function(rows.reshape(len(settings) * len(background), -1))
-    # The curve is centred over all samples: their own values, against the background in turn.
-    cycles = -(-len(design) // len(background))
-    mixed = np.tile(background, (cycles, 1))
-    others = model.function(mixed)[: len(design)].mean(axis=0) - model.function(background).mean(0)
-    mixed[: len(design), columns] = design[:, columns]
-    centre = model.function(mixed[: len(design)]).mean(axis=0) - others
-    return points, fitted.reshape(len(settings), len(background), -1).mean(axis=1) - centre
+    curve = fitted.reshape(len(settings), len(background), -1).mean(axis=1)
+    # For an additive f this makes the curve average to zero over the samples.
+    level = average(design, middle) + average(middle, background) - average(middle, middle)
+    return points, curve - level

@@ -24,7 +24,10 @@ from mvfa.regression.protocol import Learner
 MAX_EXTENSIONS = 100
 SPARE_DIRECTIONS = 6
 PASS_TOLERANCE = 1e3
-"""Passes are dear, so streaming stops within this many times ``tol`` of the maximum."""
+"""Passes are dear, so streaming stops within this many times ``tol`` of the maximum.
+
+From the eighth pass on, it settles for 20 times as much.
+"""
 
 
 @dataclass(frozen=True)
@@ -175,7 +178,7 @@ class Reduction:
             return estimate
         stride = 1 + any(subspace.lags for subspace in self.subspaces.values())
         history, before = [estimate.log_likelihood], estimate
-        for _ in range(MAX_EXTENSIONS):
+        for extension in range(MAX_EXTENSIONS):
             factors, wanted = estimate.posterior(self.data).factors, {}
             for k, subspace in self.subspaces.items():
                 own = factors[:, estimate.layout.of_view[k]]
@@ -188,9 +191,8 @@ class Reduction:
             if estimate.layout.blocks != before.layout.blocks:
                 history.clear()
             history.append(estimate.log_likelihood)
-            if _settled(
-                history[::-stride][::-1], PASS_TOLERANCE * tol, bool(estimate.layout.n_factors)
-            ):
+            slack = tol * PASS_TOLERANCE * (1 if extension < 5 * stride else 20)
+            if _settled(history[::-stride][::-1], slack, bool(estimate.layout.n_factors)):
                 break
         else:
             estimate = replace(estimate, converged=False)

@@ -102,6 +102,6 @@ def _grid(source: Source) -> Tiling:
     second = _merged(source, 1 - short, entries / _longest(first))
     rows, columns = (second, first) if short else (first, second)
     height, width = _longest(rows), _longest(columns)
-    side = int(PIECE_ENTRIES**0.5)
-    height = min(height, max(side, PIECE_ENTRIES // width))
-    return Tiling(rows, columns, (height, max(PIECE_ENTRIES // height, 1)))
+    entries = PIECE_ENTRIES // 4  # Thin products are bound by memory, so stay in the cache.
+    height = min(height, max(int(entries**0.5), entries // width))
+    return Tiling(rows, columns, (height, max(entries // height, 1)))

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from mvfa import io
 from mvfa._typing import Array
 from mvfa.core.blocks import Block
 from mvfa.labels.blocks import ranks_by_label, with_empty_blocks
+from mvfa.plot import SelectionPlots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,10 +72,8 @@ class RankSelection:
         return self._table["candidate_rank"].rename(candidate_block="block").copy(deep=True)
 
     @property
-    def plot(self) -> "Any":
+    def plot(self) -> SelectionPlots:
         """Pictures of the evidence: ``plot.scree()`` and ``plot.scores()``."""
-        from mvfa.plot import SelectionPlots
-
         return SelectionPlots(self)
 
     def to_netcdf(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:

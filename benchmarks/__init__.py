@@ -1,0 +1,1 @@
+"""Benchmarks of speed and memory, and statistical studies. See docs/benchmarks.md."""

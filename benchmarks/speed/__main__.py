@@ -1,0 +1,16 @@
+from benchmarks.report import main
+from benchmarks.speed import large, peers
+
+CASES = {
+    "wide": large.wide,
+    "tall": large.tall,
+    "both": large.both,
+    "chunking": large.chunking,
+    "mofa": peers.mofa,
+    "gaps": peers.gaps,
+    "textbook": peers.textbook,
+    "ajive": peers.ajive,
+}
+
+if __name__ == "__main__":
+    main(CASES, "Benchmarks of speed and memory. The large ones write 8 GB under TMPDIR.")

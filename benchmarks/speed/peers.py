@@ -1,0 +1,158 @@
+"""In memory, beside MOFA, AJIVE, nearest-neighbour imputation and the textbook EM."""
+
+import contextlib
+import io
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from sklearn.impute import KNNImputer
+
+import mvfa
+from benchmarks.report import Row, timed
+from benchmarks.studies import RANKS, local
+
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
+from oracle import joined, textbook_em
+from toy import with_gaps
+
+
+def run_mofa(ds: xr.Dataset, n_factors: int) -> np.ndarray:
+    """MOFA's fitted views, joined, with its default options."""
+    from mofapy2.run.entry_point import entry_point
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = entry_point()
+        views = [[view.values.copy()] for view in ds.data_vars.values()]
+        model.set_data_matrix(views, likelihoods=["gaussian"] * len(views))
+        model.set_model_options(factors=n_factors)
+        model.set_train_options(seed=0, quiet=True)
+        model.build()
+        model.run()
+    factors, weights = (model.model.nodes[name].getExpectation() for name in "ZW")
+    return factors @ np.vstack(weights).T + np.nanmean(joined(ds, ds), axis=0)
+
+
+def signal_error(fitted: np.ndarray, truth: xr.Dataset) -> float:
+    """The Frobenius error of the low-rank structure, feature means aside."""
+    difference = fitted - joined(truth, truth)
+    return float(np.linalg.norm(difference - difference.mean(axis=0)))
+
+
+def mofa() -> list[Row]:
+    rows = []
+    for p, repeats in ((200, 5), (20_000, 3)):
+        ds, truth = mvfa.datasets.simulate(3, n_features=(p, p), return_truth=True)
+        ours, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS), repeats)
+        theirs, fitted = timed(partial(run_mofa, ds, 8), repeats)
+        rows.append(
+            {
+                "Features a view": f"{p:,}",
+                "mvfa (s)": f"{ours:.2f}",
+                "mofapy2 (s)": f"{theirs:.2f}",
+                "Ratio": f"{theirs / ours:.1f}",
+                "mvfa error": f"{signal_error(joined(fit.reconstruct(), ds), truth.signal):.1f}",
+                "mofapy2 error": f"{signal_error(fitted, truth.signal):.1f}",
+            }
+        )
+    return rows
+
+
+def _imputation(case: str, full: xr.Dataset, repeats: int, **options: object) -> Row:
+    ds = with_gaps(full, scattered=0.2)
+    hidden, truth = np.isnan(joined(ds, ds)), joined(full, full)
+
+    def error(filled: np.ndarray) -> str:
+        return f"{np.sqrt(np.mean((filled - truth)[hidden] ** 2)):.4f}"
+
+    ours, filled = timed(lambda: ds.sifa.fit(**options).impute(ds), repeats)
+    theirs, fitted = timed(partial(run_mofa, ds, int(np.sum(options["ranks"]))), repeats)
+    return {
+        "Data": case,
+        "mvfa RMSE": error(joined(filled, ds)),
+        "mofapy2 RMSE": error(fitted),
+        "KNN RMSE": error(KNNImputer().fit_transform(joined(ds, ds))),
+        "mvfa (s)": f"{ours:.2f}",
+        "mofapy2 (s)": f"{theirs:.2f}",
+        "Ratio": f"{theirs / ours:.1f}",
+    }
+
+
+def gaps() -> dict[str, list[Row]]:
+    full, truth = mvfa.datasets.simulate(3, return_truth=True)
+    gtex = mvfa.datasets.fetch_gtex(local("GTEx_data.mat"))
+    terms = ["genotype", "sex", "platform"]
+    hidden = [_imputation("Setting 3", full, 5, covariates="x", ranks=RANKS)]
+    for ranks in ((3, 4, 2, 4), (26, 24, 5, 20)):
+        hidden.append(_imputation(f"GTEx, {ranks}", gtex, 1, covariates=terms, ranks=ranks))
+    partly, absent = with_gaps(full, absent=0.3), []
+    cases = {
+        "Complete": full,
+        "30% lack a view": partly,
+        "Its complete cases": partly.dropna("sample"),
+    }
+    for case, ds in cases.items():
+        seconds, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS), 9)
+        distances = {
+            f"Distance, {name}": f"{mvfa.metrics.grassmann_distance(fit.loadings[name], true):.3f}"
+            for name, true in truth.loadings.items()
+        }
+        absent.append({"Data": case, "Fit (s)": f"{seconds:.3f}"} | distances)
+    return {"20% of entries hidden": hidden, "Samples that lack a view": absent}
+
+
+def textbook(limit: float = 90.0) -> list[Row]:
+    """The time for the textbook EM to come within 0.05 of our likelihood, up to a limit."""
+    rows = []
+    for n in (100, 200, 500, 1000, 2000):
+        ds = mvfa.datasets.simulate(3, n_samples=n, n_features=(n, n), n_covariates=n // 10)
+        views = [view.values for view in ds.data_vars.values()]
+        for conditions in ("general", "orthogonal"):
+            ours, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS, conditions=conditions), 3)
+            start, steps = time.perf_counter(), 0
+            for value in textbook_em(views, ds["x"].values, RANKS, conditions == "orthogonal"):
+                steps, theirs = steps + 1, time.perf_counter() - start
+                if value > fit.log_likelihood - 0.05 or theirs > limit:
+                    break
+            short = fit.log_likelihood - value
+            rows.append(
+                {
+                    "n = p = 10q": n,
+                    "Conditions": conditions,
+                    "mvfa (s)": f"{ours:.2f}",
+                    "E-steps": fit.n_iter,
+                    "Textbook (s)": f"{theirs:.2f}"
+                    + (f", {short:.2f} short" if short > 0.05 else ""),
+                    "Its E-steps": f"{steps:,}",
+                    "Ratio": f"{'> ' * (short > 0.05)}{theirs / ours:.1f}",
+                }
+            )
+    return rows
+
+
+def ajive() -> list[Row]:
+    try:
+        from mvlearn.decomposition import AJIVE
+    except ImportError as error:
+        return [{"Skipped": f"{error}; see docs/benchmarks.md for how to install mvlearn"}]
+    rows = []
+    for p in (200, 2000):
+        ds, truth = mvfa.datasets.simulate(3, n_features=(p, p), return_truth=True)
+        views = [view.values for view in ds.data_vars.values()]
+        model = AJIVE(init_signal_ranks=[5, 5], joint_rank=2, individual_ranks=[3, 3])
+        theirs, joint = timed(partial(model.fit_transform, views), 3)
+        fitted = np.hstack(joint) + np.hstack(model.individual_mats_)
+        ours, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS), 3)
+        rows.append(
+            {
+                "Features a view": f"{p:,}",
+                "mvfa (s)": f"{ours:.2f}",
+                "AJIVE (s)": f"{theirs:.2f}",
+                "mvfa error": f"{signal_error(joined(fit.reconstruct(), ds), truth.signal):.1f}",
+                "AJIVE error": f"{signal_error(fitted, truth.signal):.1f}",
+            }
+        )
+    return rows

@@ -1,0 +1,117 @@
+"""The ``mvfa`` command. Parsing imports nothing heavy, so that ``--help`` is quick."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from mvfa._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _ranks(text: str) -> Any:
+    if text == "auto":
+        return text
+    try:
+        if "=" not in text:
+            return [int(rank) for rank in _names(text)]
+        pairs = [item.rsplit("=", 1) for item in _names(text)]
+        ranks = {block.strip(): int(rank) for block, rank in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like joint=2,gene=2 or 2,2,2") from None
+    if len(ranks) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} gives a block twice")
+    return ranks
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="mvfa", description="Supervised integrated factor analysis (SIFA).")
+    parser.add_argument("--version", action="version", version=f"mvfa {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="fit views and save the result", allow_abbrev=False)
+    add = fit.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="a table for each view, which is named after its file or given as NAME=PATH; or "
+        "netCDF files or a Zarr store that hold the views",
+    )
+    add("-o", "--output", required=True, help="the netCDF file to write")
+    add("--overwrite", action="store_true", help="replace the output if it exists")
+    add("--covariates", help="a table of covariates, or their names in a netCDF or Zarr input")
+    add("--terms", type=_names, help="the columns of the covariates table to use (default: all)")
+    add(
+        "--ranks", type=_ranks, default="auto", help="joint=2,gene=2,a+b=1 or 2,2,2 (default: auto)"
+    )
+    add("-q", "--quiet", action="store_true", help="print no progress bar and no summary")
+
+    add = fit.add_argument_group(
+        "model", "as for ds.sifa.fit", argument_default=argparse.SUPPRESS
+    ).add_argument
+    add("--views", type=_names, help="the variables to use as views")
+    add("--conditions", choices=["general", "orthogonal"])
+    add("--covariate-model", choices=["linear", "lasso", "spline", "kernel", "sparse_additive"])
+    add("--scale", choices=["view", "feature"])
+    add("--sample-dim", help="the sample dimension of a netCDF or Zarr input")
+    add("--strategy", choices=["auto", "compress", "stream"])
+    for name, kind in {"n-starts": int, "tol": float, "max-iter": int, "random-state": int}.items():
+        add(f"--{name}", type=kind)
+
+    add = fit.add_argument_group("large data").add_argument
+    add("--scheduler", metavar="ADDRESS", help="the address of a dask scheduler")
+    add("--checkpoint", metavar="DIR", help="keep finished passes here, and resume from them")
+
+    add = fit.add_argument_group(
+        "tables", "as for mvfa.read_tables", argument_default=argparse.SUPPRESS
+    ).add_argument
+    add("--join", choices=["outer", "inner", "exact"])
+    add("--features-in-rows", type=_names, metavar="VIEWS", help="some views, or all, or none")
+    add("--categorical", type=_names, metavar="NAMES", help="covariates whose numbers are codes")
+    add("--decimal", metavar="MARK", help="the decimal mark")
+    add("--encoding")
+    add("--sheet")
+
+    summary = commands.add_parser("summary", help="describe a saved result")
+    summary.add_argument("result", help="a file that mvfa wrote")
+
+    export = commands.add_parser("export", help="write a saved fit as CSV tables")
+    export.add_argument("result", help="a file that mvfa wrote")
+    export.add_argument("folder", help="where to put the tables")
+    export.add_argument("--overwrite", action="store_true", help="replace tables that exist")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"mvfa: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *place, **named: _say("warning", message)
+            from mvfa.cli import commands
+
+            getattr(commands, arguments.command)(arguments)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        _say("error", str(error) or type(error).__name__)
+        return 1
+    except Exception as error:
+        _say("error", f"{type(error).__name__}: {error}")
+        return 1
+    return 0

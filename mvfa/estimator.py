@@ -1,0 +1,169 @@
+"""SIFA as a scikit-learn transformer."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.fitting import fit
+from mvfa.study import Options
+
+
+class SIFA(TransformerMixin, BaseEstimator):
+    """Supervised integrated factor analysis of one table that holds views and covariates.
+
+    Since the covariates are columns of ``X``, pipelines and cross-validation split them along
+    with the views. ``y`` is ignored, and so is free to be the target of a later step.
+
+    Parameters
+    ----------
+    views
+        The columns of each view, by its name: a list of names or positions, a slice, or a
+        callable such as `sklearn.compose.make_column_selector`. By default all columns but the
+        covariates form one view. NaN marks a missing value.
+    covariates
+        The columns that are covariates, given in the same way. In a DataFrame they may be
+        categorical.
+    ranks, conditions, covariate_model, scale, n_starts, tol, max_iter, random_state
+        As for ``ds.sifa.fit``.
+
+    Attributes
+    ----------
+    result_ : SIFAResult
+        The fit, with its loadings, plots and archive.
+    n_iter_ : int
+        The E-steps of the kept start.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).standard_normal((50, 21))
+    >>> model = SIFA(views={"a": slice(10), "b": slice(10, 20)}, covariates=[20], ranks=(1, 1, 0))
+    >>> model.fit_transform(X).shape, model.get_feature_names_out().tolist()
+    ((50, 2), ['joint_1', 'a_1'])
+    """
+
+    def __init__(
+        self,
+        *,
+        views: Mapping[str, Any] | None = None,
+        covariates: Any = None,
+        ranks: Any = "auto",
+        conditions: str = "general",
+        covariate_model: Any = "linear",
+        scale: str | None = None,
+        n_starts: int = 4,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        random_state: int | None = 0,
+    ) -> None:
+        self.views = views
+        self.covariates = covariates
+        self.ranks = ranks
+        self.conditions = conditions
+        self.covariate_model = covariate_model
+        self.scale = scale
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: Any, y: object = None) -> Self:
+        """Fit to ``X``, of shape ``(sample, column)``."""
+        table = self._table(X, fitting=True)
+        covariates = _positions(table, self.covariates, "covariates")
+        if self.views is None:
+            views = {"view": np.setdiff1d(np.arange(table.shape[1]), covariates)}
+        elif isinstance(self.views, Mapping):
+            views = {n: _positions(table, own, f"view {n!r}") for n, own in self.views.items()}
+        else:
+            raise TypeError("views must map each view's name to its columns.")
+        used = pd.Index(np.concatenate([covariates, *views.values()]))
+        if not used.is_unique:
+            twice = listing(table.columns[used[used.duplicated()]])
+            raise ValueError(f"The columns {twice} are used twice among views and covariates.")
+        self._columns = views, covariates, table.columns
+        options = Options.among(self.get_params(deep=False) | {"views": None})
+        self.result_ = fit(*self._split(table), self.ranks, options, progress=False)
+        self.n_iter_ = self.result_.n_iter
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """The posterior mean factors, ``(sample, factor)``."""
+        check_is_fitted(self, "result_")
+        return np.array(self.result_.transform(*self._split(self._table(X))))
+
+    def score(self, X: Any, y: object = None) -> float:
+        """The mean log-likelihood of a sample, as in scikit-learn's factor analysis."""
+        check_is_fitted(self, "result_")
+        table = self._table(X)
+        return self.result_.score(*self._split(table)) / len(table)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The labels of the factors."""
+        check_is_fitted(self, "result_")
+        return self.result_.factor_variance["factor"].values.astype(object)
+
+    def _table(self, X: Any, fitting: bool = False) -> pd.DataFrame:
+        if isinstance(X, xr.Dataset):
+            raise TypeError("SIFA takes one table; for an xarray Dataset, call ds.sifa.fit.")
+        if not isinstance(X, pd.DataFrame):
+            least = 2 if fitting else 1
+            X = check_array(X, ensure_all_finite="allow-nan", ensure_min_samples=least)
+        validate_data(self, X, reset=fitting, skip_check_array=True)
+        table = pd.DataFrame(X)
+        return table if table.index.is_unique else table.reset_index(drop=True)
+
+    def _split(self, table: pd.DataFrame) -> tuple[xr.Dataset, pd.DataFrame | None]:
+        views, covariates, names = self._columns
+        table = table.set_axis(names, axis=1).set_axis(table.index.to_flat_index().rename(None))
+        ds = xr.Dataset(coords={"sample": table.index})
+        for name, own in views.items():
+            columns = table.iloc[:, own]
+            try:
+                values = columns.to_numpy(dtype=float, na_value=np.nan)
+            except (TypeError, ValueError):
+                words = listing(columns.select_dtypes(exclude="number").columns)
+                raise TypeError(
+                    f"View {name!r} has the non-numeric columns {words}; list them in covariates=."
+                ) from None
+            ds[name] = ("sample", f"{name}_id"), values
+            ds.coords[f"{name}_id"] = np.asarray(columns.columns)
+        return ds, table.iloc[:, covariates] if len(covariates) else None
+
+
+def _positions(table: pd.DataFrame, columns: Any, owner: str) -> Array:
+    """Integers are positions, and strings are names."""
+    everything = np.arange(table.shape[1])
+    columns = columns(table) if callable(columns) else columns
+    if isinstance(columns, slice):
+        named = isinstance(columns.start, str) or isinstance(columns.stop, str)
+        return everything[
+            table.columns.slice_indexer(columns.start, columns.stop) if named else columns
+        ]
+    wanted = np.atleast_1d([] if columns is None else columns)
+    if wanted.dtype == bool:
+        return everything[wanted]
+    if wanted.dtype.kind in "iu":
+        found = np.where(
+            (-len(everything) <= wanted) & (wanted < len(everything)), wanted % len(everything), -1
+        )
+    else:
+        found = table.columns.get_indexer_for(pd.Index(wanted))
+    if (found < 0).any():
+        raise ValueError(
+            f"X has no columns {listing(wanted[found < 0])} for {owner}; its columns are "
+            f"{listing(table.columns)}."
+        )
+    return found

@@ -1,0 +1,102 @@
+"""A real cluster, lost workers, and checkpoints."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from toy import RANKS, assert_same_fit, chunked, toy
+
+import mvfa  # noqa: F401
+
+WIDE = toy(40, (150, 90))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
+        yield cluster
+
+
+@pytest.mark.parametrize("strategy", ["compress", "stream"])
+def test_a_worker_dies_in_the_middle_of_a_fit(cluster, strategy, tmp_path):
+    token, parent = tmp_path / "token", os.getpid()
+    token.touch()
+
+    def die_once(view, chunk):
+        assert os.getpid() != parent
+        if view == "b" and chunk == (0, 2) and token.exists():
+            token.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    expected = chunked(WIDE, -1, 30).sifa.fit("x", ranks=RANKS, strategy=strategy)
+    with cluster.get_client():
+        lazy = chunked(WIDE, -1, 30, die_once)
+        fit = lazy.sifa.fit("x", ranks=RANKS, strategy=strategy)
+        xr.testing.assert_allclose(fit.transform(lazy), fit.factors)
+        xr.testing.assert_allclose(fit.reconstruct().compute(), expected.reconstruct().compute())
+    assert not token.exists()
+    assert_same_fit(fit, expected, 1e-8)
+
+
+def test_errors_cross_the_cluster(cluster):
+    ds = WIDE.copy(deep=True)
+    ds["b"].values[3, 70] = float("inf")
+    with cluster.get_client(), pytest.raises(ValueError, match=r"'s3'.*'b70'"):
+        chunked(ds, -1, 30).sifa.fit("x", ranks=RANKS)
+
+
+KILLED_CLIENT = """
+import os, signal, sys
+import mvfa
+from toy import RANKS, chunked, toy
+
+reads = []
+def hook(view, chunk):
+    reads.append((view, chunk))
+    if reads.count(("a", (0, 0))) > int(sys.argv[3]):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+ds = chunked(toy(40, (150, 90)), -1, 30, hook)
+ds.sifa.fit("x", ranks=RANKS, strategy=sys.argv[2], checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.parametrize(("strategy", "finished"), [("compress", 1), ("stream", 3)])
+def test_a_killed_client_resumes_without_repeating_passes(tmp_path, strategy, finished):
+    command = [sys.executable, "-c", KILLED_CLIENT, tmp_path / "saved", strategy, str(finished)]
+    assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL
+    reads = Counter()
+    lazy = chunked(WIDE, -1, 30, lambda *chunk: reads.update([chunk]))
+    fit = lazy.sifa.fit("x", ranks=RANKS, strategy=strategy, checkpoint=tmp_path / "saved")
+    expected = chunked(WIDE, -1, 30).sifa.fit("x", ranks=RANKS, strategy=strategy)
+    assert max(reads.values()) == fit.n_passes == expected.n_passes - finished
+    xr.testing.assert_identical(fit.factors, expected.factors)
+
+
+def test_a_checkpoint_from_another_fit_is_refused(tmp_path):
+    def fit(ds=WIDE, **options):
+        options = {"ranks": RANKS, "checkpoint": tmp_path / "saved"} | options
+        return chunked(ds, -1, 30).sifa.fit("x", **options)
+
+    first, edited = fit(), WIDE.copy(deep=True)
+    edited["b"].values[17, 44] += 1e-9
+    with pytest.raises(ValueError, match="values of view 'b' differ"):
+        fit(edited)
+    with pytest.raises(ValueError, match="other 'ranks'"):
+        fit(ranks=(1, 1, 1))
+    with pytest.raises(ValueError, match="other 'scale'"):
+        fit(scale="view")
+    with pytest.raises(ValueError, match="other 'covariate values'"):
+        fit(WIDE.assign_coords(x=-WIDE["x"]))
+    with pytest.raises(ValueError, match="not an mvfa checkpoint"):
+        fit(checkpoint=tmp_path)
+    for stored in (tmp_path / "saved").glob("*.npz"):
+        stored.write_bytes(stored.read_bytes()[:-40])
+    xr.testing.assert_identical(fit().factors, first.factors)
