@@ -1,5 +1,6 @@
 """Helpers that keep errors and warnings alike across the package."""
 
+import contextlib
 import importlib
 import inspect
 import os
@@ -41,9 +42,11 @@ def check_integer(argument: str, value: object, minimum: int) -> int:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first caller outside this package."""
+    """Warn at the first caller outside this package and its context managers."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(
+        (_PACKAGE, contextlib.__file__)
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

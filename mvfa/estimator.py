@@ -120,7 +120,8 @@ class SIFA(TransformerMixin, BaseEstimator):
             raise TypeError("SIFA takes one table; for an xarray Dataset, call ds.sifa.fit.")
         if not isinstance(X, pd.DataFrame):
             least = 2 if fitting else 1
-            X = check_array(X, ensure_all_finite="allow-nan", ensure_min_samples=least)
+            sizes = {"ensure_min_samples": least, "ensure_min_features": least}
+            X = check_array(X, ensure_all_finite="allow-nan", **sizes)
         validate_data(self, X, reset=fitting, skip_check_array=True)
         table = pd.DataFrame(X)
         return table if table.index.is_unique else table.reset_index(drop=True)

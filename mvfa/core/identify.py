@@ -49,7 +49,9 @@ def subspace_distance(one: Parameters, other: Parameters, layout: Layout) -> flo
     for k, square in enumerate(layout.squares):
         cross[square] += weights[k] * (one.loadings[k].T @ other.loadings[k])
     cross *= layout.within
-    first, second = (inverse(loading_gram(p, layout, weights) * layout.within) for p in (one, other))
+    first, second = (
+        inverse(loading_gram(p, layout, weights) * layout.within) for p in (one, other)
+    )
     return layout.n_factors - float(np.vdot(first @ cross, cross @ second))
 
 

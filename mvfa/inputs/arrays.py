@@ -194,7 +194,9 @@ def _near_matches(labels: dict[str, pd.Index]) -> str:
         for label in index:
             spellings.setdefault(str(label).strip().casefold().lstrip("0"), set()).add(label)
     near = [tuple(sorted(same, key=repr)) for same in spellings.values() if len(same) > 1]
-    return f" These differ only in case, spaces, type or leading zeros: {listing(near, 4)}." * bool(near)
+    return f" These differ only in case, spaces, type or leading zeros: {listing(near, 4)}." * bool(
+        near
+    )
 
 
 def _take(values: Any, rows: Array) -> Any:

@@ -38,7 +38,9 @@ def read_bytes(path: Path) -> bytes:
 def decode(content: bytes, path: Path, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if not marked and not encoding and content[:200].count(0) > len(content[:200]) / 4:
-        marked = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        marked = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
     try:
         text = content.decode(marked or encoding or "utf-8")
     except LookupError:
@@ -46,9 +48,14 @@ def decode(content: bytes, path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         row = content.count(b"\n", 0, error.start) + 1
         text = content.decode("cp1252", errors="replace")
-        if marked or encoding or "\ufffd" in text:
-            raise ValueError(f"{path}, row {row}: not {error.encoding} text. Give encoding=.") from None
-        word = re.findall(r"[\w ]{0,12}[^\x00-\x7f]+\w{0,12}", text[max(error.start - 12, 0) :][:60])[0]
+        mixed = not content.decode("utf-8", errors="ignore").isascii() and text.count("\u00c3")
+        if marked or encoding or mixed or "\ufffd" in text:
+            raise ValueError(
+                f"{path}, row {row}: not {error.encoding} text. Give encoding=."
+            ) from None
+        word = re.findall(
+            r"[\w ]{0,12}[^\x00-\x7f]+\w{0,12}", text[max(error.start - 12, 0) :][:60]
+        )[0]
         warn(
             f"{path} is not UTF-8, and was read as Windows-1252. If {word!r} in row {row} looks "
             "wrong, give encoding=."
@@ -121,7 +128,9 @@ def workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
     if len(filled) != 1 and sheet not in filled:
         raise ValueError(f"{path} has the sheets {listing(filled)}; choose one with sheet=.")
     name = sheet if sheet in filled else filled[0]
-    for number, (row, written) in enumerate(zip(values[name].rows, formulas[name].values, strict=True), 1):
+    for number, (row, written) in enumerate(
+        zip(values[name].rows, formulas[name].values, strict=True), 1
+    ):
         for column, (cell, source) in enumerate(zip(row, written, strict=True), 1):
             if cell.value is None and source is not None and cell.data_type != "str":
                 raise ValueError(

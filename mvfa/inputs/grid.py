@@ -13,6 +13,7 @@ from mvfa._typing import Array
 from mvfa.inputs.files import Rows
 
 TEXT = np.dtypes.StringDType()
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Grid:
 
         if "" in labels:
             refuse(list(labels).index(""), "the label is empty, but there are values for it.")
+        if axis == 0 and labels[-1].casefold() in _SUMMARIES:
+            refuse(len(labels) - 1, f"{labels[-1]!r} looks like a summary; remove or rename it.")
         if all(re.fullmatch(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?", label) for label in labels):
             numbers = np.array([float(label.replace(",", ".")) for label in labels])
             if (numbers % 1).any() and len(set(np.sign(np.diff(numbers)))) > 1:
@@ -76,7 +79,9 @@ class Grid:
         if not labels.is_unique:
             second = int(np.argmax(labels.duplicated()))
             first = 1 + list(labels).index(labels[second])
-            place = f"column {self.column_numbers[first]}" if axis else f"row {self.row_numbers[first]}"
+            place = (
+                f"column {self.column_numbers[first]}" if axis else f"row {self.row_numbers[first]}"
+            )
             refuse(second, f"duplicate label {labels[second]!r}, first seen in {place}.")
         return labels
 

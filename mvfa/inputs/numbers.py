@@ -1,6 +1,7 @@
 """The body of a table as numbers, or as covariate columns. No cell is guessed at."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -77,7 +78,9 @@ def matrix(grid: Grid, mark: str) -> Array:
 
 def _quickly(cells: Array, mark: str) -> Any:
     """A row of plain numbers; NaN for the cells that need a closer look."""
-    odd = (np.strings.find(cells, "_" if mark == "." else ".") >= 0) | (cells == "") | (cells == "NA")
+    odd = (
+        (np.strings.find(cells, "_" if mark == "." else ".") >= 0) | (cells == "") | (cells == "NA")
+    )
     plain = np.where(odd, "nan", cells if mark == "." else np.strings.replace(cells, ",", "."))
     try:
         return np.nan if "_" in "".join(cells.tolist()) else plain.astype(float)
@@ -90,7 +93,11 @@ def covariate(grid: Grid, column: int, mark: str, categorical: Collection[str]) 
     name, texts = grid.cells[0, column], grid.cells[1:, column].tolist()
     given = {row: text for row, text in enumerate(texts, 1) if text.lower() not in _NO_NUMBER}
     numbers = {row for row, text in given.items() if _is_number(text, mark)}
-    dates = {row for row, text in given.items() if re.match(r"\d{4}([-/])\d\d\1\d\d\b|\d{4}-\d\d-\d\dT", text)}
+    dates = {
+        row
+        for row, text in given.items()
+        if re.match(r"\d{4}([-/])\d\d\1\d\d\b|\d{4}-\d\d-\d\dT", text)
+    }
     coded = all(text.isdigit() for text in given.values()) and any(
         re.fullmatch(r"0\d+", text) for text in given.values()
     )
@@ -103,7 +110,9 @@ def covariate(grid: Grid, column: int, mark: str, categorical: Collection[str]) 
         if len(numbers) == len(given):
             return [_value(t, mark) if row in numbers else np.nan for row, t in enumerate(texts, 1)]
         if dates and len(dates) == len(given):
-            cleaned = [t.replace("/", "-") if row in dates else None for row, t in enumerate(texts, 1)]
+            cleaned = [
+                t.replace("/", "-") if row in dates else None for row, t in enumerate(texts, 1)
+            ]
             parsed = pd.to_datetime(pd.Series(cleaned), format="ISO8601", utc=True, errors="coerce")
             for row in (row for row in given if pd.isna(parsed[row - 1])):
                 grid.refuse(row, column, f"{given[row]!r} is not a date. {remedy}")
@@ -114,10 +123,16 @@ def covariate(grid: Grid, column: int, mark: str, categorical: Collection[str]) 
                 grid.refuse(first, column, f"{given[first]!r} {problem}. {remedy}")
         if all(text.lower() in ("true", "false") for text in texts):
             return [text.lower() == "true" for text in texts]
-    levels = pd.Index(sorted({text for text in texts if text.lower() not in _NO_LEVEL}), dtype=object)
-    if len(alike := levels[levels.map(str.casefold).duplicated(keep=False)]):
-        warn(f"{grid.path}, column {name!r}: the levels {listing(alike)} differ only in case.")
+    levels = pd.Index(
+        sorted({text for text in texts if text.lower() not in _NO_LEVEL}), dtype=object
+    )
+    if len(alike := levels[levels.map(_bare).duplicated(keep=False)]):
+        warn(f"{grid.path}, column {name!r}: the levels {listing(alike)} differ only in spelling.")
     return np.array([text if text in levels else None for text in texts], dtype=object)
+
+
+def _bare(level: str) -> str:
+    return unicodedata.normalize("NFKC", level).casefold().rstrip(".")
 
 
 _UNCLEAR = {

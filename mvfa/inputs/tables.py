@@ -67,7 +67,10 @@ def _parquet(content: bytes, path: Path) -> pd.DataFrame:
                 raise ValueError(f"{path}: the first column, {first.name!r}, holds no labels.")
             frame = frame.set_index(frame.columns[0])
     labels = pd.Index([str(label).strip() for label in frame.index], object, name=frame.index.name)
-    for faulty, problem in ((pd.isna(frame.index.to_flat_index()), "empty"), (labels.duplicated(), "duplicate")):
+    for faulty, problem in (
+        (pd.isna(frame.index.to_flat_index()), "empty"),
+        (labels.duplicated(), "duplicate"),
+    ):
         if faulty.any():
             row = int(faulty.argmax())
             raise ValueError(f"{path}, row {row + 1}, column 1: {problem} label {labels[row]!r}.")
@@ -91,7 +94,9 @@ def read_covariates(
     if isinstance(grid, pd.DataFrame):
         return grid.astype(dict.fromkeys(categorical, "category"))
     mark = numbers.decimal_mark(grid, decimal)
-    columns = {name: numbers.covariate(grid, j, mark, categorical) for j, name in enumerate(names, 1)}
+    columns = {
+        name: numbers.covariate(grid, j, mark, categorical) for j, name in enumerate(names, 1)
+    }
     return pd.DataFrame(columns, grid.labels(0))
 
 
@@ -176,6 +181,11 @@ def _turned(frames: dict[str, pd.DataFrame], samples: pd.Index | None) -> list[s
     axes = {}
     if samples is None:
         shared = [a for a in (0, 1) if others and all(sides(x, leader.axes[a]) for _, x in others)]
+        if shared == [1] and hint(leader) == 0:
+            raise ValueError(
+                f"No sample label links the tables: {first!r} says that its rows are samples, but "
+                "only its header matches the others. Check the labels, or set features_in_rows=."
+            )
         axes[first] = settle(first, shared)
         samples = leader.axes[axes[first]]
     for name in [name for name in frames if name not in axes]:

@@ -40,7 +40,7 @@ def _write_variable(group: Any, name: str, variable: xr.Variable) -> None:
     attrs, text = dict(variable.attrs), variable.dtype == object
     target = group.createVariable(
         name,
-        str if text else variable.dtype,
+        str if text else variable.dtype.newbyteorder("="),
         variable.dims,
         fill_value=attrs.pop("_FillValue", None),
         fletcher32=not text and variable.ndim > 0,

@@ -82,6 +82,7 @@ class FitPlots:
         first = scores.sel(factor=x).values
         second = scores.sel(factor=y).values if y else np.arange(len(first))
         valid = [name for name, c in scores.coords.items() if c.dims == scores.dims[:1]]
+        color = f"{color}_" if color not in valid and f"{color}_" in valid else color
         check_choice("color", color, [None, *valid])
         ax = panel(ax, 5.6, 4.2)
         dots = {
@@ -95,12 +96,15 @@ class FitPlots:
         elif values.dtype.kind in "fiuMm" and values.nunique() > 4:
             dates = values.dtype.kind == "M"
             numbers = _numbers(values)
+            ax.scatter(first[numbers.isna()], second[numbers.isna()], color=GREY, **dots)
             points = ax.scatter(first, second, c=numbers, cmap="viridis", **dots)
             bar = ax.figure.colorbar(points, ax=ax, label=text(color))
             if dates:
-                bar.ax.yaxis_date()
+                bar.ax.yaxis.set_major_formatter(
+                    lambda days, _: _date(days, numbers.max() - numbers.min())
+                )
         else:
-            codes, levels = pd.factorize(values.astype(str))
+            codes, levels = pd.factorize(values.astype(object).map(str))
             if len(levels) > 42:
                 raise ValueError(
                     f"color={color!r} has {len(levels)} levels, too many to tell apart."
@@ -206,6 +210,10 @@ class FitPlots:
         ax.locator_params(axis="x", integer=True)
         ax.set(xlabel="step", ylabel="log-likelihood still to gain")
         return ax
+
+
+def _date(days: float, span: float) -> str:
+    return pd.Timestamp(days, unit="D").strftime("%Y-%m-%d" + " %H:%M" * bool(span < 10))
 
 
 def _numbers(values: Any) -> Any:

@@ -69,7 +69,7 @@ class SelectionPlots:
         ax.plot(0, np.flatnonzero(shown == order[0]), "*", ms=14, color=COLOURS[3], label="chosen")
         style.label_ticks(ax.yaxis, scores["candidate"].values[shown].tolist())
         ax.set_xscale("symlog", linthresh=10)
-        ax.invert_yaxis()
+        ax.set(xlim=(1.5 * excess.min() - 2, 1.5 * excess.max() + 2), ylim=(len(rows) - 0.5, -0.5))
         blocks = ", ".join(self._selection.candidates["block"].values)
         ax.set(xlabel="score above the chosen ranks (lower is better)", ylabel=text(f"({blocks})"))
         style.legend(ax)

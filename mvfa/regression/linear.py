@@ -20,14 +20,9 @@ def least_squares(basis: Array, targets: Array) -> tuple[Array, int]:
     return coefficients, int(rank)
 
 
-def search_penalty(n: int, available: int, chosen: Array | int) -> Array:
-    """What the extended BIC (Chen & Chen 2008) adds for picking ``chosen`` of ``available``.
-
-    It is 0, which leaves the plain BIC, for up to sqrt(n) candidates.
-    """
-    weight = max(1 - np.log(n) / (2 * np.log(max(available, 2))), 0.0)
-    ways = gammaln(available + 1) - gammaln(chosen + 1) - gammaln(available - chosen + 1)
-    return 2 * weight * ways
+def search_penalty(available: int, chosen: Array) -> Array:
+    """What the extended BIC (Chen & Chen 2008) adds for picking ``chosen`` of ``available``."""
+    return 2 * (gammaln(available + 1) - gammaln(chosen + 1) - gammaln(available - chosen + 1))
 
 
 @dataclass(frozen=True)
@@ -91,5 +86,9 @@ class Lasso(Options):
             return path[:, -1]
         sizes = np.count_nonzero(path, axis=0)
         residual = np.maximum(1 - 2 * cross @ path + np.sum(path * (gram @ path), axis=0), 1e-14)
-        score = n * np.log(residual) + sizes * np.log(n) + search_penalty(n, len(cross), sizes)
+        # This is the plain BIC for up to sqrt(n) covariates.
+        weight = max(1 - np.log(n) / (2 * np.log(max(len(cross), 2))), 0.0)
+        score = (
+            n * np.log(residual) + sizes * np.log(n) + weight * search_penalty(len(cross), sizes)
+        )
         return path[:, np.where(sizes <= most, score, np.inf).argmin()]

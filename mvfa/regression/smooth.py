@@ -131,7 +131,7 @@ def _forward(problem: Centred, target: Array, ladders: list[Array], least: list[
     while len(chosen) < len(ladders):
         residual = target - taken @ (taken.T @ target)
         squares, best = max(residual @ residual, 1e-14), (0.0, -1, taken)
-        search = np.diff(search_penalty(n, len(ladders), len(chosen) + np.arange(2))).clip(0)[0]
+        search = np.diff(search_penalty(len(ladders), len(chosen) + np.arange(2))).clip(0)[0]
         for t in (t for t in range(len(ladders)) if t not in chosen):
             columns = problem.basis[:, ladders[t]]
             frame, triangle = np.linalg.qr(columns - taken @ (taken.T @ columns))
