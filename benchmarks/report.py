@@ -22,7 +22,7 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
         start = time.perf_counter()
         result = work()
         seconds.append(time.perf_counter() - start)
-    return sorted(seconds)[repeats // 2], result
+    return sorted(seconds)[(repeats - 1) // 2], result
 
 
 def main(cases: Mapping[str, Callable[[], Any]], description: str) -> None:

@@ -68,8 +68,8 @@ def check_overall(data: Data, names: Sequence[str], linear: bool, orthogonal: bo
         warn(
             f"The scale of view {names[int(deviations.argmax())]!r} is "
             f"{deviations.max() / deviations.min():.3g} times that of "
-            f"{names[int(deviations.argmin())]!r}, but the orthogonal conditions make a shared factor "
-            'equally large in every view. Consider scale="view", or the general conditions.'
+            f"{names[int(deviations.argmin())]!r}, but the orthogonal conditions make a shared "
+            'factor equally large in every view. Consider scale="view", or the general conditions.'
         )
     partly = [k for k, count in enumerate(data.n_present) if count < data.n_samples]
     if not linear or not partly:

@@ -61,8 +61,8 @@ def test_a_scheduler_does_the_reading():
     toy(40, (60_000, 9)).drop_vars("a_id").to_netcdf("in.nc")
     options = {"n_workers": 1, "processes": False, "dashboard_address": None, "protocol": "tcp"}
     with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
-        command = f"fit in.nc --ranks 1,1,1 --n-starts 1 -qo fit.nc --scheduler {cluster.scheduler_address}"
-        assert main(command.split()) == 0
+        command = "fit in.nc --ranks 1,1,1 --n-starts 1 -qo fit.nc --scheduler"
+        assert main([*command.split(), cluster.scheduler_address]) == 0
         assert cluster.scheduler.n_tasks > 0
 
 

@@ -79,7 +79,7 @@ def test_reconstruction_and_prediction_follow_the_model(ds, fit):
         predicted = joined(fit.predict(covariates, shrink=False), "ab")
         np.testing.assert_allclose(predicted, means + fit.factor_means.values[[5, 2]] @ loadings.T)
     assert list(fit.predict(table)["sample"].values) == [5, 2]
-    with pytest.raises(ValueError, match="'oat'.*has not seen"):
+    with pytest.raises(ValueError, match=r"'oat'.*has not seen"):
         fit.predict(table.assign(diet="oat"))
 
 

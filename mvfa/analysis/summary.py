@@ -58,7 +58,7 @@ def top_features(fit: "SIFAResult", factor: str, n: int) -> pd.DataFrame:
     factors = fit.factor_variance["factor"].values.tolist()
     if factor not in factors:
         raise ValueError(f"Unknown factor {factor!r}; choose from {listing(factors, 30)}.")
-    rows = []
+    rows: list[tuple[str, object, float]] = []
     for (name, loadings), view in zip(fit.loadings.items(), fit._model.views.values(), strict=True):
         if factor in loadings["factor"]:
             values = loadings.sel(factor=factor).values.ravel()

@@ -19,6 +19,8 @@ from mvfa.core.spectrum import spectrum
 Ranks = tuple[Block, ...]
 """Blocks of positive rank, `in_order`."""
 _Move = dict[tuple[int, ...], int]
+CONTENTION = 10.0
+"""A rough fit that scores within this of the leader is refined."""
 
 
 def overlapping(data: Data, views: tuple[int, ...]) -> bool:
@@ -95,6 +97,10 @@ class Trial:
     log_likelihood: float
     penalty: float
 
+    @property
+    def score(self) -> float:
+        return self.log_likelihood - self.penalty
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -123,17 +129,23 @@ def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
     n_views = len(data.views)
     signal_ranks = [signal_rank(data, k) for k in range(n_views)]
     span = first_span(data, settings, signal_ranks)
-    rough = replace(settings, n_starts=2, tol=max(settings.tol, 0.2))
     trials: dict[Ranks, Trial] = {}
 
     def score(ranks: Ranks) -> float:
+        """A glance from one start, and a closer look only if the candidate might win."""
         layout = Layout(ranks, n_views)
+        problem = Problem(data, layout, span, settings.orthogonal)
+        penalty = _penalty(data, layout, span.shape[1] - 1)
+        leader = max((trial.score for trial in trials.values()), default=-np.inf)
         try:
-            ascent = climb(Problem(data, layout, span, settings.orthogonal), rough)
+            ascent = climb(problem, replace(settings, n_starts=1, tol=2.0))
+            if ascent.log_likelihood - penalty > leader - CONTENTION:
+                closer = replace(settings, n_starts=2, tol=0.2)
+                ascent = climb(problem, closer, [ascent.point.parameters])
         except NoNoiseError:
             return -np.inf
-        trials[ranks] = Trial(ascent.log_likelihood, _penalty(data, layout, span.shape[1] - 1))
-        return trials[ranks].log_likelihood - trials[ranks].penalty
+        trials[ranks] = Trial(ascent.log_likelihood, penalty)
+        return trials[ranks].score
 
     best = search(data, first_guess(data, signal_ranks, span), score, partial)
     return Choice(best, signal_ranks, trials)

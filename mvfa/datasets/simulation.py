@@ -117,7 +117,7 @@ def simulate(
     slopes = np.zeros_like(z) if setting == 1 else 3 * z * (np.abs(z) >= 0.3)
     x, means, factors, deviations = _factors(setting, layout, slopes, n, drawn)
 
-    coords = {"sample": np.arange(n), "x_id": [f"x{j + 1}" for j in range(q)]}
+    coords: dict[str, Any] = {"sample": np.arange(n), "x_id": [f"x{j + 1}" for j in range(q)]}
     signal, views = xr.Dataset(coords={"sample": coords["sample"]}), {}
     for name, own, matrix, std in zip(names, layout.of_view, loadings, noise, strict=True):
         dims, shape = ("sample", f"{name}_id"), (n, len(matrix))

@@ -100,7 +100,7 @@ def _assemble(grid: list[list[Any]]) -> Array:
 
 def _plain(block: Any) -> Array:
     if isinstance(block, np.ma.MaskedArray):
-        return block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
     return np.asarray(block.todense() if hasattr(block, "todense") else block)
 
 

@@ -115,7 +115,7 @@ def _as_matrix(name: str, values: Any) -> Matrix:
             array = values.to_numpy(dtype=float, na_value=np.nan)
         values = Matrix(array, _own_labels(values.index), values.columns)
     elif isinstance(values, np.ma.MaskedArray):
-        values = Matrix(values.astype(float).filled(np.nan))
+        values = Matrix(np.ma.filled(values.astype(float), np.nan))
     elif not isinstance(values, Matrix):
         values = Matrix(values if hasattr(values, "dtype") else np.asarray(values))
     if values.values.ndim != 2 or values.values.dtype.kind not in "fiub":

@@ -22,6 +22,12 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_DATE = r"\d{1,2}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{2,4}([ T].*)?"
+_SIGNED = r"[-+(]?[$\u00a3\u20ac] ?[-\d., ]+\)?|[-+]?[\d., ]+\s?[%$\u00a3\u20ac]"
+_UNCLEAR = {
+    _DATE + r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}": "is a date; write it as year-month-day",
+    _SIGNED: "is a number with a unit sign",
+}
 
 
 def _is_number(text: str, mark: str) -> bool:
@@ -133,11 +139,3 @@ def covariate(grid: Grid, column: int, mark: str, categorical: Collection[str]) 
 
 def _bare(level: str) -> str:
     return unicodedata.normalize("NFKC", level).casefold().rstrip(".")
-
-
-_UNCLEAR = {
-    r"\d{1,2}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{2,4}([ T].*)?|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}": (
-        "is a date, which must be written as year-month-day"
-    ),
-    r"[-+(]?[$\u00a3\u20ac] ?[-\d., ]+\)?|[-+]?[\d., ]+\s?[%$\u00a3\u20ac]": "is a number with a unit sign",
-}

@@ -70,7 +70,7 @@ class Spline(Options):
             check_integer("n_knots", self.n_knots, 3)
 
     def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
-        _check_width("The design", *design.shape[::-1], '"sparse_additive" or "lasso"')
+        _check_width("The design", design.shape[1], len(design), '"sparse_additive" or "lasso"')
         basis = _spline_basis(design, columns, self.n_knots)
         return BasisLearner(basis, partial(_additive, basis))
 
@@ -94,7 +94,8 @@ class SparseAdditive(Options):
     name = "sparse_additive"
     n_knots: int | None = None
 
-    __post_init__ = Spline.__post_init__
+    def __post_init__(self) -> None:
+        Spline(n_knots=self.n_knots)  # Checks the option.
 
     def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
         owners = np.array(columns.terms, dtype=object)
@@ -175,7 +176,7 @@ class Kernel(Options):
             raise ValueError(f"bandwidth must be a positive number, not {self.bandwidth!r}.")
 
     def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
-        _check_width("The design", *design.shape[::-1], '"sparse_additive" or "lasso"')
+        _check_width("The design", design.shape[1], len(design), '"sparse_additive" or "lasso"')
         basis, curved = Basis.standardising(design), tuple(_curved(design, columns))
         if curved:
             points = _landmarks(basis(design)[:, curved], self.n_landmarks)
