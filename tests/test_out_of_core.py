@@ -3,6 +3,7 @@
 import tracemalloc
 from collections import Counter
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -12,7 +13,7 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.engines import plan, reduction, stream, tiling
+from mvfa.engines import graph, plan, products, reduction, resources, stream, tiling
 from mvfa.labels import views
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (400, (12, 9)), "mixed": (80, (200, 9))}
@@ -214,3 +215,22 @@ def test_covariate_models_out_of_core(model, strategy):
     fit = chunked(ds, 300, -1).sifa.fit("x", strategy=strategy, **options)
     assert_matches_oracle(fit, ds)
     assert abs(fit.log_likelihood - ds.sifa.fit("x", **options).log_likelihood) < 1
+
+
+def test_an_operand_enters_the_graph_once_and_blas_makes_room(monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setattr(tiling, "TILE_BYTES", 80_000)
+    left = np.random.default_rng(0).standard_normal((1000, 100))
+    source = tiling.Source("a", da.ones((1000, 500), chunks=(-1, 10)))
+    job = products.products(source, np.zeros(500), np.ones(500), True, left=left)
+    (total,), n_tiles = graph.delayed_waves(job)
+    tasks = dict(total.dask).values()
+    assert n_tiles == 50
+    assert len(tasks) < 6 * n_tiles
+    assert sum(len(cloudpickle.dumps(task)) for task in tasks) < 1.5 * left.nbytes
+
+    seen = set()
+    lazy = chunked(toy(), 20, 5, lambda *chunk: seen.add(resources.blas_thread_count()))
+    with resources.blas_threads(2), dask.config.set(scheduler="threads", num_workers=2):
+        lazy.sifa.fit("x", ranks=RANKS)
+        assert (seen, resources.blas_thread_count()) == ({1}, 2)

@@ -183,3 +183,10 @@ def test_summary(fit):
     assert text.startswith(repr(fit))
     assert f"{fit.log_likelihood:,.2f}" in text
     assert f"{float(fit.variance_explained().sel(view='b', source='noise')):.1%}" in text
+
+
+def test_a_table_of_covariates_hides_no_view_and_may_spell_out_a_2d_term(ds):
+    assert ds.sifa.fit(ds["age"].to_pandas().rename("b"), ranks=RANKS).ranks == RANKS
+    fit = ds.sifa.fit("x", ranks=RANKS)
+    table = ds["x"].to_pandas().set_axis(["x[0]", "x[1]"], axis=1).iloc[:, ::-1]
+    np.testing.assert_allclose(fit.predict(table)["a"], fit.predict(ds)["a"])

@@ -25,7 +25,7 @@ RANK_CASES: dict[str, tuple[int, int, dict[str, Any]]] = {
 def _choose(setting: int, options: dict[str, Any], seed: int) -> tuple[bool, Any, float]:
     ds, truth = simulate(setting, random_state=seed, return_truth=True, **options)
     one = timed(lambda: ds.sifa.fit("x", ranks=truth.ranks, progress=False), 2)[0]
-    if options.get("ranks") is PAIR:
+    if options.get("ranks") == PAIR:
         seconds, found = timed(lambda: ds.sifa.select_ranks("x", partial=True, progress=False))
     else:
         seconds, found = timed(lambda: ds.sifa.fit("x", progress=False))

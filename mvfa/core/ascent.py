@@ -132,8 +132,9 @@ class Ascent:
                     break
                 self.pairs.clear()
                 point = self._evaluate(self.point.proposal)
-            if point.height < self.log_likelihood:  # EM cannot fall, so this is rounding error.
-                self.converged = True
+            if (fall := self.log_likelihood - point.height) > 0:
+                # EM cannot fall. A trace is rounding error at the maximum; more is a breakdown.
+                self.converged = bool(fall < 1e-4 + 1e-8 * data.n_samples + 100 * rounding)
                 break
             self._move(point)
             if len(self.history) > PATIENCE:

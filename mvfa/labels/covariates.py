@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -12,7 +12,9 @@ from mvfa._typing import Array
 from mvfa.labels.coding import Coding, Table
 from mvfa.labels.samples import check_samples, rows_for
 
-Covariates = str | Sequence[str] | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame | None
+Covariates: TypeAlias = (
+    str | Sequence[str] | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame | None
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,9 @@ def build_design(ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Des
     check_samples(ds, sample_dim)
     table = covariate_table(ds, covariates, sample_dim)
     coding = Coding.learn(table)
-    taken = tuple(name for name in ds.data_vars if str(name) in table)
+    # A column that only shares its name with a view must not make that view vanish.
+    shapes = {term: values.ndim for term, values in table.items()}
+    taken = tuple(name for name, data in ds.data_vars.items() if shapes.get(str(name)) == data.ndim)
     return Design(coding.encode(table, ds.sizes[sample_dim]), coding, taken)
 
 
@@ -42,12 +46,25 @@ def design_for(ds: xr.Dataset, covariates: Covariates, coding: Coding, sample_di
             table = _aligned({name: source[name] for name in names}, ds, sample_dim)
         else:
             table = covariate_table(ds, source, sample_dim, unnamed=coding.terms[0])
+        if isinstance(source, pd.DataFrame):
+            table |= _gathered(table, coding)
     if lacking := [term for term in coding.terms if term not in table]:
         raise ValueError(
             f"The fit needs the covariates {listing(lacking)} for these samples. Add them to the "
             "Dataset, or pass them in covariates=."
         )
     return coding.encode(table, ds.sizes[sample_dim])
+
+
+def _gathered(table: Table, coding: Coding) -> Table:
+    """The 2-D terms that a DataFrame holds as columns, called ``genotype[PC1]`` or ``PC1``."""
+    found: dict[str, dict[str, Any]] = {}
+    for variable in coding.variables:
+        if variable.column is not None:
+            column = table.get(variable.label, table.get(variable.column))
+            if column is not None:
+                found.setdefault(variable.term, {})[variable.column] = column
+    return {term: pd.DataFrame(columns) for term, columns in found.items()}
 
 
 def samples_of(covariates: Any, sample_dim: str) -> xr.Dataset:
