@@ -162,8 +162,15 @@ def archive():
     )
 
 
+def skip_without_integer_categoricals():
+    if tuple(map(int, xr.__version__.split(".")[:2])) < (2025, 4):
+        pytest.skip("this xarray cannot hold an integer categorical with gaps as an index")
+
+
 @pytest.mark.parametrize("name", LABELS)
 def test_labels_survive(name, path):
+    if name == "category_int":
+        skip_without_integer_categoricals()
     for labels in (LABELS[name], LABELS[name][:0]):
         dataset = xr.Dataset({"data": ("x", labels)}, {"x": labels, "other": ("x", labels)})
         round_trip(dataset, path)
@@ -242,6 +249,7 @@ def test_plain_xarray_sees_natural_values(archive, path):
         assert tree.attrs["library_version"] == mvfa.__version__
         assert json.loads(tree.attrs["metadata"], parse_constant=pytest.fail)["scale"] is None
         xr.testing.assert_equal(tree["views/a_b"].to_dataset(), archive.views["a_b"])
+    skip_without_integer_categoricals()
     expected = {
         "category_int": [3, np.nan, 1],
         "boolean": [1, np.nan, 0],

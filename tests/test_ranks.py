@@ -35,7 +35,8 @@ def test_the_variance_rule_against_plain_svds():
 def test_cross_validation_picks_the_true_ranks_among_the_papers_candidates():
     candidates = [(1, 2, 2), (2, 2, 2), (3, 2, 2), (1, 3, 3), (2, 3, 3)]
     candidates += [(3, 3, 3), (3, 4, 3), (3, 4, 4), (4, 4, 4)]
-    found = mvfa.datasets.simulate(3).sifa.select_ranks("x", method="lcv", candidates=candidates)
+    ds = mvfa.datasets.simulate(3)
+    found = ds.sifa.select_ranks("x", method="lcv", candidates=candidates, n_starts=1)
     assert found.ranks == TRUE
     assert dict(found.scores.sizes) == {"fold": 10, "candidate": 9}
     assert found.scores.mean("fold").idxmin() == "(2, 3, 3)"

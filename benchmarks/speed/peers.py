@@ -6,6 +6,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,7 +45,7 @@ def signal_error(fitted: np.ndarray, truth: xr.Dataset) -> float:
 
 def mofa() -> list[Row]:
     rows = []
-    for p, repeats in ((200, 5), (20_000, 3)):
+    for p, repeats in ((200, 5), (20_000, 1)):
         ds, truth = mvfa.datasets.simulate(3, n_features=(p, p), return_truth=True)
         ours, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS), repeats)
         theirs, fitted = timed(partial(run_mofa, ds, 8), repeats)
@@ -61,50 +62,57 @@ def mofa() -> list[Row]:
     return rows
 
 
-def _imputation(case: str, full: xr.Dataset, repeats: int, **options: object) -> Row:
+def _imputation(full: xr.Dataset, **options: Any) -> list[float]:
+    """Errors of mvfa, MOFA and KNN on the hidden entries, and the times of the first two."""
     ds = with_gaps(full, scattered=0.2)
     hidden, truth = np.isnan(joined(ds, ds)), joined(full, full)
+    ours, filled = timed(lambda: ds.sifa.fit(**options).impute(ds))
+    theirs, fitted = timed(partial(run_mofa, ds, sum(options["ranks"])))
+    guesses = joined(filled, ds), fitted, KNNImputer().fit_transform(joined(ds, ds))
+    return [*(np.sqrt(np.mean((guess - truth)[hidden] ** 2)) for guess in guesses), ours, theirs]
 
-    def error(filled: np.ndarray) -> str:
-        return f"{np.sqrt(np.mean((filled - truth)[hidden] ** 2)):.4f}"
 
-    ours, filled = timed(lambda: ds.sifa.fit(**options).impute(ds), repeats)
-    theirs, fitted = timed(partial(run_mofa, ds, int(np.sum(options["ranks"]))), repeats)
-    return {
-        "Data": case,
-        "mvfa RMSE": error(joined(filled, ds)),
-        "mofapy2 RMSE": error(fitted),
-        "KNN RMSE": error(KNNImputer().fit_transform(joined(ds, ds))),
-        "mvfa (s)": f"{ours:.2f}",
-        "mofapy2 (s)": f"{theirs:.2f}",
-        "Ratio": f"{theirs / ours:.1f}",
-    }
+def _absent_views(full: xr.Dataset, truth: Any) -> list[list[float]]:
+    """Time and loading distances on all data, with absent views, and on the complete cases."""
+    partly, outcomes = with_gaps(full, absent=0.3), []
+    for ds in (full, partly, partly.dropna("sample")):
+        seconds, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS), 3)
+        pairs = ((fit.loadings[name], true) for name, true in truth.loadings.items())
+        outcomes.append([seconds, *(mvfa.metrics.grassmann_distance(*pair) for pair in pairs)])
+    return outcomes
 
 
 def gaps() -> dict[str, list[Row]]:
-    full, truth = mvfa.datasets.simulate(3, return_truth=True)
-    gtex = mvfa.datasets.fetch_gtex(local("GTEx_data.mat"))
-    terms = ["genotype", "sex", "platform"]
-    hidden = [_imputation("Setting 3", full, 5, covariates="x", ranks=RANKS)]
+    draws = [mvfa.datasets.simulate(3, random_state=seed, return_truth=True) for seed in range(10)]
+    means = np.mean([_absent_views(*draw) for draw in draws], axis=0)
+    absent = [
+        {"Data": case, "Fit (s)": f"{seconds:.3f}", "Loading distances": f"{one:.3f}, {two:.3f}"}
+        for case, (seconds, one, two) in zip(
+            ("Complete", "30% lack a view", "Its complete cases"), means, strict=True
+        )
+    ]
+    runs = [_imputation(ds, covariates="x", ranks=RANKS) for ds, _ in draws]
+    outcomes = {"Setting 3": np.mean(runs, axis=0)}
+    gtex, terms = mvfa.datasets.fetch_gtex(local("GTEx_data.mat")), ["genotype", "sex", "platform"]
     for ranks in ((3, 4, 2, 4), (26, 24, 5, 20)):
-        hidden.append(_imputation(f"GTEx, {ranks}", gtex, 1, covariates=terms, ranks=ranks))
-    partly, absent = with_gaps(full, absent=0.3), []
-    cases = {
-        "Complete": full,
-        "30% lack a view": partly,
-        "Its complete cases": partly.dropna("sample"),
-    }
-    for case, ds in cases.items():
-        seconds, fit = timed(partial(ds.sifa.fit, "x", ranks=RANKS), 9)
-        distances = {
-            f"Distance, {name}": f"{mvfa.metrics.grassmann_distance(fit.loadings[name], true):.3f}"
-            for name, true in truth.loadings.items()
+        outcomes[f"GTEx, {ranks}"] = np.array(_imputation(gtex, covariates=terms, ranks=ranks))
+    hidden = [
+        {"Data": case}
+        | {
+            f"{name} RMSE": f"{x:.4f}"
+            for name, x in zip(("mvfa", "mofapy2", "KNN"), errors, strict=True)
         }
-        absent.append({"Data": case, "Fit (s)": f"{seconds:.3f}"} | distances)
-    return {"20% of entries hidden": hidden, "Samples that lack a view": absent}
+        | {
+            "mvfa (s)": f"{ours:.2f}",
+            "mofapy2 (s)": f"{theirs:.2f}",
+            "Ratio": f"{theirs / ours:.1f}",
+        }
+        for case, (*errors, ours, theirs) in outcomes.items()
+    ]
+    return {"Samples that lack a view": absent, "20% of entries hidden": hidden}
 
 
-def textbook(limit: float = 90.0) -> list[Row]:
+def textbook(limit: float = 30.0) -> list[Row]:
     """The time for the textbook EM to come within 0.05 of our likelihood, up to a limit."""
     rows = []
     for n in (100, 200, 500, 1000, 2000):

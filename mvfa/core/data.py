@@ -9,7 +9,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import gram_factor
-from mvfa.core.views import DenseView, MaskedView, View
+from mvfa.core.views import DenseView, HeldEntries, MaskedView, View
 from mvfa.regression.protocol import Rows
 
 
@@ -34,22 +34,30 @@ class Groups:
 
     @classmethod
     def singletons(cls, count: Array) -> "Groups":
-        return cls(np.arange(len(count)), np.arange(len(count)), count)
+        index = np.arange(len(count))
+        return cls(index, index, count)
 
     @cached_property
     def members(self) -> list[Array]:
         return [np.flatnonzero(self.index == group) for group in range(len(self.count))]
 
+    @cached_property
+    def _places(self) -> Array:
+        return np.arange(len(self.index)) * len(self.count) + self.index
+
     def apply(self, matrices: Array, rows: Array) -> Array:
         """Multiply each row, as a column vector, by its group's matrix."""
         if len(matrices) == 1:
             return rows @ matrices[0].T
+        if len(matrices) <= 4:  # Every product, and then the right one, is quickest.
+            products = rows @ np.concatenate([*matrices]).T
+            return products.reshape(len(rows) * len(matrices), rows.shape[1]).take(self._places, 0)
         if len(matrices) > max(8, len(rows) // 50):
-            aligned = np.array_equal(self.index, self.first)
-            return np.einsum("nij,nj->ni", matrices if aligned else matrices[self.index], rows)
+            own = matrices if self.first is self.index else matrices[self.index]
+            return np.einsum("nij,nj->ni", own, rows)
         result = np.empty((len(rows), matrices.shape[1]))
         for matrix, members in zip(matrices, self.members, strict=True):
-            result[members] = rows[members] @ matrix.T
+            result[members] = rows.take(members, axis=0) @ matrix.T
         return result
 
     def total(self, matrices: Array, weights: Array | float = 1.0) -> Array:
@@ -117,6 +125,12 @@ class Data:
     @cached_property
     def scattered(self) -> bool:
         return any(isinstance(view, MaskedView) for view in self.views)
+
+    @property
+    def completable(self) -> bool:
+        """Whether there are scattered gaps, and all the views that have them are in memory."""
+        masked = [view for view in self.views if isinstance(view, MaskedView)]
+        return bool(masked) and all(isinstance(view.entries, HeldEntries) for view in masked)
 
     @cached_property
     def groups(self) -> Groups:

@@ -16,6 +16,7 @@ from mvfa.core.posterior import Parameters, Posterior, posterior_of
 from mvfa.core.prior_steps import update_covariance, update_means
 from mvfa.core.spectrum import spectrum
 from mvfa.core.starts import starts
+from mvfa.core.views import MaskedView
 from mvfa.regression.protocol import Function, Learner
 
 RACE_TOLERANCE = 1e-2
@@ -82,18 +83,48 @@ def estimate(
 
 
 def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()) -> Ascent:
-    """Race the starts, and take the best one to convergence."""
+    """Race the starts, and take the best one to convergence.
+
+    Steps are dear with scattered gaps. There the later starts race on views that the first one
+    has completed, and only their winner goes on to the real data.
+    """
+    data, layout = problem.data, problem.layout
+    loose = replace(settings, tol=max(settings.tol, RACE_TOLERANCE))
+    if data.completable and settings.n_starts > 1:
+        first = _race(problem, replace(loose, n_starts=1), given)
+        found = first.point.parameters
+        completed = replace(problem, data=_completed(data, layout, first))
+        heat = _race(completed, replace(loose, report=lambda value: None), [found])
+        best = _race(problem, replace(loose, n_starts=0), [heat.point.parameters], first)
+    else:
+        best = _race(problem, loose, given)
+    return best if loose.tol == settings.tol else best.run(settings.tol, settings.max_iter)
+
+
+def _race(
+    problem: Problem, settings: Settings, given: Iterable[Parameters], best: Ascent | None = None
+) -> Ascent:
     data, layout = problem.data, problem.layout
     fresh = starts(data, layout, problem.span, problem.orthogonal, settings.n_starts, settings.seed)
-    loose = max(settings.tol, RACE_TOLERANCE)
-    best = None
     for start in chain(given, fresh):
-        ascent = Ascent(problem, start, settings.report).run(loose, settings.max_iter, best)
+        ascent = Ascent(problem, start, settings.report).run(settings.tol, settings.max_iter, best)
         # A later start must win by a margin, so that rounding never decides between equals.
         if best is None or ascent.log_likelihood > best.log_likelihood + RACE_TOLERANCE:
             best = ascent
     assert best is not None
-    return best if loose == settings.tol else best.run(settings.tol, settings.max_iter)
+    return best
+
+
+def _completed(data: Data, layout: Layout, ascent: Ascent) -> Data:
+    parameters, views = ascent.point.parameters, list(data.views)
+    factors = parameters.means + ascent.point.posterior.residuals
+    for k, view in enumerate(data.views):
+        if isinstance(view, MaskedView):
+            fitted = (
+                factors[:, layout.of_view[k]] @ parameters.loadings[k].T + parameters.offsets[k]
+            )
+            views[k] = view.completed(fitted, parameters.noise[k])
+    return replace(data, views=tuple(views))
 
 
 def span_of(data: Data, columns: Array) -> Array:

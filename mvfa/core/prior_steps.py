@@ -32,7 +32,7 @@ def update_means(posterior: Posterior, span: Array, max_steps: int = 8) -> Poste
     for _ in range(max_steps):
         image = span.T @ groups.apply(information, span @ direction)
         curvature = np.vdot(direction, image)
-        if size <= 1e-4 * first_size or curvature <= 0:
+        if size <= 1e-3 * first_size or curvature <= 0:
             break
         change += size / curvature * direction
         residual = residual - size / curvature * image

@@ -97,5 +97,12 @@ class MaskedView:
         assert isinstance(self.entries, HeldEntries)
         return self.holding(self.entries.values / scale, self.entries.mask)
 
+    def completed(self, fitted: Array, noise: float) -> DenseView:
+        """Fitted values in the gaps; the noise that they lack counts as outside the span."""
+        assert isinstance(self.entries, HeldEntries)
+        gaps = (self.entries.mask == 0) & self.present[:, None]
+        values = np.where(gaps, fitted, self.entries.values)
+        return DenseView(values, self.present, self.n_features, noise * gaps.sum())
+
 
 View = DenseView | MaskedView
