@@ -30,10 +30,14 @@ def check_design(design: Design, linear: bool) -> None:
         warn(f"The covariates {listing(constant)} are constant, and have no effect.")
     if not linear or not varies.any():
         return
-    centred = matrix[:, varies] - matrix[:, varies].mean(axis=0)
-    centred /= np.linalg.norm(centred, axis=0)
-    _, values, axes = np.linalg.svd(np.linalg.qr(centred, mode="r"), full_matrices=False)
-    axes = axes[values > 1e-7 * values[0]]
+    centred = matrix[:, varies]
+    centred -= centred.mean(axis=0)
+    centred /= np.sqrt(np.einsum("ij,ij->j", centred, centred))
+    if n_samples > centred.shape[1] and np.linalg.cond(centred.T @ centred) < 1e10:
+        axes = np.eye(centred.shape[1])
+    else:
+        _, values, axes = np.linalg.svd(centred, full_matrices=False)
+        axes = axes[values > 1e-7 * values[0]]
     if len(axes) >= n_samples - 1:
         raise ValueError(
             f"{varies.sum()} covariate columns are too many for {n_samples} samples: a linear "

@@ -152,15 +152,17 @@ def assemble(study: Study, solution: Solution) -> SIFAResult:
     if reduction.pooled:
         means = model.function(study.design.matrix)
         posterior, _ = model.infer(beside_data(study, views.values()), means, reduction.runner)
-        signs = np.ones_like(signs)
+        factors = posterior.factors
+    else:
+        factors, means = posterior.factors * signs, posterior.means * signs
     reduction.runner.verify(reduction.request.sources)
     asked = _ranks(study, layout) if solution.selection is None else "auto"
     training = Training(
         samples=study.samples,
         design=study.design.matrix,
-        factors=posterior.factors * signs,
+        factors=factors,
         factors_std=posterior.factors_std,
-        factor_means=posterior.means * signs,
+        factor_means=means,
         sampling_variance=sampling_variance,
         shares=shares,
         history=np.array(found.history) + reduction.log_jacobian,

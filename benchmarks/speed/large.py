@@ -59,6 +59,7 @@ def fit_file(path: Path, chunks: dict[str, int], strategy: str = "auto") -> dict
 
     for name, view in ds.data_vars.items():
         view.data = view.data.map_blocks(count, name, meta=view.data._meta, name=f"count-{name}")
+    mvfa.datasets.simulate(3, n_samples=20, n_features=(9, 9)).sifa.fit(ranks=RANKS)  # Imports.
     seconds, fit = timed(lambda: ds.sifa.fit("x", ranks=RANKS, strategy=strategy, progress=False))
     arrays = [fit.factors, fit.factors_std, fit.factor_means]
     arrays += [*fit.loadings.values(), *fit.means.values(), *fit.scales.values()]

@@ -30,7 +30,8 @@ class Groups:
         for rows in present:
             if not rows.all():
                 index = np.unique(2 * index + rows, return_inverse=True)[1]
-        return cls(index, np.unique(index, return_index=True)[1], np.bincount(index, count))
+        first = np.unique(index, return_index=True)[1] if index.any() else index[:1]
+        return cls(index, first, np.bincount(index, count))
 
     @classmethod
     def singletons(cls, count: Array) -> "Groups":

@@ -77,7 +77,7 @@ class Evidence:
         constant = 0.0
         for k, view in enumerate(projections):
             if view is not None:
-                scores[:, layout.of_view[k]] += view.scores / noise[k]
+                scores += view.scores @ (np.eye(layout.n_factors)[layout.of_view[k]] / noise[k])
                 precision[layout.squares[k]] += view.gram_by_group(groups) / noise[k]
                 constant += view.squares / noise[k] + view.n_entries * np.log(2 * np.pi * noise[k])
         return cls(scores, precision, constant, groups)
@@ -155,7 +155,7 @@ class Posterior:
     @property
     def factors_std(self) -> Array:
         variance = np.maximum(np.diagonal(self.spread, axis1=1, axis2=2), 0.0)
-        return np.sqrt(variance)[self.evidence.groups.index]
+        return np.sqrt(variance).take(self.evidence.groups.index, axis=0)
 
     @cached_property
     def log_likelihood(self) -> float:

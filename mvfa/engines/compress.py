@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from mvfa.core.views import DenseView, MaskedView, View
 from mvfa.engines.graph import Job, Partials, Piece, ordered
 from mvfa.engines.survey import Scaling, Survey, centre, survey_arrays, surveyed
 from mvfa.engines.tiling import Source
+
+
+def _long_enough(short: int) -> int:
+    """The length of piece at which a Gram product outweighs the adding up of its output."""
+    return min(8 * short, max(2**23 // short, min(short, 4096)))
 
 
 def _held(piece: Piece) -> Partials:
@@ -67,7 +73,7 @@ def gram_job(source: Source, scaling: Scaling, training: Array | None = None) ->
     n = source.shape[0]
     rows = {"training": np.ones(n, bool) if training is None else training}
     kernel = partial(_gram, by_feature=scaling == "feature")
-    return Job((source,), kernel, finish, "columns", rows, least_piece=min(n, 4096))
+    return Job((source,), kernel, finish, "columns", rows, least_piece=_long_enough(n))
 
 
 def gram_view(gram: Array, survey: Survey) -> DenseView:
@@ -98,26 +104,26 @@ def _pooled(
 ) -> Partials:
     basis = expand(design)
     edges = np.cumsum([basis.shape[1], *(block.shape[1] for block in piece.blocks)])
-    joined, means = np.empty((len(basis), edges[-1])), [basis.mean(axis=0)]
+    joined, means = piece.scratch(len(basis), edges[-1]), [basis.mean(axis=0)]
     joined[:, : edges[0]] = basis - means[0]
+    views = [slice(*pair) for pair in pairwise(edges)]
+    found = [centre(piece, k, out=joined[:, own])[1:] for k, own in enumerate(views)]
+    mean = np.concatenate([*means, *(moments.mean for moments, _ in found)])
+    present = [observed > 0 for _, observed in found]
+    labels = Groups.by_pattern(present, np.ones(len(basis))).index * (unit.max() + 1) + unit
     partials: Partials = {}
-    present = []
-    for k in range(len(piece.blocks)):
-        _, moments, observed = centre(piece, k, out=joined[:, edges[k] : edges[k + 1]])
-        partials |= surveyed(piece, moments, observed, k)
-        means.append(moments.mean)
-        present.append(observed > 0)
-    patterns = Groups.by_pattern(present, np.ones(len(basis))).index
-    labels = patterns * (unit.max() + 1) + unit
+    squares = np.zeros(len(mean))
     for label in np.unique(labels):
-        members, mean, rows = np.flatnonzero(labels == label), np.concatenate(means), joined
+        members, shift, rows = np.flatnonzero(labels == label), np.zeros(len(mean)), joined
         if len(members) < len(joined):
             shift = (rows := joined[members]).mean(axis=0)
-            mean, rows = mean + shift, rows - shift
+            rows -= shift
+        pool = _Comoments(len(rows), mean + shift, rows.T @ rows)
+        squares += pool.centred.diagonal() + len(rows) * shift**2
         pattern = tuple(bool(seen[members[0]]) for seen in present)
-        partials["pool", int(unit[members[0]]), pattern] = _Comoments(
-            len(rows), mean, rows.T @ rows
-        )
+        partials["pool", int(unit[members[0]]), pattern] = pool
+    for k, (own, (moments, observed)) in enumerate(zip(views, found, strict=True)):
+        partials |= surveyed(piece, replace(moments, squares=squares[own]), observed, k)
     return partials
 
 
@@ -137,7 +143,7 @@ def pool_job(
 
     width = sum(source.shape[1] for source in sources)
     kernel, rows = partial(_pooled, expand=expand), {"design": design, "unit": unit}
-    return Job(tuple(sources), kernel, finish, "rows", rows, least_piece=min(4 * width, 4096))
+    return Job(tuple(sources), kernel, finish, "rows", rows, least_piece=_long_enough(width))
 
 
 def pooled_data(arrays: dict[str, Array], surveys: Sequence[Survey]) -> Data:

@@ -27,6 +27,14 @@ class Piece:
     names: tuple[str, ...]
     row: int
     column: int
+    workspace: dict[str, Array] = field(default_factory=dict)
+    """Shared by the pieces of a tile."""
+
+    def scratch(self, height: int, width: int) -> Array:
+        """Room that the next piece will use again, since fresh memory is slow to touch."""
+        if len(self.workspace.get("scratch", ())) < height * width:
+            self.workspace["scratch"] = np.empty(height * width)
+        return self.workspace["scratch"][: height * width].reshape(height, width)
 
 
 @dataclass(frozen=True)
@@ -81,11 +89,12 @@ class _Tile:
         height, width = self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
         blocks = [_assemble(grid)[skip:] for grid, skip in zip(grids, self.skips, strict=True)]
         total: Partials = {}
+        workspace: dict[str, Array] = {}
         for rows, columns in product(*map(slices, (0, 0), (height, width), self.piece)):
             parts = tuple(block[rows, columns] for block in blocks)
             at = self.rows.start + rows.start, self.columns.start + columns.start
             operands = _cut(by_row, rows) | _cut(by_column, columns)
-            total = merge(total, self.kernel(Piece(parts, self.names, *at), **operands))
+            total = merge(total, self.kernel(Piece(parts, self.names, *at, workspace), **operands))
         return total
 
 

@@ -53,18 +53,21 @@ class Moments:
 def centre(piece: Piece, k: int = 0, out: Array | None = None) -> tuple[Array, Moments, Array]:
     """A block in float64 less its column means, with 0 in gaps; its moments; entries per row.
 
-    An observed value is subtracted first, so a large mean costs no accuracy and a constant
-    column comes out exactly zero.
+    A large mean costs no accuracy, and a constant column comes out exactly zero. With ``out`` the
+    sums of squares are left to the caller, who gets them from a Gram matrix.
     """
     block = piece.blocks[k]
     height, width = block.shape
-    pivot = block[0].astype(np.float64)
+    # Narrow types add up exactly enough in float64. Wide ones first lose an observed value.
+    narrow = block.itemsize <= 4
     with np.errstate(invalid="ignore"):
+        pivot = block.mean(axis=0, dtype=np.float64) if narrow else block[0].astype(np.float64)
         values = np.subtract(block, pivot, out=out, dtype=np.float64)
-        shift = values.sum(axis=0) / height
-    if np.isfinite(shift).all():
+        shift = np.zeros(width) if narrow else values.mean(axis=0)
+    if np.isfinite(pivot + shift).all():
         count, observed = np.full(width, height), np.full(height, width)
-        values -= shift
+        if not narrow:
+            values -= shift
     else:
         gaps = gaps_in(piece, k)
         count, observed = height - gaps.sum(axis=0), width - gaps.sum(axis=1)
@@ -74,7 +77,8 @@ def centre(piece: Piece, k: int = 0, out: Array | None = None) -> tuple[Array, M
         shift = values.sum(axis=0) / np.maximum(count, 1)
         values -= shift
         np.copyto(values, 0.0, where=gaps)
-    return values, Moments(count, pivot + shift, np.einsum("ij,ij->j", values, values)), observed
+    squares = np.einsum("ij,ij->j", values, values) if out is None else np.zeros(width)
+    return values, Moments(count, pivot + shift, squares), observed
 
 
 def surveyed(piece: Piece, moments: Moments, observed: Array, k: int = 0) -> Partials:

@@ -189,4 +189,5 @@ class Coding:
         if lacking := [v.label for v in self.variables if v.column not in given[v.term]]:
             raise ValueError(f"The covariates lack the fitted columns {listing(lacking)}.")
         parts = [item.encode(given[item.term][item.column]) for item in self.variables]
-        return np.hstack([np.empty((n_samples, 0)), *parts])
+        # Column by column in memory, which is how a long design is read.
+        return np.vstack([np.empty((0, n_samples)), *(part.T for part in parts)]).T

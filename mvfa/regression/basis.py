@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from mvfa._typing import Array
 from mvfa.regression.protocol import Rows
@@ -41,6 +40,8 @@ class Radial:
 
 
 def radial(x: Array, points: Array, bandwidth: float) -> Array:
+    from scipy.spatial.distance import cdist
+
     distance = cdist(x, points)
     return np.exp(-0.5 * (distance / bandwidth) ** 2) if bandwidth else distance**3
 
