@@ -33,7 +33,12 @@ class Progress:
 
             layout = None if total else "{desc} [{elapsed}{postfix}]"
             self._bar = tqdm(
-                desc=title, total=total, delay=self._delay, bar_format=layout, miniters=0
+                desc=title,
+                total=total,
+                delay=self._delay,
+                bar_format=layout,
+                miniters=0,
+                smoothing=0,
             )
 
     def __enter__(self) -> Self:

@@ -74,7 +74,7 @@ def test_sparse_additive_drops_whole_terms_among_more_than_there_are_samples():
     assert np.flatnonzero(moved).tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("model", ["ridge", 3, Lasso, LogisticRegression()], ids=str)
+@pytest.mark.parametrize("model", ["ridge", 3, Lasso, LogisticRegression()], ids=repr)
 def test_unknown_models_are_refused(model):
     with pytest.raises((ValueError, TypeError), match="lasso"):
         regression.resolve(model)

@@ -104,7 +104,7 @@ def test_numbers_survive_to_the_last_bit(tmp_path):
         ("id;x;y\na;1.234;2\nb;5.678;3\n", "row 2, column 2.*ambiguous.*decimal="),
         ("a,1.5,0.2,3.1\nb,2,3,4\nc,1,2,3\n", "needs a header"),
         ("x,y\n1.5,2\n0.2,3\n3.1,4\n", "needs a column of labels"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         ("", "has no table"),
     ],
 )
