@@ -49,7 +49,7 @@ def chunked(ds, rows, columns, hook=None):
                 return block
 
             array = array.map_blocks(read, meta=array._meta)
-        result[name] = view.copy(data=array)
+        result[name] = view.variable.copy(data=array)
     return result
 
 

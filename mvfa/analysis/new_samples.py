@@ -79,6 +79,7 @@ def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.D
         weights = view.weights(shrink, with_mean=True)[positions]
         weights[positions < 0] = np.nan
         guess = fitted_values(scores, weights, array.chunks, array.dtype)
-        complete = array.copy(deep=False, data=np.where(np.isnan(array.data), guess, array.data))
+        values = np.where(np.isnan(array.data), guess, array.data)
+        complete = array.variable.copy(deep=False, data=values)
         filled[names[name]] = complete.drop_encoding().transpose(*ds[names[name]].dims)
     return filled
