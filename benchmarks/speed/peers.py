@@ -135,7 +135,7 @@ def textbook(limit: float = 30.0) -> list[Row]:
                     "Textbook (s)": f"{theirs:.2f}"
                     + (f", {short:.2f} short" if short > 0.05 else ""),
                     "Its E-steps": f"{steps:,}",
-                    "Ratio": f"{'> ' * (short > 0.05)}{theirs / ours:.1f}",
+                    "Ratio": f"{'> ' if short > 0.05 else ''}{theirs / ours:.1f}",
                 }
             )
     return rows
