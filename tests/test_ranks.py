@@ -67,6 +67,16 @@ def test_cross_validation_searches_neighbours():
     assert toy(200, (30, 20)).sifa.select_ranks("x", method="lcv", n_folds=3).ranks == RANKS
 
 
+def test_many_joint_factors_bring_no_spurious_individual_ones():
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((200, 40))
+    views = {
+        name: factors @ rng.standard_normal((40, 120)) + rng.standard_normal((200, 120))
+        for name in "ab"
+    }
+    assert mvfa.from_arrays(views).sifa.select_ranks().ranks == {"joint": 40, "a": 0, "b": 0}
+
+
 @pytest.mark.parametrize(("setting", "model"), [(2, "linear"), (3, "linear"), (4, "spline")])
 def test_auto_is_the_default_and_finds_the_true_ranks(setting, model):
     fit = mvfa.datasets.simulate(setting).sifa.fit("x", covariate_model=model)

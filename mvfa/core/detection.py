@@ -28,15 +28,16 @@ def noise_edge(n: float, p: float, free: float = 0.0, weight: Array | float = 1.
 
 
 @lru_cache(maxsize=4096)
-def spurious_gain(n: int, p: int, n_entries: float, dof: int, fitted: int) -> float:
+def spurious_gain(n: int, p: int, n_entries: float, dof: int, fitted: int, own: int) -> float:
     """The log-likelihood that one more factor gains from pure noise, once in a thousand times.
 
-    The view has ``fitted`` factors already, and f has ``dof`` degrees of freedom. The gain is
-    maximised over t, the share of the factor's variance that is not measurement error.
+    The view has ``fitted`` factors already, and f has ``dof`` degrees of freedom. Only its ``own``
+    factors use up a column of the noise: along a shared one, the views can still disagree. The
+    gain is maximised over t, the share of the factor's variance that is not measurement error.
     """
-    rows, columns = n - 1 - fitted, p - fitted
+    rows, columns = n - 1 - fitted, p - own
     entries = n_entries * columns / p
-    residual = n_entries - p - fitted * (n - 1 + p - fitted)
+    residual = rows * columns - (n * p - n_entries)
     t = np.concatenate([np.linspace(0, 0.9, 46), 1 - np.logspace(-1.1, -8, 70)])
     share = noise_edge(rows, columns, min(max(dof, 1), rows), t) / max(residual, 1.0)
     gains = -entries / 2 * np.log1p(-np.minimum(share, 1 - 1e-12)) + n / 2 * np.log1p(-t)

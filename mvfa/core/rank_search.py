@@ -157,10 +157,11 @@ def _penalty(data: Data, layout: Layout, dof: int) -> float:
     A shared factor has one regression where separate ones would have one a view, so it gets
     back what those could gain by chance: the mean of chi-squared / 2, plus two deviations.
     """
-    gains = sum(
-        spurious_gain(data.n_present[k], view.n_features, data.n_entries[k], dof, fitted)
-        for k, view in enumerate(data.views)
-        for fitted in range(len(layout.of_view[k]))
-    )
+    gains = 0.0
+    for k, view in enumerate(data.views):
+        shape = data.n_present[k], view.n_features, data.n_entries[k]
+        shared = sum(b.rank for b in layout.blocks if k in b.views and len(b.views) > 1)
+        for fitted in range(len(layout.of_view[k])):
+            gains += spurious_gain(*shape, dof, fitted, max(fitted - shared, 0))
     saved = sum(block.rank * (len(block.views) - 1) for block in layout.blocks)
     return float(gains - saved * (dof / 2 + np.sqrt(2 * dof)))
