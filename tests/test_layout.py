@@ -52,7 +52,7 @@ def test_the_core_runs_without_xarray():
 
 
 def test_every_public_name_loads_and_is_in_the_reference():
-    reference = (PACKAGE.parent / "docs" / "api.md").read_text()
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
     for name in set(mvfa.__all__) - {"__version__"}:
         assert getattr(mvfa, name).__doc__
         assert f"mvfa.{name}" in reference
