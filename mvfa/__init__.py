@@ -12,12 +12,12 @@ from mvfa.accessor import SIFAAccessor
 
 if _TYPE_CHECKING:
     from mvfa import baselines, datasets, metrics
+    from mvfa.core.regression import Kernel, Lasso, SparseAdditive, Spline
     from mvfa.estimator import SIFA
     from mvfa.inference.bootstrap import Bootstrap
     from mvfa.inference.permutation import CovariateTest
     from mvfa.inputs import from_arrays, from_mudata, read_tables, to_mudata
     from mvfa.opening import open_result
-    from mvfa.regression import Kernel, Lasso, SparseAdditive, Spline
     from mvfa.result import SIFAResult
     from mvfa.selection.record import RankSelection
 
@@ -49,7 +49,7 @@ _HOMES = {
     "inference.permutation": ("CovariateTest",),
     "inputs": ("from_arrays", "from_mudata", "read_tables", "to_mudata"),
     "opening": ("open_result",),
-    "regression": ("Kernel", "Lasso", "SparseAdditive", "Spline"),
+    "core.regression": ("Kernel", "Lasso", "SparseAdditive", "Spline"),
     "result": ("SIFAResult",),
     "selection.record": ("RankSelection",),
 }

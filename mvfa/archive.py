@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mvfa import io, regression
+from mvfa import io
+from mvfa.core import regression
 from mvfa.core.blocks import Block
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame, avoiding

@@ -8,9 +8,9 @@ from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.estimate import span_of
 from mvfa.core.linalg import orthonormal_basis
-from mvfa.core.rank_search import overlapping
+from mvfa.core.ml.estimate import span_of
+from mvfa.core.ml.rank_search import overlapping
 from mvfa.engines.survey import Survey
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Design

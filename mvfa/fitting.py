@@ -16,10 +16,10 @@ from mvfa._typing import Array
 from mvfa.checks import check_identified, check_ranks
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.estimate import Estimate, Settings, estimate
 from mvfa.core.linalg import inverse
+from mvfa.core.ml.estimate import Estimate, Settings, estimate
+from mvfa.core.ml.summaries import posterior_and_shares, shrinkage
 from mvfa.core.posterior import Parameters
-from mvfa.core.summaries import posterior_and_shares, shrinkage
 from mvfa.engines.products import FittedView, check_scattered_memory
 from mvfa.engines.reduction import Reduction
 from mvfa.engines.resources import check_memory

@@ -11,13 +11,13 @@ import xarray as xr
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.posterior import Evidence, Posterior
+from mvfa.core.regression.protocol import Function
 from mvfa.engines.products import FittedView, project_views
 from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source
 from mvfa.labels.blocks import factor_frame
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame
-from mvfa.regression.protocol import Function
 
 
 class _ReadOnly:

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvfa import regression
 from mvfa._messages import check_choice, check_integer
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa._version import __version__
 from mvfa.checks import check_design, check_overall, check_view
-from mvfa.core.estimate import Settings
-from mvfa.core.loading_steps import NoNoiseError
+from mvfa.core import regression
+from mvfa.core.ml.estimate import Settings
+from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.engines.checkpoint import Checkpoint, digest
 from mvfa.engines.plan import Strategy
 from mvfa.engines.reduction import Reduction, Request

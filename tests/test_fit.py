@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from toy import RANKS, assert_same_fit, toy
 
 import mvfa
-from mvfa.core import estimate
+from mvfa.core.ml import estimate
 
 CONDITIONS = pytest.mark.parametrize("conditions", ["general", "orthogonal"])
 

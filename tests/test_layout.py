@@ -36,9 +36,9 @@ sys.modules["mvfa"] = types.ModuleType("mvfa")
 sys.modules["mvfa"].__path__ = [sys.argv[1]]
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
-from mvfa.core.estimate import Settings, estimate
+from mvfa.core.ml.estimate import Settings, estimate
 from mvfa.core.views import DenseView
-from mvfa.regression import Linear
+from mvfa.core.regression import Linear
 
 y, x = np.random.default_rng(0).standard_normal((30, 5)), np.empty((30, 0))
 data = Data.of_samples([DenseView(y, np.ones(30, bool), 5)], x)

@@ -8,7 +8,7 @@ import xarray as xr
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.core import detection
+from mvfa.core.ml import detection
 from mvfa.engines import plan
 
 TRUE = {"joint": 2, "view1": 3, "view2": 3}

@@ -6,8 +6,8 @@ from scipy.interpolate import CubicSpline
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import mvfa
-from mvfa import regression
-from mvfa.regression.protocol import Columns, Rows
+from mvfa.core import regression
+from mvfa.core.regression.protocol import Columns, Rows
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.uniform(-2, 2, (300, 6))

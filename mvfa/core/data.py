@@ -9,8 +9,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import gram_factor
+from mvfa.core.regression.protocol import Rows
 from mvfa.core.views import DenseView, HeldEntries, MaskedView, View
-from mvfa.regression.protocol import Rows
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.estimate import Estimate
+from mvfa.core.ml.estimate import Estimate
 from mvfa.core.views import DenseView, HeldEntries
 from mvfa.engines.compress import gram_job, gram_view
 from mvfa.engines.reduction import Reduction

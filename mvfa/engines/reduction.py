@@ -7,7 +7,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.estimate import Estimate
+from mvfa.core.ml.estimate import Estimate
+from mvfa.core.regression.protocol import Learner
 from mvfa.core.spectrum import principal_scores
 from mvfa.core.views import DenseView, MaskedView, View
 from mvfa.engines import compress
@@ -19,7 +20,6 @@ from mvfa.engines.runner import Runner
 from mvfa.engines.stream import Subspace, sketch_job
 from mvfa.engines.survey import Scaling, Survey
 from mvfa.engines.tiling import Source
-from mvfa.regression.protocol import Learner
 
 MAX_EXTENSIONS = 100
 SPARE_DIRECTIONS = 6

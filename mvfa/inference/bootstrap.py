@@ -14,10 +14,10 @@ from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.estimate import Estimate, estimate, first_span
-from mvfa.core.loading_steps import NoNoiseError
-from mvfa.core.rank_search import overlapping
-from mvfa.core.summaries import posterior_and_shares
+from mvfa.core.ml.estimate import Estimate, estimate, first_span
+from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.core.ml.rank_search import overlapping
+from mvfa.core.ml.summaries import posterior_and_shares
 from mvfa.fitting import Solution, assemble, solving
 from mvfa.labels.frames import avoiding
 from mvfa.study import Study

@@ -11,10 +11,10 @@ from mvfa import io
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.core.ascent import Problem
 from mvfa.core.data import Groups
-from mvfa.core.estimate import climb, span_of
 from mvfa.core.linalg import diagonal_scale, inverse, orthonormal_basis
+from mvfa.core.ml.ascent import Problem
+from mvfa.core.ml.estimate import climb, span_of
 from mvfa.core.posterior import Evidence
 from mvfa.engines.products import project_views
 from mvfa.fitting import Solution, beside_data, lift_views, solving

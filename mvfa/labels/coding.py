@@ -9,8 +9,8 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.core.regression.protocol import Columns
 from mvfa.labels.frames import Frame
-from mvfa.regression.protocol import Columns
 
 Table = dict[str, Any]
 """A Series for each term, or a DataFrame if the term is 2-D."""

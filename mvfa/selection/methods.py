@@ -11,12 +11,12 @@ from mvfa._messages import check_choice, check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.checks import check_identified
-from mvfa.core import detection
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
-from mvfa.core.estimate import Estimate, Settings, estimate, first_span
-from mvfa.core.loading_steps import NoNoiseError
-from mvfa.core.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
+from mvfa.core.ml import detection
+from mvfa.core.ml.estimate import Estimate, Settings, estimate, first_span
+from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.core.ml.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
 from mvfa.core.spectrum import spectrum
 from mvfa.engines.folds import fold
 from mvfa.engines.reduction import Reduction

@@ -7,13 +7,13 @@ from itertools import combinations
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.ascent import Problem
 from mvfa.core.blocks import Block, Layout, in_order
 from mvfa.core.data import Data
-from mvfa.core.detection import rank_limit, signal_rank, spurious_gain
-from mvfa.core.estimate import Settings, climb, first_span
 from mvfa.core.linalg import orthonormal_basis
-from mvfa.core.loading_steps import NoNoiseError
+from mvfa.core.ml.ascent import Problem
+from mvfa.core.ml.detection import rank_limit, signal_rank, spurious_gain
+from mvfa.core.ml.estimate import Settings, climb, first_span
+from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.spectrum import spectrum
 
 Ranks = tuple[Block, ...]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from mvfa._typing import Array
-from mvfa.regression.basis import Basis, BasisLearner, Centred, Options
-from mvfa.regression.protocol import Columns
+from mvfa.core.regression.basis import Basis, BasisLearner, Centred, Options
+from mvfa.core.regression.protocol import Columns
 
 
 def least_squares(basis: Array, targets: Array) -> tuple[Array, int]:

@@ -7,8 +7,8 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.identify import change_basis, whitened
 from mvfa.core.linalg import inverse, pack, packed_outer, polar, unpack
+from mvfa.core.ml.identify import change_basis, whitened
 from mvfa.core.posterior import Parameters, Posterior
 from mvfa.core.views import DenseView, View
 

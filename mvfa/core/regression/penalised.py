@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.regression.basis import Centred
-from mvfa.regression.linear import least_squares
+from mvfa.core.regression.basis import Centred
+from mvfa.core.regression.linear import least_squares
 
 _PENALTIES = np.logspace(-9, 5, 113)
 """Relative to the largest eigenvalue of a group's Gram matrix."""

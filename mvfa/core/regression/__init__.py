@@ -1,14 +1,14 @@
-"""Covariate models, behind the protocol in `mvfa.regression.protocol`."""
+"""Covariate models, behind the protocol in `mvfa.core.regression.protocol`."""
 
 from typing import Any
 
 from mvfa._messages import check_choice
 from mvfa._typing import Array
-from mvfa.regression.basis import BasisFunction
-from mvfa.regression.external import Regressor, Unarchived
-from mvfa.regression.linear import Lasso, Linear
-from mvfa.regression.protocol import CovariateModel, Function
-from mvfa.regression.smooth import Kernel, SparseAdditive, Spline
+from mvfa.core.regression.basis import BasisFunction
+from mvfa.core.regression.external import Regressor, Unarchived
+from mvfa.core.regression.linear import Lasso, Linear
+from mvfa.core.regression.protocol import CovariateModel, Function
+from mvfa.core.regression.smooth import Kernel, SparseAdditive, Spline
 
 __all__ = ["Kernel", "Lasso", "Linear", "SparseAdditive", "Spline", "resolve", "restore"]
 

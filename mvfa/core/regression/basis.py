@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.regression.protocol import Rows
+from mvfa.core.regression.protocol import Rows
 
 _CHUNK_ROWS = 16384
 

@@ -7,9 +7,9 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.identify import loading_gram, whitened
 from mvfa.core.linalg import inverse, polar
-from mvfa.core.loading_steps import NOISE_FLOOR, NoNoiseError
+from mvfa.core.ml.identify import loading_gram, whitened
+from mvfa.core.ml.loading_steps import NOISE_FLOOR, NoNoiseError
 from mvfa.core.posterior import Parameters
 from mvfa.core.spectrum import Spectrum, spectrum
 from mvfa.core.views import DenseView

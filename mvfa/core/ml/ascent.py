@@ -14,11 +14,11 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.identify import centred, subspace_distance
 from mvfa.core.linalg import EPSILON, polar, symmetric_power
-from mvfa.core.loading_steps import Gradient, maximise
+from mvfa.core.ml.identify import centred, subspace_distance
+from mvfa.core.ml.loading_steps import Gradient, maximise
+from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
-from mvfa.core.prior_steps import update_covariance, update_means
 
 MEMORY = 10
 MAX_REACH = 0.5

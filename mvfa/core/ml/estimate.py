@@ -7,17 +7,17 @@ from itertools import chain
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.ascent import Ascent, Problem
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.identify import centred, change_basis, normalised
 from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.ml.ascent import Ascent, Problem
+from mvfa.core.ml.identify import centred, change_basis, normalised
+from mvfa.core.ml.prior_steps import update_covariance, update_means
+from mvfa.core.ml.starts import starts
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
-from mvfa.core.prior_steps import update_covariance, update_means
+from mvfa.core.regression.protocol import Function, Learner
 from mvfa.core.spectrum import spectrum
-from mvfa.core.starts import starts
 from mvfa.core.views import MaskedView
-from mvfa.regression.protocol import Function, Learner
 
 RACE_TOLERANCE = 1e-2
 """Starts are compared once they gain less than this; only the best one goes on."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.loading_steps import NOISE_FLOOR
+from mvfa.core.ml.loading_steps import NOISE_FLOOR
 from mvfa.core.spectrum import spectrum
 
 TRACY_WIDOM = 3.272

@@ -1,0 +1,1 @@
+"""The paper's estimator: maximum likelihood, with one noise variance for each view."""
