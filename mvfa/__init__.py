@@ -14,12 +14,12 @@ if _TYPE_CHECKING:
     from mvfa import baselines, datasets, metrics
     from mvfa.core.regression import Kernel, Lasso, SparseAdditive, Spline
     from mvfa.estimator import SIFA
-    from mvfa.inference.bootstrap import Bootstrap
-    from mvfa.inference.permutation import CovariateTest
     from mvfa.inputs import from_arrays, from_mudata, read_tables, to_mudata
-    from mvfa.opening import open_result
-    from mvfa.result import SIFAResult
-    from mvfa.selection.record import RankSelection
+    from mvfa.results.bootstrap import Bootstrap
+    from mvfa.results.covariate_test import CovariateTest
+    from mvfa.results.fit import SIFAResult
+    from mvfa.results.opening import open_result
+    from mvfa.results.rank_selection import RankSelection
 
 __all__ = [
     "SIFA",
@@ -45,13 +45,13 @@ __all__ = [
 
 _HOMES = {
     "estimator": ("SIFA",),
-    "inference.bootstrap": ("Bootstrap",),
-    "inference.permutation": ("CovariateTest",),
+    "results.bootstrap": ("Bootstrap",),
+    "results.covariate_test": ("CovariateTest",),
     "inputs": ("from_arrays", "from_mudata", "read_tables", "to_mudata"),
-    "opening": ("open_result",),
+    "results.opening": ("open_result",),
     "core.regression": ("Kernel", "Lasso", "SparseAdditive", "Spline"),
-    "result": ("SIFAResult",),
-    "selection.record": ("RankSelection",),
+    "results.fit": ("SIFAResult",),
+    "results.rank_selection": ("RankSelection",),
 }
 
 

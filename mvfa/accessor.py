@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 if TYPE_CHECKING:
-    from mvfa.inference.bootstrap import Bootstrap
-    from mvfa.inference.permutation import CovariateTest
     from mvfa.labels.covariates import Covariates
-    from mvfa.result import SIFAResult
-    from mvfa.selection.record import RankSelection
+    from mvfa.results.bootstrap import Bootstrap
+    from mvfa.results.covariate_test import CovariateTest
+    from mvfa.results.fit import SIFAResult
+    from mvfa.results.rank_selection import RankSelection
 
 
 @xr.register_dataset_accessor("sifa")
@@ -97,8 +97,8 @@ class SIFAAccessor:
         >>> round(fit.log_likelihood, 1)
         5512.3
         """
-        from mvfa.fitting import fit
-        from mvfa.study import Options
+        from mvfa.analyses.fit import fit
+        from mvfa.analyses.study import Options
 
         return fit(self._ds, covariates, ranks, Options.among(locals()), checkpoint, progress)
 
@@ -147,8 +147,8 @@ class SIFAAccessor:
         >>> mvfa.datasets.simulate(3).sifa.select_ranks("x").ranks
         {'joint': 2, 'view1': 3, 'view2': 3}
         """
-        from mvfa.selection.methods import select_ranks
-        from mvfa.study import Options, Study
+        from mvfa.analyses.select_ranks import select_ranks
+        from mvfa.analyses.study import Options, Study
 
         study = Study(self._ds, covariates, Options.among(locals()))
         return select_ranks(study, method, threshold, candidates, n_folds, partial, progress)
@@ -189,8 +189,8 @@ class SIFAAccessor:
         >>> float(test.p_value.sel(block="lipid", term="diet"))
         0.001
         """
-        from mvfa.inference.permutation import permutation_test
-        from mvfa.study import Options, Study
+        from mvfa.analyses.permutation import permutation_test
+        from mvfa.analyses.study import Options, Study
 
         study = Study(self._ds, covariates, Options.among(locals()))
         return permutation_test(study, ranks, n_permutations, progress)
@@ -233,8 +233,8 @@ class SIFAAccessor:
         >>> list(intervals.coefficients)
         ['estimate', 'std', 'lower', 'upper']
         """
-        from mvfa.inference.bootstrap import bootstrap
-        from mvfa.study import Options, Study
+        from mvfa.analyses.bootstrap import bootstrap
+        from mvfa.analyses.study import Options, Study
 
         study = Study(self._ds, covariates, Options.among(locals()))
         return bootstrap(study, ranks, n_resamples, level, progress)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, warn
 from mvfa._typing import Array
-from mvfa.checks import check_design, check_ranks
+from mvfa.analyses.checks import check_design, check_ranks
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.linalg import orthonormal_basis, polar
 from mvfa.core.spectrum import principal_scores

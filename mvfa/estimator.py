@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.fitting import fit
-from mvfa.study import Options
+from mvfa.analyses.fit import fit
+from mvfa.analyses.study import Options
 
 
 class SIFA(TransformerMixin, BaseEstimator):

@@ -8,12 +8,13 @@ from typing import Any
 
 import xarray as xr
 
-from mvfa import fitting, inputs, io
+from mvfa import inputs, io
 from mvfa._messages import check_choice, listing, require
+from mvfa.analyses import fit as fitting
+from mvfa.analyses.study import Options
 from mvfa.cli.export import write_tables
-from mvfa.opening import open_result
-from mvfa.result import SIFAResult
-from mvfa.study import Options
+from mvfa.results.fit import SIFAResult
+from mvfa.results.opening import open_result
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _FILE_OPTIONS = ("categorical", "decimal", "encoding", "sheet")

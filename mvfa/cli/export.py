@@ -9,7 +9,7 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa.io.atomic import atomic_path
-from mvfa.result import SIFAResult
+from mvfa.results.fit import SIFAResult
 
 
 def _as_text(label: Any) -> Any:

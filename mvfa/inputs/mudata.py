@@ -12,7 +12,7 @@ from mvfa.inputs.arrays import Join, Matrix, from_arrays
 from mvfa.labels.samples import check_unique
 
 if TYPE_CHECKING:
-    from mvfa.result import SIFAResult
+    from mvfa.results.fit import SIFAResult
 
 
 def _modalities(data: Any) -> Mapping[str, Any]:

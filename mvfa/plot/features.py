@@ -9,7 +9,7 @@ from mvfa._typing import Array
 from mvfa.plot.style import COLOURS, diverging, grid, label_ticks, text
 
 if TYPE_CHECKING:
-    from mvfa.result import SIFAResult
+    from mvfa.results.fit import SIFAResult
 
 _MOST_LINES = 400
 

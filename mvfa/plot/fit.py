@@ -12,7 +12,7 @@ from mvfa.plot.features import draw_loadings, draw_structure
 from mvfa.plot.style import COLOURS, GREY, panel, text
 
 if TYPE_CHECKING:
-    from mvfa.result import SIFAResult
+    from mvfa.results.fit import SIFAResult
 
 
 class FitPlots:

@@ -8,7 +8,7 @@ from mvfa.plot import style
 from mvfa.plot.style import COLOURS, GREY, panel, text
 
 if TYPE_CHECKING:
-    from mvfa.selection.record import RankSelection
+    from mvfa.results.rank_selection import RankSelection
 
 
 class SelectionPlots:

@@ -7,7 +7,7 @@ from mvfa._typing import Array
 from mvfa.core.linalg import symmetric_power
 from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
-from mvfa.model import Model, Training
+from mvfa.results.model import Model, Training
 
 _CHUNK_ENTRIES = 2**22
 

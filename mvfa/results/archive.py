@@ -11,8 +11,8 @@ from mvfa.core import regression
 from mvfa.core.blocks import Block
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame, avoiding
-from mvfa.model import Model, Training, ViewModel
-from mvfa.selection.record import RankSelection
+from mvfa.results.model import Model, Training, ViewModel
+from mvfa.results.rank_selection import RankSelection
 
 KIND = "fit"
 _BY_SAMPLE = ("factors", "factors_std", "factor_means")

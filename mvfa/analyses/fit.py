@@ -13,7 +13,9 @@ import xarray as xr
 from mvfa._messages import warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.checks import check_identified, check_ranks
+from mvfa.analyses.checks import check_identified, check_ranks
+from mvfa.analyses.select_ranks import choose_automatically
+from mvfa.analyses.study import Options, Study
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.linalg import inverse
@@ -26,11 +28,9 @@ from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner
 from mvfa.labels.blocks import parse_ranks, ranks_by_label, with_empty_blocks
 from mvfa.labels.covariates import Covariates
-from mvfa.model import Model, Training, ViewModel
-from mvfa.result import SIFAResult
-from mvfa.selection.methods import choose_automatically
-from mvfa.selection.record import RankSelection
-from mvfa.study import Options, Study
+from mvfa.results.fit import SIFAResult
+from mvfa.results.model import Model, Training, ViewModel
+from mvfa.results.rank_selection import RankSelection
 
 
 def fit(

@@ -10,7 +10,7 @@ import xarray as xr
 from mvfa._messages import check_choice
 from mvfa._typing import Array
 from mvfa.labels.frames import Frame
-from mvfa.model import Model, Training, ViewModel
+from mvfa.results.model import Model, Training, ViewModel
 
 PARTS = ("signal", "joint", "individual", "partial", "covariate", "random")
 LAZY_BYTES = 128 * 2**20

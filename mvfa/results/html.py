@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mvfa.analysis.summary import facts, tables
+from mvfa.results.summary import facts, tables
 
 if TYPE_CHECKING:
-    from mvfa.result import SIFAResult
+    from mvfa.results.fit import SIFAResult
 
 _CELL = "padding:1px 12px 1px 0;border:none;background:none;text-align:"
 

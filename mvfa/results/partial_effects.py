@@ -7,7 +7,7 @@ from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.coding import Variable
 from mvfa.labels.frames import Frame
-from mvfa.model import Model
+from mvfa.results.model import Model
 
 _BACKGROUND = 200
 

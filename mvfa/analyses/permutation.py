@@ -1,58 +1,24 @@
 """Permutation tests of each term's effect on each block."""
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mvfa import io
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
+from mvfa.analyses.fit import Solution, beside_data, lift_views, solving
+from mvfa.analyses.study import Study
 from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale, inverse, orthonormal_basis
 from mvfa.core.ml.ascent import Problem
 from mvfa.core.ml.estimate import climb, span_of
 from mvfa.core.posterior import Evidence
 from mvfa.engines.products import project_views
-from mvfa.fitting import Solution, beside_data, lift_views, solving
 from mvfa.labels.blocks import block_label
-from mvfa.study import Study
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CovariateTest:
-    """The outcome of ``ds.sifa.test_covariates``."""
-
-    _table: xr.Dataset
-
-    @property
-    def p_value(self) -> xr.DataArray:
-        """``(block, term)``, not corrected for the number of tests.
-
-        It is NaN for a term that the other terms determine.
-        """
-        return self._table["p_value"].copy(deep=True)
-
-    @property
-    def statistic(self) -> xr.DataArray:
-        """``(block, term)``: Pillai's trace of the block's scores on the term."""
-        return self._table["statistic"].copy(deep=True)
-
-    @property
-    def n_permutations(self) -> int:
-        """The number of permutations behind each p-value."""
-        return int(self._table.attrs["n_permutations"])
-
-    def to_netcdf(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Save to one netCDF-4 file, which `mvfa.open_result` reads."""
-        io.write(io.Archive("covariate_test", self._table), path, overwrite=overwrite)
-
-    def __repr__(self) -> str:
-        table = self.p_value.to_pandas().to_string(float_format="{:.3g}".format)
-        return f"<mvfa.CovariateTest: p-values from {self.n_permutations} permutations>\n{table}"
+from mvfa.results.covariate_test import CovariateTest
 
 
 def permutation_test(

@@ -17,20 +17,19 @@ from mvfa._messages import check_choice, check_integer
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa._version import __version__
-from mvfa.checks import check_design, check_overall, check_view
+from mvfa.analyses.checks import check_design, check_overall, check_view
 from mvfa.core import regression
 from mvfa.core.ml.estimate import Settings
-from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.engines.checkpoint import Checkpoint, digest
 from mvfa.engines.plan import Strategy
 from mvfa.engines.reduction import Reduction, Request
 from mvfa.engines.resources import blas_threads
 from mvfa.engines.runner import Runner
-from mvfa.engines.survey import InfiniteValueError, Scaling, Survey
-from mvfa.engines.tiling import Source
+from mvfa.engines.survey import Scaling, Survey
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame
-from mvfa.labels.views import flatten, select_views
+from mvfa.labels.sources import LabelledSource, naming_culprits
+from mvfa.labels.views import select_views
 
 
 @dataclass(frozen=True)
@@ -63,45 +62,6 @@ class Options:
             check_integer("random_state", self.random_state, 0)
         if not isinstance(self.tol, int | float | np.floating) or not 0 <= self.tol < np.inf:
             raise ValueError(f"tol must be a number that is not negative, not {self.tol!r}.")
-
-
-@dataclass(frozen=True)
-class LabelledSource:
-    """A view's matrix, with what is needed to put labels back on its columns."""
-
-    source: Source
-    features: Frame
-    order: Array
-    """The flat position among ``features`` of each column."""
-
-    @classmethod
-    def of(cls, name: str, view: xr.DataArray) -> "LabelledSource":
-        source, order = flatten(name, view)
-        return cls(source, Frame.of(view, view.dims[1:]), order)
-
-    def by_feature(self, by_column: Array) -> Array:
-        result = np.empty_like(by_column)
-        result[self.order] = by_column
-        return result
-
-
-@contextmanager
-def naming_culprits(views: Sequence[LabelledSource], samples: Frame) -> Iterator[None]:
-    """Put labels into the errors that the layers below can only give positions for."""
-    try:
-        yield
-    except InfiniteValueError as error:
-        name, row, column = error.args
-        view = next(view for view in views if view.source.name == name)
-        raise ValueError(
-            f"View {name!r} has an infinite value at sample {samples.describe([row])}, feature "
-            f"{view.features.describe([view.order[column]])}. Correct it, or make it NaN."
-        ) from None
-    except NoNoiseError as error:
-        raise ValueError(
-            f"The ranks leave no noise in view {views[error.view].source.name!r}: its factors "
-            "reproduce it exactly, so the likelihood has no maximum. Lower its ranks."
-        ) from None
 
 
 class Study:

@@ -1,7 +1,6 @@
 """Bootstrap intervals, from refits of the reduced data."""
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,73 +12,19 @@ from mvfa import io
 from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
+from mvfa.analyses.fit import Solution, assemble, solving
+from mvfa.analyses.study import Study
 from mvfa.core.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import overlapping
 from mvfa.core.ml.summaries import posterior_and_shares
-from mvfa.fitting import Solution, assemble, solving
 from mvfa.labels.frames import avoiding
-from mvfa.study import Study
+from mvfa.results.bootstrap import Bootstrap
 
 POOLS = 40
 """Tall data is resampled in this many random pools of samples, from their cross-products."""
 _FIELDS = ("estimate", "std", "lower", "upper")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
-    """The outcome of ``ds.sifa.bootstrap``.
-
-    Each quantity is a Dataset with its ``estimate`` on all samples, its bootstrap ``std``, and
-    the ``lower`` and ``upper`` ends of an interval that is symmetric about the estimate.
-    """
-
-    _stored: io.Archive
-
-    @property
-    def loadings(self) -> dict[str, xr.Dataset]:
-        """By view, over ``(*feature dims, factor)``."""
-        return {name: view.copy(deep=True) for name, view in self._stored.views.items()}
-
-    @property
-    def coefficients(self) -> xr.Dataset:
-        """Over ``(covariate, factor)``, for the linear and lasso models."""
-        if "coefficients" not in self._stored.parts:
-            raise AttributeError("Only the linear and lasso covariate models have coefficients.")
-        return self._stored.parts["coefficients"].copy(deep=True)
-
-    @property
-    def variance_explained(self) -> xr.Dataset:
-        """Over ``(view, source)``."""
-        return self._stored.root.copy(deep=True)
-
-    @property
-    def stability(self) -> xr.DataArray:
-        """``(factor,)``: the mean cosine between a factor's loadings and their resampled match.
-
-        Well below 1, the factor mixes with others, and its intervals say little.
-        """
-        return self._stored.parts["factors"]["stability"].copy(deep=True)
-
-    @property
-    def level(self) -> float:
-        """The coverage that the intervals aim at."""
-        return self._stored.metadata["level"]
-
-    @property
-    def n_resamples(self) -> int:
-        """The number of resamples behind each interval."""
-        return self._stored.metadata["n_resamples"]
-
-    def to_netcdf(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Save to one netCDF-4 file, which `mvfa.open_result` reads."""
-        io.write(self._stored, path, overwrite=overwrite)
-
-    def __repr__(self) -> str:
-        shares = self.variance_explained[["estimate", "lower", "upper"]].to_dataframe()
-        title = f"<mvfa.Bootstrap: {self.level:.4g} intervals from {self.n_resamples} resamples>"
-        return f"{title}\n{shares.to_string(float_format='{:.1%}'.format)}"
 
 
 def bootstrap(

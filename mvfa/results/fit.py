@@ -9,17 +9,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvfa import archive, io
+from mvfa import io
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.analysis import effects, html, new_samples, partial_effects, reconstruction, summary
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates, design_for, samples_of
 from mvfa.labels.frames import Frame
 from mvfa.labels.samples import check_samples
-from mvfa.model import Model, Training
 from mvfa.plot import FitPlots
-from mvfa.selection.record import RankSelection
+from mvfa.results import (
+    archive,
+    effects,
+    html,
+    new_samples,
+    partial_effects,
+    reconstruction,
+    summary,
+)
+from mvfa.results.model import Model, Training
+from mvfa.results.rank_selection import RankSelection
 
 
 class _ByView(dict[str, xr.DataArray]):

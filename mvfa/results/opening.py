@@ -4,11 +4,12 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from mvfa import archive, io
-from mvfa.inference.bootstrap import Bootstrap
-from mvfa.inference.permutation import CovariateTest
-from mvfa.result import SIFAResult
-from mvfa.selection.record import RankSelection
+from mvfa import io
+from mvfa.results import archive
+from mvfa.results.bootstrap import Bootstrap
+from mvfa.results.covariate_test import CovariateTest
+from mvfa.results.fit import SIFAResult
+from mvfa.results.rank_selection import RankSelection
 
 _READERS: dict[str, Callable[[io.Archive], Any]] = {
     archive.KIND: lambda stored: SIFAResult(*archive.unpack(stored)),

@@ -10,7 +10,8 @@ import xarray as xr
 from mvfa._messages import check_choice, check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.checks import check_identified
+from mvfa.analyses.checks import check_identified
+from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
 from mvfa.core.ml import detection
@@ -22,8 +23,7 @@ from mvfa.engines.folds import fold
 from mvfa.engines.reduction import Reduction
 from mvfa.engines.runner import Runner
 from mvfa.labels.blocks import parse_ranks, ranks_by_label
-from mvfa.selection.record import RankSelection, record
-from mvfa.study import Study
+from mvfa.results.rank_selection import RankSelection, record
 
 
 def select_ranks(

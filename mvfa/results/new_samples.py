@@ -8,16 +8,16 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
-from mvfa.analysis.reconstruction import fitted_values, fitted_view
 from mvfa.core.posterior import Posterior
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
 from mvfa.labels.covariates import Covariates, design_for
 from mvfa.labels.frames import Frame
 from mvfa.labels.samples import check_samples
+from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
-from mvfa.model import Model
-from mvfa.study import LabelledSource, naming_culprits
+from mvfa.results.model import Model
+from mvfa.results.reconstruction import fitted_values, fitted_view
 
 
 @dataclass(frozen=True)

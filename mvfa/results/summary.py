@@ -8,7 +8,7 @@ import pandas as pd
 from mvfa._messages import check_integer, listing
 
 if TYPE_CHECKING:
-    from mvfa.result import SIFAResult
+    from mvfa.results.fit import SIFAResult
 
 
 class Summary(str):

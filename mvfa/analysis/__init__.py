@@ -1,1 +1,0 @@
-"""What a result computes from its model. Internal."""

@@ -1,1 +1,0 @@
-"""Permutation tests and the bootstrap. Internal, except for the two result classes."""

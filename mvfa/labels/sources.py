@@ -1,0 +1,54 @@
+"""A view's matrix beside its labels, and errors that name samples and features."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mvfa._typing import Array
+from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.engines.survey import InfiniteValueError
+from mvfa.engines.tiling import Source
+from mvfa.labels.frames import Frame
+from mvfa.labels.views import flatten
+
+
+@dataclass(frozen=True)
+class LabelledSource:
+    """A view's matrix, with what is needed to put labels back on its columns."""
+
+    source: Source
+    features: Frame
+    order: Array
+    """The flat position among ``features`` of each column."""
+
+    @classmethod
+    def of(cls, name: str, view: xr.DataArray) -> "LabelledSource":
+        source, order = flatten(name, view)
+        return cls(source, Frame.of(view, view.dims[1:]), order)
+
+    def by_feature(self, by_column: Array) -> Array:
+        result = np.empty_like(by_column)
+        result[self.order] = by_column
+        return result
+
+
+@contextmanager
+def naming_culprits(views: Sequence[LabelledSource], samples: Frame) -> Iterator[None]:
+    """Put labels into the errors that the layers below can only give positions for."""
+    try:
+        yield
+    except InfiniteValueError as error:
+        name, row, column = error.args
+        view = next(view for view in views if view.source.name == name)
+        raise ValueError(
+            f"View {name!r} has an infinite value at sample {samples.describe([row])}, feature "
+            f"{view.features.describe([view.order[column]])}. Correct it, or make it NaN."
+        ) from None
+    except NoNoiseError as error:
+        raise ValueError(
+            f"The ranks leave no noise in view {views[error.view].source.name!r}: its factors "
+            "reproduce it exactly, so the likelihood has no maximum. Lower its ranks."
+        ) from None

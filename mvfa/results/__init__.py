@@ -1,0 +1,1 @@
+"""The result classes, what they compute, and their fields in an archive."""

@@ -1,1 +1,0 @@
-"""The choice of ranks. Internal, except for `mvfa.RankSelection`."""
