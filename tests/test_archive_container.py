@@ -245,7 +245,7 @@ def test_groups_are_independent(archive, path):
 def test_plain_xarray_sees_natural_values(archive, path):
     write(archive, path)
     with xr.open_datatree(path) as tree:
-        assert (tree.attrs["format_version"], tree.attrs["kind"]) == (1, "fit")
+        assert (tree.attrs["format_version"], tree.attrs["kind"]) == (2, "fit")
         assert tree.attrs["library_version"] == mvfa.__version__
         assert json.loads(tree.attrs["metadata"], parse_constant=pytest.fail)["scale"] is None
         xr.testing.assert_equal(tree["views/a_b"].to_dataset(), archive.views["a_b"])
@@ -289,8 +289,8 @@ def test_foreign_newer_and_rewritten_files(archive, path):
             read(path)
     write(archive, path, overwrite=True)
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 2
-    with pytest.raises(ValueError, match=r"newer format version 2.*Upgrade"):
+        file.format_version = 3
+    with pytest.raises(ValueError, match=r"newer format version 3.*Upgrade"):
         read(path)
     to_datatree(archive).to_netcdf(path, engine="netcdf4")
     with pytest.warns(UserWarning, match="rewritten by another program"):
@@ -319,11 +319,11 @@ def test_refusals(archive, path):
 
 
 def test_failure_leaves_the_old_file(archive, path, monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise RuntimeError("NetCDF: HDF error")
 
     path.write_text("old")
-    monkeypatch.setattr("mvfa.io.netcdf._write_variable", fail)
+    monkeypatch.setattr("xarray.Dataset.dump_to_store", fail)
     with pytest.raises(OSError, match="Could not write"):
         write(archive, path, overwrite=True)
     assert path.read_text() == "old"
@@ -341,7 +341,7 @@ def test_kill_leaves_the_old_file(path):
     path.write_text("old")
     script = (
         "import os, sys, xarray, mvfa.io as io\n"
-        "io.netcdf._write_variable = lambda *_: os.kill(os.getpid(), 9)\n"
+        "xarray.Dataset.dump_to_store = lambda *_, **__: os.kill(os.getpid(), 9)\n"
         "io.write(io.Archive('fit', xarray.Dataset({'v': 1})), sys.argv[1], overwrite=True)"
     )
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL

@@ -26,6 +26,7 @@ from mvfa.engines.reduction import Reduction, Request
 from mvfa.engines.resources import blas_threads
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Scaling, Survey
+from mvfa.io.classic import check_sources
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame
 from mvfa.labels.sources import LabelledSource, naming_culprits
@@ -69,6 +70,7 @@ class Study:
 
     def __init__(self, ds: xr.Dataset, covariates: Covariates, options: Options) -> None:
         self.ds, self.options = ds, options
+        check_sources(ds)
         self.design = build_design(ds, covariates, options.sample_dim)
         self.arrays = select_views(ds, options.views, options.sample_dim, self.design.taken)
         self.names = list(self.arrays)

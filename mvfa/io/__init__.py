@@ -2,11 +2,13 @@
 
 from mvfa.io.archive import FORMAT_VERSION, Archive, read, to_datatree, write
 from mvfa.io.atomic import atomic_path, check_writable
+from mvfa.io.classic import check_complete
 
 __all__ = [
     "FORMAT_VERSION",
     "Archive",
     "atomic_path",
+    "check_complete",
     "check_writable",
     "read",
     "to_datatree",

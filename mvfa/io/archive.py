@@ -14,12 +14,14 @@ import xarray as xr
 from mvfa._messages import warn
 from mvfa._version import __version__
 from mvfa.io.atomic import atomic_path
+from mvfa.io.edits import EditedError, check_version_1_fit, checksum
 from mvfa.io.groups import decode_group, encode_group, legal_names
-from mvfa.io.netcdf import damaged, open_file, read_group, write_groups
+from mvfa.io.netcdf import Reader, damaged, open_file, write_groups
 from mvfa.io.values import dumps, pack, unpack
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "mvfa archive"
+_FAULTS = (ArithmeticError, AttributeError, LookupError, OSError, RuntimeError, TypeError)
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Archive:
         Further arrays, under plain identifiers.
     metadata : mapping
         Options and the like, stored as JSON.
+    format_version : int
+        The version that its fields follow: the file's if it was read, and it is written as such.
     """
 
     kind: str
@@ -45,6 +49,7 @@ class Archive:
     views: Mapping[str, xr.Dataset] = field(default_factory=dict)
     parts: Mapping[str, xr.Dataset] = field(default_factory=dict)
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
         for name in (self.kind, *self.parts):
@@ -59,16 +64,18 @@ class Archive:
 
 def _encode(archive: Archive) -> dict[str, xr.Dataset]:
     views = legal_names(archive.views, spaces=True)
+    metadata = dumps(pack(archive.metadata, "The metadata"))
     contents = {
         "views": {legal: pack(name, "A view's name") for name, legal in views.items()},
         "parts": list(archive.parts),
+        "metadata_crc32": checksum(metadata),
     }
     header = {
         "format": _FORMAT,
-        "format_version": np.int32(FORMAT_VERSION),
+        "format_version": np.int32(archive.format_version),
         "library_version": __version__,
         "kind": archive.kind,
-        "metadata": dumps(pack(archive.metadata, "The metadata")),
+        "metadata": metadata,
         "contents": dumps(contents),
     }
     groups = {"/": xr.Dataset(attrs=header)}
@@ -114,16 +121,25 @@ def read(path: str | os.PathLike[str]) -> Archive:
     Raises
     ------
     ValueError
-        If the file is truncated, corrupted, no mvfa archive, or of a newer format.
+        If the file is truncated, corrupted, edited, no mvfa archive, or of a newer format.
     """
     path = Path(path).expanduser()
-    with open_file(path) as (file, sealed):
-        _check_header(file.__dict__, path)
+    with open_file(path) as file:
+        _check_header(header := file.header(), path)
         try:
-            archive = _decode(file)
-        except (AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError) as error:
+            archive = _decode(file, header)
+        except EditedError as error:
+            raise ValueError(
+                f"{str(path)!r} was edited by another program: {error}. Open the file that mvfa "
+                "wrote, and select from the result; or read this one with xarray.open_datatree."
+            ) from None
+        except MemoryError as error:
+            raise ValueError(
+                f"{str(path)!r} needs more memory than there is ({error}), or it is corrupted."
+            ) from None
+        except (*_FAULTS, ValueError) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from error
-    if not sealed:
+    if not file.sealed:
         warn(f"{str(path)!r} was rewritten by another program, so its checksum cannot be verified.")
     return archive
 
@@ -144,15 +160,21 @@ def _check_header(header: Mapping[str, Any], path: Path) -> None:
         )
 
 
-def _decode(file: Any) -> Archive:
-    def load(*names: str) -> xr.Dataset:
-        return decode_group(*read_group(file["/".join(names)]))
+def _decode(file: Reader, header: Mapping[str, Any]) -> Archive:
+    def load(location: str) -> xr.Dataset:
+        return decode_group(*file.group(location), file.sealed)
 
-    contents = json.loads(file.contents)
-    return Archive(
-        kind=file.kind,
-        root=load(file.kind),
-        views={unpack(name): load("views", legal) for legal, name in contents["views"].items()},
-        parts={name: load("parts", name) for name in contents["parts"]},
-        metadata=unpack(json.loads(file.metadata)),
+    contents = json.loads(header["contents"])
+    if contents.get("metadata_crc32") not in (None, checksum(header["metadata"])):
+        raise EditedError("its metadata were changed")
+    archive = Archive(
+        kind=header["kind"],
+        root=load(header["kind"]),
+        views={unpack(name): load(f"views/{legal}") for legal, name in contents["views"].items()},
+        parts={name: load(f"parts/{name}") for name in contents["parts"]},
+        metadata=unpack(json.loads(header["metadata"])),
+        format_version=int(header["format_version"]),
     )
+    if not file.sealed and (archive.format_version, archive.kind) == (1, "fit"):
+        check_version_1_fit(archive.root, archive.views, archive.parts, archive.metadata)
+    return archive

@@ -51,6 +51,12 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
             _publish_new(temporary, target)
         with suppress(OSError):  # Not every system can sync a folder.
             _sync(target.parent, os.O_RDONLY)
+    except BaseException:
+        # A library that failed to close the file keeps its space in use even once it is unlinked.
+        with suppress(OSError):
+            if temporary.stat().st_nlink == 1:  # Else it has been published.
+                os.truncate(temporary, 0)
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -14,6 +14,8 @@ from xarray.indexes import PandasIndex, PandasMultiIndex
 
 from mvfa._messages import warn
 from mvfa.io.arrays import UNSTORABLE, as_index, decode, encode, from_index
+from mvfa.io.edits import as_written, fingerprint
+from mvfa.io.netcdf import check_room
 from mvfa.io.values import dumps, pack, unpack
 
 _LAYOUT = "mvfa_layout"
@@ -79,12 +81,15 @@ def encode_group(dataset: xr.Dataset, where: str) -> xr.Dataset:
         entry |= {"stored": names[keys[name]], "coord": name in dataset.coords, **recipe}
         if "units" in cf_attrs:
             entry["units"] = cf_attrs["units"]
+        if values.dtype == object and not values.size:
+            values = values.astype(str)  # xarray would store no objects as floats.
         stored[entry["stored"]] = xr.Variable(
             [names[dim] for dim in variable.dims],
             values.reshape(variable.shape),
             _shown(entry.get("attrs", {}), cf_attrs) | cf_attrs,
             fastpath=values.dtype == object and variable.ndim > 0,
         )
+        entry |= fingerprint(stored[entry["stored"]])
     layout = {
         "dims": {names[dim]: pack(dim, where) for dim in dataset.dims},
         "variables": entries,
@@ -94,8 +99,6 @@ def encode_group(dataset: xr.Dataset, where: str) -> xr.Dataset:
     coords = {
         entry["stored"]: stored.pop(entry["stored"]) for entry in entries if entry.get("coord")
     }
-    if auxiliary := [name for name, variable in coords.items() if variable.dims != (name,)]:
-        attrs["coordinates"] = " ".join(auxiliary)
     return xr.Dataset(stored, xr.Coordinates(coords, indexes={}), attrs)
 
 
@@ -158,7 +161,9 @@ def _shown(packed: Any, cf_attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {legal: shown[key] for key, legal in legal_names(shown, spaces=True).items()}
 
 
-def decode_group(stored: Mapping[str, xr.Variable], attrs: Mapping[str, Any]) -> xr.Dataset:
+def decode_group(
+    stored: Mapping[str, xr.Variable], attrs: Mapping[str, Any], sealed: bool
+) -> xr.Dataset:
     """Invert `encode_group`, given the group's variables and attributes."""
     layout = json.loads(attrs[_LAYOUT])
     dims = {legal: unpack(dim) for legal, dim in layout["dims"].items()}
@@ -170,13 +175,12 @@ def decode_group(stored: Mapping[str, xr.Variable], attrs: Mapping[str, Any]) ->
         if "multiindex" in entry:
             continue
         raw = stored[entry["stored"]]
-        repacked = "scale_factor" in raw.attrs or "add_offset" in raw.attrs
-        if repacked or entry.get("units") not in (None, raw.attrs.get("units")):
-            raise ValueError(f"another program has re-encoded {name!r}")
-        array, own_dims = (
-            _plain(decode(raw.values.ravel(), entry)),
-            [dims[str(d)] for d in raw.dims],
-        )
+        raw = raw if sealed else as_written(raw, entry)
+        for recipe in (entry, entry.get("index", {})):  # Text of a fixed width may claim any size.
+            check_room(raw.size * np.dtype(recipe.get("dtype", object)).itemsize)
+        values = np.asarray(raw.values, object if raw.dtype.kind in "OU" else None)
+        array = _plain(decode(values.ravel(), entry))
+        own_dims = [dims[str(dim)] for dim in raw.dims]
         if "index" in entry:
             indexes[name] = _index(array, name, own_dims[0], entry["index"])
             coords.update(indexes[name].create_variables())
@@ -207,7 +211,10 @@ def decode_group(stored: Mapping[str, xr.Variable], attrs: Mapping[str, Any]) ->
 
 
 def _index(array: Any, name: Hashable, dim: Hashable, details: dict[str, Any]) -> PandasIndex:
-    labels: Any = pd.RangeIndex(*details["range"]) if "range" in details else as_index(array)
+    labels: Any = as_index(array)
+    if "range" in details:  # Unless another program has reordered or cut the labels.
+        regular = pd.RangeIndex(*details["range"])
+        labels = regular if len(regular) == len(labels) and regular.equals(labels) else labels
     if "cftime" in details:
         labels = xr.CFTimeIndex(array)
     if "freq" in details:

@@ -11,6 +11,7 @@ from mvfa._typing import Array
 from mvfa.core.posterior import Posterior
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
+from mvfa.io.classic import check_sources
 from mvfa.labels.covariates import Covariates, design_for
 from mvfa.labels.frames import Frame
 from mvfa.labels.samples import check_samples
@@ -31,6 +32,7 @@ class Inference:
 
 def infer(model: Model, ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Inference:
     check_samples(ds, sample_dim)
+    check_sources(ds)
     means = model.function(design_for(ds, covariates, model.coding, sample_dim))
     given = {str(name): array for name, array in ds.data_vars.items()}
     views, sources = {}, []
