@@ -13,7 +13,7 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.engines import graph, plan, products, reduction, resources, stream, tiling
+from mvfa.engines import blockwise, plan, products, reduction, resources, stream, tiling
 from mvfa.labels import views
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (400, (12, 9)), "mixed": (80, (200, 9))}
@@ -223,10 +223,10 @@ def test_an_operand_enters_the_graph_once_and_blas_makes_room(monkeypatch):
     left = np.random.default_rng(0).standard_normal((1000, 100))
     source = tiling.Source("a", da.ones((1000, 500), chunks=(-1, 10)))
     job = products.products(source, np.zeros(500), np.ones(500), True, left=left)
-    (total,), n_tiles = graph.delayed_waves(job)
-    tasks = dict(total.dask).values()
-    assert n_tiles == 50
-    assert len(tasks) < 6 * n_tiles
+    own, total = blockwise.outputs(job, job.tiling())
+    tasks, n_tiles = {**own.dask, **total.dask}.values(), own.npartitions
+    assert (n_tiles, total.npartitions) == (50, 1)
+    assert len(tasks) < 7 * n_tiles
     assert sum(len(cloudpickle.dumps(task)) for task in tasks) < 1.5 * left.nbytes
 
     seen = set()

@@ -1,11 +1,13 @@
 from benchmarks.report import main
-from benchmarks.speed import large, peers
+from benchmarks.speed import cluster, large, peers
 
 CASES = {
     "wide": large.wide,
     "tall": large.tall,
     "both": large.both,
     "chunking": large.chunking,
+    "graph": cluster.graph,
+    "workers": cluster.workers,
     "mofa": peers.mofa,
     "gaps": peers.gaps,
     "textbook": peers.textbook,

@@ -156,7 +156,7 @@ class Study:
             inspect=inspect,
             unit=unit,
         )
-        with naming_culprits(self.views, self.samples):
+        with naming_culprits(self.views, self.samples), runner.doubting_errors(sources):
             reduction = Reduction(request, runner)
             data = reduction.data
             check_overall(data, self.names, self.linear, options.conditions == "orthogonal")

@@ -4,7 +4,8 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,8 +28,21 @@ def digest(arrays: Iterable[Array]) -> str:
     return state.hexdigest()
 
 
+def _values(argument: Any) -> Iterator[Array]:
+    """The numbers, strings and arrays in what `functools.partial` has bound to a kernel."""
+    if isinstance(argument, np.ndarray | np.generic | int | float | str):
+        yield np.asarray(argument)
+    elif isinstance(argument, Mapping):
+        yield from _values(list(argument.items()))
+    elif isinstance(argument, list | tuple):
+        for item in argument:
+            yield from _values(item)
+    elif is_dataclass(argument) and not isinstance(argument, type):
+        yield from _values([getattr(argument, item.name) for item in fields(argument)])
+
+
 def _scrambled(start: int, size: int, salt: int) -> Array:
-    """Odd 64-bit multipliers that look random in the position."""
+    """Odd 64-bit multipliers that look random in the position; the constants are SplitMix64's."""
     words = (np.arange(start, start + size, dtype=np.uint64) + np.uint64(salt)) * np.uint64(
         0x9E3779B97F4A7C15
     )
@@ -54,6 +68,9 @@ class Checkpoint:
         self.identity = json.loads(json.dumps(identity))
         self.checksums: dict[str, int] = {}
         self.verified: set[str] = set()
+        """The views that this run has read, and found to be those of the stored passes."""
+        self.replayed: set[str] = set()
+        """The views for which this run has used a stored pass."""
         if (self.path / _MANIFEST).is_file():
             self._resume()
         elif self.path.is_file() or (self.path.is_dir() and any(self.path.glob("[!.]*"))):
@@ -82,7 +99,8 @@ class Checkpoint:
         kernels = [getattr(job.kernel, "func", job.kernel).__name__ for job in jobs]
         names = [[source.name for source in job.sources] for job in jobs]
         operands = [x for job in jobs for x in (*job.by_row.values(), *job.by_column.values())]
-        return digest([np.array(json.dumps([kernels, names])), *operands])
+        bound = [x for job in jobs for x in _values(getattr(job.kernel, "keywords", {}))]
+        return digest([np.array(json.dumps([kernels, names])), *operands, *bound])
 
     def wrap(self, job: Job) -> Kernel:
         return partial(_with_checksum, job.kernel)

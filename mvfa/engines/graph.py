@@ -1,27 +1,36 @@
 """A job is a kernel mapped over the pieces of some views, with its outputs added up."""
 
-import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.engines.dense import dense_pieces
 from mvfa.engines.tiling import Source, Tiling, Whole, plan_tiles, slices
 
 Partials = dict[tuple[Any, ...], Any]
-"""Outputs by key. Outputs with the same key are added; a key's first item names the output."""
+"""Outputs by key. Outputs with the same key are added; a key's first item names the output.
+
+Key an output that belongs to some rows by ``piece.row`` itself, and likewise ``piece.column``.
+It then goes straight to the client, and no worker has to hold the outputs of a whole pass.
+"""
 Kernel = Callable[..., Partials]
-_WAVE = 2
-"""Tiles computed together where they cut across chunks, which dask might otherwise all keep."""
+
+
+class RowStart(int):
+    """`Piece.row`. A key that holds it can recur only in the tiles of the same rows."""
+
+
+class ColumnStart(int):
+    """`Piece.column`. A key that holds it can recur only in the tiles of the same columns."""
 
 
 @dataclass(frozen=True)
 class Piece:
-    """What a kernel sees: a block of each view, as stored, and where the blocks begin."""
+    """What a kernel sees: a dense block of each view, in its stored type, and where they begin."""
 
     blocks: tuple[Array, ...]
     names: tuple[str, ...]
@@ -57,8 +66,13 @@ class Job:
         return plan_tiles(self.sources, self.whole, self.least_piece)
 
 
-def merge(first: Partials, second: Partials) -> Partials:
-    return first | {key: first[key] + x if key in first else x for key, x in second.items()}
+def add_up(parts: Iterable[Partials]) -> Partials:
+    """Join partials, adding those with equal keys. No output is changed in place."""
+    total: Partials = {}
+    for part in parts:
+        for key, output in part.items():
+            total[key] = total[key] + output if key in total else output
+    return total
 
 
 def ordered(partials: Partials, name: str) -> list[Any]:
@@ -72,107 +86,62 @@ def concatenated(partials: Partials) -> dict[str, Array]:
 
 
 @dataclass(frozen=True)
-class _Tile:
-    """One task."""
+class Band:
+    """The rows, or the columns, that a line of tiles has in common, and what is cut to them."""
 
-    kernel: Kernel
-    names: tuple[str, ...]
-    rows: slice
-    columns: slice
-    piece: tuple[int, int]
-    skips: tuple[int, ...]
-    """For each view, the rows of its chunks that lie before the tile."""
+    span: slice
+    operands: dict[str, Array]
+    held: dict[int, Array]
+    """By position, the views in memory that stand beside lazy ones."""
 
-    def run(
-        self, grids: list[Any], by_row: dict[str, Array], by_column: dict[str, Array]
-    ) -> Partials:
-        height, width = self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
-        blocks = [_assemble(grid)[skip:] for grid, skip in zip(grids, self.skips, strict=True)]
-        total: Partials = {}
-        workspace: dict[str, Array] = {}
-        for rows, columns in product(*map(slices, (0, 0), (height, width), self.piece)):
-            parts = tuple(block[rows, columns] for block in blocks)
-            at = self.rows.start + rows.start, self.columns.start + columns.start
-            operands = _cut(by_row, rows) | _cut(by_column, columns)
-            total = merge(total, self.kernel(Piece(parts, self.names, *at, workspace), **operands))
-        return total
+    def __sizeof__(self) -> int:
+        """Tells a dask scheduler what it costs to keep this, or to move it."""
+        return sum(x.nbytes for x in (*self.operands.values(), *self.held.values()))
+
+
+def bands(spans: list[slice], operands: Mapping[str, Array]) -> list[Band]:
+    return [Band(span, _cut(operands, span), {}) for span in spans]
 
 
 def _cut(operands: Mapping[str, Array], part: slice) -> dict[str, Array]:
     return {name: array[part] for name, array in operands.items()}
 
 
-def _assemble(grid: list[list[Any]]) -> Array:
-    grid = [[_plain(block) for block in row] for row in grid]
-    return grid[0][0] if len(grid) == len(grid[0]) == 1 else np.block(grid)
+@dataclass(frozen=True)
+class TileKernel:
+    """A job's kernel, applied to each piece of one tile. On dask, one call is one task."""
+
+    kernel: Kernel
+    names: tuple[str, ...]
+    piece_shape: tuple[int, int]
+
+    def __call__(self, rows: Band, columns: Band, *lazy_blocks: Any) -> Partials:
+        others = iter(lazy_blocks)
+        blocks = [rows.held[k] if k in rows.held else next(others) for k in range(len(self.names))]
+        return add_up(self._outputs(rows, columns, blocks))
+
+    def _outputs(self, rows: Band, columns: Band, blocks: list[Any]) -> Iterator[Partials]:
+        downs = slices(0, rows.span.stop - rows.span.start, self.piece_shape[0])
+        acrosses = slices(0, columns.span.stop - columns.span.start, self.piece_shape[1])
+        pieces = [dense_pieces(block, downs, acrosses) for block in blocks]
+        workspace: dict[str, Array] = {}
+        for down, across in product(downs, acrosses):
+            row = RowStart(rows.span.start + down.start)
+            column = ColumnStart(columns.span.start + across.start)
+            piece = Piece(tuple(map(next, pieces)), self.names, row, column, workspace)
+            yield self.kernel(piece, **_cut(rows.operands, down), **_cut(columns.operands, across))
 
 
-def _plain(block: Any) -> Array:
-    if isinstance(block, np.ma.MaskedArray):
-        return np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
-    return np.asarray(block.todense() if hasattr(block, "todense") else block)
-
-
-def _tiles(job: Job, tiling: Tiling, share: Callable[[Any], Any]) -> Iterator[tuple[Any, ...]]:
-    """Each tile's function and arguments; ``share`` wraps the operands of the tiles."""
-    names = tuple(source.name for source in job.sources)
-    readers = [_reader(source, tiling, share) for source in job.sources]
-    by_row = [share(_cut(job.by_row, rows)) for rows in tiling.rows]
-    by_column = [share(_cut(job.by_column, columns)) for columns in tiling.columns]
-    order = list(product(range(len(by_row)), range(len(by_column))))
-    if len(by_column) > len(by_row):
-        order.sort(key=lambda tile: tile[::-1])
-    for i, j in order:
-        rows, columns = tiling.rows[i], tiling.columns[j]
-        grids, skips = zip(*(read(rows, columns) for read in readers), strict=True)
-        tile = _Tile(job.kernel, names, rows, columns, tiling.piece, skips)
-        yield tile.run, list(grids), by_row[i], by_column[j]
-
-
-def _reader(
-    source: Source, tiling: Tiling, share: Callable[[Any], Any]
-) -> Callable[[slice, slice], tuple[Any, int]]:
-    """A function from a tile to the grid of blocks that covers it, and the rows to skip."""
-    array = source.array
-    if not source.lazy:
-        return lambda rows, columns: ([[share(array[rows, columns])]], 0)
-    if tiling.rereads > 1 or not source.chunked:
-        return lambda rows, columns: (array[rows, columns].to_delayed().tolist(), 0)
-    chunks = array.to_delayed()
-    edges = [np.cumsum([0, *sizes]) for sizes in array.chunks]
-
-    def covering(axis: int, part: slice) -> slice:
-        first = np.searchsorted(edges[axis], part.start, side="right") - 1
-        return slice(first, np.searchsorted(edges[axis], part.stop))
-
-    def read(rows: slice, columns: slice) -> tuple[Any, int]:
-        down, across = covering(0, rows), covering(1, columns)
-        return chunks[down, across].tolist(), int(rows.start - edges[0][down.start])
-
-    return read
+def tile_kernel(job: Job, tiling: Tiling) -> TileKernel:
+    return TileKernel(job.kernel, tuple(source.name for source in job.sources), tiling.piece)
 
 
 def run_here(job: Job) -> Partials:
     """Run a job on NumPy views, in this thread."""
-    tiles = _tiles(job, job.tiling(), lambda operand: operand)
-    return reduce(merge, (run(*arguments) for run, *arguments in tiles))
-
-
-def delayed_waves(job: Job) -> tuple[list[Any], int]:
-    """The job as dask reductions to compute one after another, and its tiles per reduction.
-
-    Each operand slice enters the graph once, under its own key, however many tiles use it.
-    """
-    from dask import delayed
-
-    def share(operand: Any) -> Any:
-        return delayed(operand, name=f"sifa-operand-{uuid.uuid4().hex}", traverse=False)
-
-    def add_up(parts: list[Any]) -> Any:
-        half = len(parts) // 2
-        return delayed(merge)(add_up(parts[:half]), add_up(parts[half:])) if half else parts[0]
-
     tiling = job.tiling()
-    tiles = [delayed(run)(*arguments) for run, *arguments in _tiles(job, tiling, share)]
-    size = _WAVE if tiling.rereads > 1 else len(tiles)
-    return [add_up(tiles[wave]) for wave in slices(0, len(tiles), size)], size
+    run = tile_kernel(job, tiling)
+    tiles = product(bands(tiling.rows, job.by_row), bands(tiling.columns, job.by_column))
+    return add_up(
+        run(rows, columns, *(source.array[rows.span, columns.span] for source in job.sources))
+        for rows, columns in tiles
+    )

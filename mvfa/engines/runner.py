@@ -1,17 +1,18 @@
 """Runs passes over the views on the active dask scheduler, and counts them."""
 
-import warnings
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial
 from typing import Any
 
 from mvfa._messages import listing
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.engines.checkpoint import Checkpoint
-from mvfa.engines.graph import Job, Partials, delayed_waves, merge, run_here
+from mvfa.engines.graph import Job, Partials, add_up, run_here
 from mvfa.engines.resources import blas_thread_count, blas_threads
 from mvfa.engines.survey import InfiniteValueError
 from mvfa.engines.tiling import Source
@@ -45,6 +46,8 @@ class Runner:
             partials = self._checked(checkpoint, jobs)
             results = [job.finish(out) for job, out in zip(jobs, partials, strict=True)]
             checkpoint.save(key, results)
+        else:
+            checkpoint.replayed |= {source.name for job in jobs for source in job.sources}
         return results
 
     def verify(self, sources: Sequence[Source]) -> None:
@@ -52,6 +55,16 @@ class Runner:
         if self.checkpoint is not None:
             unseen = [source for source in sources if source.name not in self.checkpoint.verified]
             self._checked(self.checkpoint, [_reading(source) for source in unseen])
+
+    @contextmanager
+    def doubting_errors(self, sources: Sequence[Source]) -> Iterator[None]:
+        """Let a refusal stand only if the stored passes that led to it are of these very data."""
+        try:
+            yield
+        except (ValueError, ArithmeticError):
+            if self.checkpoint is not None:
+                self.verify([s for s in sources if s.name in self.checkpoint.replayed])
+            raise
 
     def _checked(self, checkpoint: Checkpoint, jobs: Sequence[Job]) -> list[Partials]:
         partials = self._compute([replace(job, kernel=checkpoint.wrap(job)) for job in jobs])
@@ -66,7 +79,7 @@ class Runner:
             self.progress.note("pass", f"pass {self.n_passes + 1}")
             sources = [source for job in lazy.values() for source in job.sources if source.lazy]
             try:
-                results |= dict(zip(lazy, self._on_dask(list(lazy.values())), strict=True))
+                outputs, reads = self._on_dask(list(lazy.values()))
             except (InfiniteValueError, MemoryError):
                 raise
             except Exception as error:
@@ -74,38 +87,44 @@ class Runner:
                 raise ReadError(
                     f"Reading view {listing(names)} failed with {type(error).__name__}: {error}"
                 ) from error
-            for job in lazy.values():
-                rereads = job.tiling().rereads
-                self._reads.update({source.name: rereads for source in job.sources if source.lazy})
+            results |= dict(zip(lazy, outputs, strict=True))
+            self._reads += reads
         return [results[i] for i in range(len(jobs))]
 
-    def _on_dask(self, jobs: list[Job]) -> list[Partials]:
-        plans = [delayed_waves(job) for job in jobs]
-        together = [waves[0] for waves, _ in plans]
-        first = self._dask_compute(together, sum(size for _, size in plans))
-        return [
-            reduce(merge, (self._dask_compute([wave], size)[0] for wave in waves[1:]), head)
-            for head, (waves, size) in zip(first, plans, strict=True)
-        ]
+    def _on_dask(self, jobs: list[Job]) -> tuple[list[Partials], Counter[str]]:
+        """The outputs of each job, and the most times that a chunk of each view was read."""
+        from mvfa.engines.blockwise import outputs, waves
+        from mvfa.engines.scheduler import Scheduler
 
-    def _dask_compute(self, values: list[Any], n_tiles: int) -> tuple[Partials, ...]:
-        import dask
-        from dask.callbacks import Callback
+        scheduler, tilings = Scheduler(), [job.tiling() for job in jobs]
+        size = scheduler.wave_size if any(tiling.rereads > 1 for tiling in tilings) else 1
+        # Jobs that read once share a graph. Each wave of the others fills the workers by itself.
+        once = [(i, tiling) for i, tiling in enumerate(tilings) if tiling.rereads == 1]
+        rounds, reads = [once] if once else [], Counter[str]()
+        for i, tiling in enumerate(tilings):
+            own = waves(tiling, size)
+            if tiling.rereads > 1:
+                rounds += [[(i, wave)] for wave in own]
+            # The tiles of one chunk are neighbours, so they lie in this many waves at most.
+            times = min(len(own), 1 + math.ceil((tiling.rereads - 1) / size))
+            reads.update({source.name: times for source in jobs[i].sources if source.lazy})
 
-        def show(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-            share = len(state["finished"]) / len(state["dependencies"])
-            self.progress.note("pass", f"pass {self.n_passes + 1} ({share:.0%})")
-
-        # Worker processes of dask.distributed hold BLAS to one thread by themselves.
-        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-        workers = 1 if serial else min(n_tiles, dask.config.get("num_workers", None) or n_tiles)
-        with blas_threads(max(self._threads // workers, 1)), warnings.catch_warnings():
-            # Operands travel in the graph, once: unlike scattered data they outlive a worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            with Callback(posttask=show):
-                outputs = dask.compute(*values)
+        totals: list[Partials] = [{} for _ in jobs]
+        for done, together in enumerate(rounds):
+            arrays = [(i, array) for i, tiling in together for array in outputs(jobs[i], tiling)]
+            n_tiles = sum(len(tiling.rows) * len(tiling.columns) for _, tiling in together)
+            show = partial(self._show, done, len(rounds))
+            # Worker processes of dask.distributed hold BLAS to one thread by themselves.
+            with blas_threads(max(self._threads // min(n_tiles, scheduler.n_workers), 1)):
+                found = scheduler.blocks([array for _, array in arrays], show)
+            for (i, _), blocks in zip(arrays, found, strict=True):
+                totals[i] = add_up([totals[i], *blocks])
         self.progress.note("pass", f"pass {self.n_passes + 1}")
-        return outputs
+        return totals, reads
+
+    def _show(self, rounds_done: int, n_rounds: int, share: float) -> None:
+        share = (rounds_done + share) / n_rounds
+        self.progress.note("pass", f"pass {self.n_passes + 1} ({share:.0%})")
 
     def _unreadable(self, sources: list[Source]) -> list[Source]:
         """The first view that fails by itself, or all of them if the fault does not recur."""

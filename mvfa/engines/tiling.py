@@ -6,11 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mvfa.engines.dense import is_sparse
+
 TILE_BYTES = 64 * 2**20
 """Chunks are merged into tiles of about this size, as stored."""
 STRIPE_BYTES = 384 * 2**20
 """A whole-row or whole-column tile larger than this is cut across its chunks."""
 PIECE_ENTRIES = 2**21
+"""A kernel sees about this many entries at once: 16 MB in float64, and a few copies of that."""
+_SPARSE_ENTRY_BYTES = 2
+"""Density is unknown until a chunk is read. This allows for one entry in six, at 12 bytes each."""
 
 Whole = Literal["rows", "columns"] | None
 """What a kernel must see whole: its rows (all features) or its columns (all samples)."""
@@ -32,6 +37,12 @@ class Source:
     @property
     def shape(self) -> tuple[int, int]:
         return self.array.shape
+
+    @property
+    def entry_bytes(self) -> int:
+        """What an entry takes in a tile. A sparse tile stays sparse; only its pieces are dense."""
+        sparse = is_sparse(getattr(self.array, "_meta", None))
+        return _SPARSE_ENTRY_BYTES if sparse else self.array.itemsize
 
     @property
     def chunked(self) -> bool:
@@ -78,7 +89,7 @@ def plan_tiles(sources: tuple[Source, ...], whole: Whole, least_piece: int = 1) 
         return _grid(sources[0])
     axis = 0 if whole == "rows" else 1
     breadth = sum(source.shape[1 - axis] for source in sources)
-    line_bytes = sum(source.shape[1 - axis] * source.array.itemsize for source in sources)
+    line_bytes = sum(source.shape[1 - axis] * source.entry_bytes for source in sources)
     coarsest = max(sources, key=lambda source: _chunk_length(source, axis))
     chunk = _chunk_length(coarsest, axis)
     piece = max(PIECE_ENTRIES // breadth, least_piece)
@@ -96,7 +107,7 @@ def plan_tiles(sources: tuple[Source, ...], whole: Whole, least_piece: int = 1) 
 
 def _grid(source: Source) -> Tiling:
     """Merge along the short side first, which keeps the partial results small."""
-    entries = TILE_BYTES / source.array.itemsize
+    entries = TILE_BYTES / source.entry_bytes
     short = int(source.shape[1] < source.shape[0])
     first = _merged(source, short, min(entries / _chunk_length(source, 1 - short), 8192))
     second = _merged(source, 1 - short, entries / _longest(first))

@@ -1,0 +1,91 @@
+"""Computes the blocks of dask arrays on the active scheduler, be it local or a cluster."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
+
+from mvfa.engines.resources import available_memory
+from mvfa.engines.tiling import STRIPE_BYTES
+
+_FETCH = 8
+"""Outputs fetched from a cluster at once. A worker must bring them all back from its disk."""
+
+
+class Scheduler:
+    """The scheduler that ``dask.compute`` would use now."""
+
+    def __init__(self) -> None:
+        self._get: Any = get_scheduler(cls=da.Array)
+        owner = getattr(self._get, "__self__", None)
+        self._client: Any = owner if hasattr(owner, "nthreads") else None
+
+    @property
+    def n_workers(self) -> int:
+        """How many tasks run at once."""
+        if self._client is not None:
+            return max(sum(self._client.nthreads().values()), 1)
+        if self._get is dask.get:
+            return 1
+        return dask.config.get("num_workers", None) or CPU_COUNT
+
+    @property
+    def wave_size(self) -> int:
+        """Tiles that cut across chunks, to compute together: one a worker, if memory allows.
+
+        Each takes up to `STRIPE_BYTES` while it is put together. Two at least halve the reads.
+        """
+        if self._client is not None:
+            return max(self.n_workers, 2)
+        return max(min(self.n_workers, available_memory() // (2 * STRIPE_BYTES)), 2)
+
+    def blocks(self, arrays: Sequence[da.Array], show: Callable[[float], None]) -> list[list[Any]]:
+        """The blocks of each array, not joined. ``show`` is told the share that is done."""
+        keys = [list(flatten(array.__dask_keys__())) for array in arrays]
+        wanted = [key for own in keys for key in own]
+        graph = da.optimize(HighLevelGraph.merge(*(array.dask for array in arrays)), wanted)
+        compute = self._locally if self._client is None else self._on_cluster
+        found = compute(graph, wanted, show)
+        return [[found[key] for key in own] for own in keys]
+
+    def _locally(
+        self, graph: Any, keys: list[Any], show: Callable[[float], None]
+    ) -> dict[Any, Any]:
+        def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            done = len(state["finished"])
+            show(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+
+        # Passed by hand: callbacks entered as a context are shared by all threads.
+        callbacks = [*Callback.active, (None, None, None, after_task, None)]
+        return dict(zip(keys, self._get(graph, keys, callbacks=callbacks), strict=True))
+
+    def _on_cluster(
+        self, graph: Any, keys: list[Any], show: Callable[[float], None]
+    ) -> dict[Any, Any]:
+        """Fetch each output as soon as it is ready, so that its worker can let go of it."""
+        from distributed import as_completed
+
+        with warnings.catch_warnings():
+            # Operands travel in the graph, once: unlike scattered data they outlive a worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self._client.get(graph, keys, sync=False)
+        found: dict[Any, Any] = {}
+        try:
+            for ready in as_completed(futures, loop=self._client.loop).batches():
+                for first in range(0, len(ready), _FETCH):
+                    some = ready[first : first + _FETCH]
+                    for future, output in zip(some, self._client.gather(some), strict=True):
+                        found[future.key] = output
+                        future.release()
+                    show(len(found) / len(keys))
+        finally:
+            for future in futures:
+                future.release()
+        return found
