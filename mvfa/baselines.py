@@ -21,6 +21,7 @@ from mvfa.engines.resources import check_memory
 from mvfa.labels.blocks import factor_frame, parse_ranks
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame
+from mvfa.labels.rows import densified
 from mvfa.labels.views import select_views
 
 __all__ = ["Decomposition", "cov_jive", "jive", "pca", "supsvd"]
@@ -58,7 +59,9 @@ class _Input:
         arrays = select_views(ds, views, sample_dim, self.design.taken)
         size = sum(array.size for array in arrays.values())
         check_memory(64 * size, "This baseline", "Use fewer samples or features.")
-        matrices = [np.asarray(array, float).reshape(len(array), -1) for array in arrays.values()]
+        matrices = [
+            np.asarray(densified(x.data), float).reshape(len(x), -1) for x in arrays.values()
+        ]
         for name, matrix in zip(arrays, matrices, strict=True):
             if not np.isfinite(matrix).all():
                 raise ValueError(f"View {name!r} has NaN or infinite values; baselines need none.")

@@ -13,6 +13,8 @@ from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.analyses.fit import fit
 from mvfa.analyses.study import Options
+from mvfa.labels.columns import as_pandas
+from mvfa.labels.rows import unmasked
 
 
 class SIFA(TransformerMixin, BaseEstimator):
@@ -118,6 +120,7 @@ class SIFA(TransformerMixin, BaseEstimator):
     def _table(self, X: Any, fitting: bool = False) -> pd.DataFrame:
         if isinstance(X, xr.Dataset):
             raise TypeError("SIFA takes one table; for an xarray Dataset, call ds.sifa.fit.")
+        X = unmasked(as_pandas(X))
         if not isinstance(X, pd.DataFrame):
             least = 2 if fitting else 1
             sizes = {"ensure_min_samples": least, "ensure_min_features": least}

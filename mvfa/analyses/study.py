@@ -27,6 +27,7 @@ from mvfa.engines.resources import blas_threads
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Scaling, Survey
 from mvfa.io.classic import check_sources
+from mvfa.labels.cf import decoded
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame
 from mvfa.labels.sources import LabelledSource, naming_culprits
@@ -69,10 +70,12 @@ class Study:
     """Checks all that can be checked without reading the views."""
 
     def __init__(self, ds: xr.Dataset, covariates: Covariates, options: Options) -> None:
-        self.ds, self.options = ds, options
+        self.options = options
         check_sources(ds)
         self.design = build_design(ds, covariates, options.sample_dim)
         self.arrays = select_views(ds, options.views, options.sample_dim, self.design.taken)
+        # A result takes its views' attributes from here, and its values are never packed.
+        self.ds = ds.assign({x.name: decoded(ds[x.name]).variable for x in self.arrays.values()})
         self.names = list(self.arrays)
         self.views = [LabelledSource.of(name, view) for name, view in self.arrays.items()]
         self.samples = Frame.of(ds, (options.sample_dim,), scalars=True)

@@ -6,15 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import xarray as xr
 
-from mvfa._messages import check_choice, listing, warn
+from mvfa._messages import check_choice, listing, require, warn
 from mvfa._typing import Array
-from mvfa.labels.samples import check_unique
+from mvfa.labels.cf import decoded, without_unwritten
+from mvfa.labels.columns import as_coordinate, as_pandas
+from mvfa.labels.frames import avoiding
+from mvfa.labels.rows import densified, take_rows, unmasked
+from mvfa.labels.samples import check_known_sizes, check_unique
 
 Join = Literal["outer", "inner", "exact"]
-_BLOCK_ENTRIES = 2**22
+_LOADED_ENTRIES = 2**23  # A sparse matrix of up to some 100 MB is quicker in memory than on disk.
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Matrix:
     values: Any
     samples: pd.Index | None = None
     features: pd.Index | None = None
+    annotations: pd.DataFrame | None = None
+    """A row for each feature. Its columns become the coordinates ``<view>_<column>``."""
 
 
 def from_arrays(
@@ -34,11 +39,12 @@ def from_arrays(
     Parameters
     ----------
     views
-        By name, a DataFrame, or a NumPy, dask or sparse array, with samples in rows. View
-        ``gene`` gets the dimensions ``(sample, gene_id)``. A sparse one becomes a dask array
-        that is made dense block by block.
+        By name, a pandas, polars or Arrow table, or a NumPy, dask or sparse array, with samples
+        in rows. View ``gene`` gets the dimensions ``(sample, gene_id)``. A sparse one becomes a
+        dask array that is made dense block by block. In a polars or Arrow table, a column called
+        ``sample`` holds the labels.
     covariates
-        A DataFrame, Series or mapping of columns; or an array, which is called ``covariates``.
+        A table, Series or mapping of columns; or an array, which is called ``covariates``.
     join
         Samples are matched by label, and by position if nothing has labels. ``"outer"`` keeps
         every sample, with NaN where it is absent; ``"inner"`` keeps those that have every view
@@ -74,11 +80,24 @@ def from_arrays(
         _check_free(ds, name)
         if isinstance(column, pd.Series):
             column = column.reset_index(drop=True).reindex(positions[-1])
-            keeps_type = isinstance(column.dtype, pd.CategoricalDtype)
-            ds.coords[name] = "sample", column.array if keeps_type else column.to_numpy()
+            ds.coords[name] = as_coordinate(column, "sample")
         else:
-            ds.coords[name] = ("sample", f"{name}_id"), _take(column, positions[-1])
+            ds.coords[name] = ("sample", f"{name}_id"), take_rows(column, positions[-1])
+    for name, matrix in matrices.items():
+        if matrix.annotations is not None:
+            ds = ds.assign_coords(_annotations(name, matrix.annotations, [*ds.variables, *ds.dims]))
     return ds
+
+
+def _annotations(view: str, table: pd.DataFrame, taken: list[Any]) -> dict[str, xr.Variable]:
+    """The view's name goes first, since views often share columns such as ``symbol``."""
+    coordinates = {}
+    for name, column in table.items():
+        if column.to_numpy().dtype == object:  # Whatever it holds, netCDF can store its text.
+            column = column.astype(object).map(str, na_action="ignore").where(column.notna())
+        coordinates[f"{view}_{name}"] = as_coordinate(column, f"{view}_id")
+    renames = avoiding(coordinates, taken)
+    return {renames.get(name, name): values for name, values in coordinates.items()}
 
 
 def _check_free(ds: xr.Dataset, name: str) -> None:
@@ -99,7 +118,9 @@ def _own_labels(index: pd.Index) -> pd.Index | None:
 
 
 def _as_matrix(name: str, values: Any) -> Matrix:
+    values = as_pandas(values, labels="sample")
     if isinstance(values, xr.DataArray) and values.ndim == 2:
+        values = without_unwritten(decoded(values), f"View {name!r}")
         values = values.transpose("sample", ...) if "sample" in values.dims else values
         values = Matrix(values.data, *(values.indexes.get(dim) for dim in values.dims))
     elif isinstance(values, pd.DataFrame):
@@ -114,28 +135,44 @@ def _as_matrix(name: str, values: Any) -> Matrix:
         elif (array := values.to_numpy()).dtype == object:
             array = values.to_numpy(dtype=float, na_value=np.nan)
         values = Matrix(array, _own_labels(values.index), values.columns)
-    elif isinstance(values, np.ma.MaskedArray):
-        values = Matrix(np.ma.filled(values.astype(float), np.nan))
     elif not isinstance(values, Matrix):
         values = Matrix(values if hasattr(values, "dtype") else np.asarray(values))
-    if values.values.ndim != 2 or values.values.dtype.kind not in "fiub":
+    if len(values.values.shape) != 2 or values.values.dtype.kind not in "fiub":
         raise TypeError(
             f"View {name!r} must be a numeric matrix of samples by features; it has the shape "
             f"{values.values.shape} and the type {values.values.dtype}."
         )
+    check_known_sizes(values.values.shape, f"View {name!r}")
     return values
+
+
+def _take(values: Any, rows: Array) -> Any:
+    """`take_rows`, also of what lies in an HDF5 file or a Zarr store, which is read in parts."""
+    if hasattr(values, "to_memory"):  # The sparse matrix of a backed AnnData.
+        if values.group["data"].shape[0] <= _LOADED_ENTRIES:
+            return take_rows(values.to_memory(), rows)
+        tools = require("anndata.experimental", "mudata")
+        lazily = getattr(tools, "read_elem_lazy", None) or tools.read_elem_as_dask  # Before 0.12.
+        return densified(take_rows(lazily(values.group), rows))
+    if type(values).__module__.partition(".")[0] in ("h5py", "zarr"):
+        import dask.array as da
+
+        values = da.from_array(values, name=False)
+    return take_rows(values, rows)
 
 
 def _as_columns(covariates: Any) -> tuple[dict[str, Any], pd.Index | None]:
     """Each covariate as a Series or a 2-D array, and the labels of their rows."""
     if covariates is None:
         return {}, None
+    covariates = as_pandas(covariates, labels="sample")
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame(covariates.name or "covariates")
     if not isinstance(covariates, Mapping | pd.DataFrame):
-        covariates = {"covariates": np.asarray(covariates)}
+        covariates = {"covariates": np.asarray(unmasked(covariates))}
     wide = {}
     if isinstance(covariates, Mapping):
+        covariates = {name: unmasked(as_pandas(x)) for name, x in covariates.items()}
         wide = {name: np.asarray(x) for name, x in covariates.items() if np.ndim(x) == 2}
         covariates = pd.DataFrame({name: x for name, x in covariates.items() if name not in wide})
     if not covariates.columns.is_unique:
@@ -197,38 +234,3 @@ def _near_matches(labels: dict[str, pd.Index]) -> str:
     return f" These differ only in case, spaces, type or leading zeros: {listing(near, 4)}." * bool(
         near
     )
-
-
-def _take(values: Any, rows: Array) -> Any:
-    """Rows by position, with NaN at -1."""
-    if scipy.sparse.issparse(values):
-        return _densified(values, rows)
-    if np.array_equal(rows, np.arange(len(values))):
-        return values
-    if (rows >= 0).all():
-        return values[rows]
-    taken = values[np.maximum(rows, 0)].astype(np.result_type(values.dtype, np.float32))
-    return np.where(rows[:, None] >= 0, taken, np.nan)
-
-
-def _dense_block(block: Any, present: Array) -> Array:
-    dense = block.toarray().astype(np.result_type(block.dtype, np.float32), copy=False)
-    dense[~present] = np.nan
-    return dense
-
-
-def _densified(matrix: Any, rows: Array) -> Any:
-    """Stripes along the long side, each made dense only when it is computed."""
-    import dask.array as da
-    from dask import delayed
-
-    matrix = scipy.sparse.csr_array(matrix)[np.maximum(rows, 0)]
-    wide = matrix.shape[1] > matrix.shape[0]
-    matrix = matrix.tocsc() if wide else matrix
-    step, stripes = max(_BLOCK_ENTRIES // max(min(matrix.shape), 1), 1), []
-    for start in range(0, max(matrix.shape), step):
-        part = slice(start, start + step)
-        block, present = (matrix[:, part], rows >= 0) if wide else (matrix[part], rows[part] >= 0)
-        kind = np.result_type(block.dtype, np.float32)
-        stripes.append(da.from_delayed(delayed(_dense_block)(block, present), block.shape, kind))
-    return da.concatenate(stripes, axis=int(wide))

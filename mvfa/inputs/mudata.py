@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvfa._messages import listing
+from mvfa._messages import listing, warn
 from mvfa.inputs.arrays import Join, Matrix, from_arrays
+from mvfa.labels.frames import avoiding
 from mvfa.labels.samples import check_unique
 
 if TYPE_CHECKING:
@@ -21,7 +22,17 @@ def _modalities(data: Any) -> Mapping[str, Any]:
         hasattr(modality, "obs_names") for modality in modalities.values()
     ):
         raise TypeError("Expected a MuData, or a mapping such as {'rna': adata} of AnnData.")
+    if getattr(data, "axis", 0) == 1:
+        raise ValueError(
+            "This MuData has axis=1: its parts share their features and hold different samples, "
+            "so they are no views. Join them into one with anndata.concat(data.mod, label='part')."
+        )
     return modalities
+
+
+def _loaded(table: Any) -> pd.DataFrame:
+    """``.obs`` or ``.var`` as a DataFrame; anndata's ``read_lazy`` leaves them on disk."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
 
 
 def from_mudata(
@@ -33,13 +44,16 @@ def from_mudata(
 ) -> xr.Dataset:
     """Build a Dataset with one view for each modality; sparse matrices stay sparse until read.
 
+    The columns of a modality's ``.var`` become the coordinates ``<modality>_<column>``.
+
     Parameters
     ----------
     data
         A MuData, or a mapping of AnnData.
     covariates
         The columns of ``.obs`` to bring along as coordinates, from the MuData or from its
-        modalities. By default, all on which the modalities agree.
+        modalities. By default, all on which the modalities agree. One whose name is taken,
+        such as ``sample``, gets a trailing underscore.
     layer
         A layer to use in place of ``.X``, for all modalities or by modality.
     join
@@ -58,25 +72,19 @@ def from_mudata(
                 f"Modality {name!r} has no {chosen or 'X'!r}; its layers are "
                 f"{listing(modality.layers)}."
             )
-        if hasattr(values, "to_memory"):
-            values = values.to_memory()
-        elif type(values).__module__.startswith("h5py"):
-            import dask.array as da
-
-            values = da.from_array(values, name=False)
-        views[name] = Matrix(values, modality.obs_names, modality.var_names)
+        views[name] = Matrix(values, modality.obs_names, modality.var_names, _loaded(modality.var))
     taken = {"sample", *views, *(f"{name}_id" for name in views)}
     return from_arrays(views, _observations(data, covariates, taken), join=join)
 
 
 def _observations(data: Any, names: str | Sequence[str] | None, taken: set[str]) -> Any:
-    tables = [modality.obs for modality in _modalities(data).values()]
+    tables = [_loaded(modality.obs) for modality in _modalities(data).values()]
     everyone = tables[0].index.append([table.index for table in tables[1:]]).unique()
-    shared = getattr(data, "obs", pd.DataFrame())
+    shared = _loaded(getattr(data, "obs", pd.DataFrame()))
     available = list(dict.fromkeys(name for table in (shared, *tables) for name in table))
-    wanted = [names] if isinstance(names, str) else names
+    wanted = [names] if isinstance(names, str) else names if names is None else list(names)
     columns = {}
-    for name in [name for name in available if name not in taken] if wanted is None else wanted:
+    for name in available if wanted is None else wanted:
         if name not in available:
             raise ValueError(f"Unknown covariate {name!r}; choose from {listing(available, 30)}.")
         owners = [shared] if name in shared else [table for table in tables if name in table]
@@ -90,7 +98,10 @@ def _observations(data: Any, names: str | Sequence[str] | None, taken: set[str])
                 f"The modalities disagree on {name!r} for the samples "
                 f"{listing(values.index[differs])}. Put the right values in the MuData's .obs."
             )
-    return pd.DataFrame(columns, everyone) if columns else None
+    renames = avoiding(columns, taken)
+    for name in renames.keys() & set(wanted or ()):
+        warn(f"The covariate {name!r} is called {renames[name]!r}, since its name is taken.")
+    return pd.DataFrame(columns, everyone).rename(columns=renames) if columns else None
 
 
 def to_mudata(fit: "SIFAResult", data: Any, *, key: str = "sifa") -> None:

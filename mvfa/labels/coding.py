@@ -61,8 +61,16 @@ def _numbers(values: Any, kind: Kind) -> Array:
     return (times - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
-def _check_complete(values: Any, label: str) -> None:
-    gaps = values.isna().to_numpy()
+def find_gaps(values: Any) -> Array:
+    """Which entries of a Series are missing. Blank text is, since netCDF stores a gap so."""
+    if values.dtype.kind in "fiubMm":
+        return values.isna().to_numpy()
+    codes, seen = pd.factorize(values)
+    blank = [isinstance(value, str | bytes) and not value.strip() for value in seen]
+    return np.array([*blank, True])[codes]  # Code -1, for NaN, picks the last entry.
+
+
+def _check_complete(gaps: Array, values: Any, label: str) -> None:
     if gaps.any():
         raise ValueError(
             f"Covariate {label!r} is missing for the samples {listing(values.index[gaps])}. "
@@ -84,7 +92,7 @@ class Variable:
     @classmethod
     def learn(cls, term: str, column: str | None, values: Any) -> "Variable":
         label = cls(term, column, "numeric").label
-        _check_complete(values, label)
+        _check_complete(find_gaps(values), values, label)
         kind = _kind(values, label)
         if kind != "categorical":
             return cls(term, column, kind)
@@ -102,7 +110,10 @@ class Variable:
         return [self.label]
 
     def encode(self, values: Any) -> Array:
-        _check_complete(values, self.label)
+        # A fit from an archive of version 1 may have blank text among its levels.
+        blank_level = not all(level.strip() for level in self.levels)
+        gaps = values.isna().to_numpy() if blank_level else find_gaps(values)
+        _check_complete(gaps, values, self.label)
         if self.kind == "categorical":
             codes, seen = pd.factorize(values)
             names = [_text(value) for value in seen]

@@ -4,12 +4,15 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.coding import Coding, Table
+from mvfa.labels.columns import as_column, as_pandas
 from mvfa.labels.samples import check_samples, rows_for
 
 Covariates: TypeAlias = (
@@ -46,7 +49,7 @@ def design_for(ds: xr.Dataset, covariates: Covariates, coding: Coding, sample_di
             table = _aligned({name: source[name] for name in names}, ds, sample_dim)
         else:
             table = covariate_table(ds, source, sample_dim, unnamed=coding.terms[0])
-        if isinstance(source, pd.DataFrame):
+        if not isinstance(source, xr.Dataset | xr.DataArray):
             table |= _gathered(table, coding)
     if lacking := [term for term in coding.terms if term not in table]:
         raise ValueError(
@@ -69,6 +72,7 @@ def _gathered(table: Table, coding: Coding) -> Table:
 
 def samples_of(covariates: Any, sample_dim: str) -> xr.Dataset:
     """A Dataset with the samples of some covariates, to predict for."""
+    covariates = as_pandas(covariates, labels=sample_dim)
     if isinstance(covariates, pd.Series | pd.DataFrame):
         index = covariates.index
         if isinstance(index, pd.MultiIndex):
@@ -89,6 +93,8 @@ def covariate_table(
 ) -> Table:
     """Each term as a Series, or as a DataFrame if it is 2-D, with the samples as its index."""
     terms: dict[Any, Any]
+    if (table := as_pandas(covariates, labels=sample_dim)) is not covariates:
+        covariates = _with_labels(table, ds.get_index(sample_dim), sample_dim)
     if covariates is None:
         terms = {}
     elif isinstance(covariates, xr.DataArray | pd.Series):
@@ -108,6 +114,18 @@ def covariate_table(
             f" with sample labels, not {type(covariates).__name__}."
         )
     return _aligned(terms, ds, sample_dim)
+
+
+def _with_labels(table: Any, samples: pd.Index, sample_dim: str) -> Any:
+    """Label the rows of a polars or Arrow table by position, if it has no labels of its own."""
+    if table.index.name is not None or not isinstance(table.index, pd.RangeIndex):
+        return table
+    if len(table) != len(samples):
+        raise ValueError(
+            f"covariates has {len(table)} rows for {len(samples)} samples. To match them by "
+            f"label, give it a column called {sample_dim!r}."
+        )
+    return table.set_axis(samples)
 
 
 def _check_distinct(names: list[Any]) -> list[Any]:
@@ -155,9 +173,9 @@ def _to_pandas(values: xr.DataArray, owner: str, sample_dim: str) -> Any:
             "most one more."
         )
     index = values.get_index(sample_dim)
+    if isinstance(values.dtype, np.dtype):
+        values = without_unwritten(decoded(values).compute(), owner)
     if values.ndim == 1:
-        extension = isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
-        data = getattr(values.data, "array", values.data) if extension else values.to_numpy()
-        return pd.Series(data, index=index)
+        return as_column(values.variable, index)
     values = values.transpose(sample_dim, ...)
     return pd.DataFrame(values.to_numpy(), index=index, columns=values.get_index(values.dims[1]))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.labels.samples import in_one_precision
 
 
 def avoiding(names: Iterable[Hashable], reserved: Collection[Hashable]) -> dict[Hashable, str]:
@@ -99,6 +100,8 @@ class Frame:
 
     def _locate_along(self, view: xr.DataArray, dim: Hashable, size: int) -> Array:
         fitted, given = self.labels.indexes.get(dim), view.indexes.get(dim)
+        if fitted is not None and given is not None:
+            fitted, given = in_one_precision(fitted, given)
         if fitted is None or given is None or fitted.equals(given):
             if view.sizes[dim] != size:
                 raise ValueError(

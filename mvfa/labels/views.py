@@ -9,7 +9,11 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.engines.tiling import TILE_BYTES, Source
-from mvfa.labels.samples import check_samples
+from mvfa.labels.cf import decoded, without_unwritten
+from mvfa.labels.rows import is_sparse
+from mvfa.labels.samples import check_known_sizes, check_samples
+
+_LARGEST_CHUNK = 4 * TILE_BYTES  # Twice dask's default, so that sensible chunks are left alone.
 
 
 def select_views(
@@ -64,7 +68,7 @@ def _default_views(
 
 
 def as_view(view: xr.DataArray, sample_dim: str) -> xr.DataArray:
-    """Check one view, chunk it if it is large and still on disk, and put its samples first."""
+    """Check and decode a view, chunk it if it is large and on disk, and put its samples first."""
     if sample_dim not in view.dims or view.ndim < 2:
         raise ValueError(
             f"View {view.name!r} has the dimensions {listing(view.dims)}; it needs "
@@ -75,22 +79,47 @@ def as_view(view: xr.DataArray, sample_dim: str) -> xr.DataArray:
             f"View {view.name!r} is not numeric: its type is {view.dtype}. Convert it with "
             ".astype(float), or leave it out with views=."
         )
+    check_known_sizes(view.shape, f"View {view.name!r}")
     if view.size == 0:
         raise ValueError(f"View {view.name!r} is empty: its sizes are {dict(view.sizes)}.")
+    view = decoded(_in_parts(view, sample_dim))
     # xarray has no public test for a variable that was opened lazily without dask.
     if view.chunks is None and not getattr(view.variable, "_in_memory", True):
         if view.nbytes > TILE_BYTES // 4:
-            view = view.copy(deep=False, data=view.variable.chunk(_file_chunks(view)).data)
+            view = view.copy(
+                deep=False, data=view.variable.chunk(_file_chunks(view, sample_dim)).data
+            )
         else:
             view = view.compute()
-    return view.transpose(sample_dim, ...)
+    return without_unwritten(view, f"View {view.name!r}").transpose(sample_dim, ...)
 
 
-def _file_chunks(view: xr.DataArray) -> dict[Hashable, int]:
-    """Grow the file's own chunks to a tile: short dimensions first, then in storage order."""
+def _in_parts(view: xr.DataArray, sample_dim: str) -> xr.DataArray:
+    """Open a file's variable again in tiles if its chunks are far larger.
+
+    ``rechunk`` would read each large chunk whole before it cut it.
+    """
+    if view.chunks is None or not hasattr(data := view.data, "dask"):
+        return view
+    on_disk = data.dask.layers.get(key := f"original-{data.name}")  # As from_array names it.
+    if on_disk is None or math.prod(data.chunksize) * data.itemsize <= _LARGEST_CHUNK:
+        return view
+    if not type(on_disk[key]).__module__.startswith("xarray"):
+        return view
+    import dask.array as da
+
+    chunks = tuple(_file_chunks(view, sample_dim).values())
+    parts = da.from_array(on_disk[key], chunks, name=f"parts-{data.name}", meta=data._meta)
+    return view.copy(deep=False, data=parts)
+
+
+def _file_chunks(view: xr.DataArray, sample_dim: Hashable) -> dict[Hashable, int]:
+    """Grow the file's own chunks to a tile: the matrix's short side first, then storage order."""
     stored = view.encoding.get("preferred_chunks", {})
     chunks = {dim: min(int(np.max(stored.get(dim, 1))), size) for dim, size in view.sizes.items()}
-    for axis in sorted(range(view.ndim), key=lambda axis: (max(view.shape[axis], 4096), -axis)):
+    n = view.sizes[sample_dim]
+    sides = [n if dim == sample_dim else view.size // n for dim in view.dims]
+    for axis in sorted(range(view.ndim), key=lambda axis: (max(sides[axis], 4096), -axis)):
         dim = view.dims[axis]
         room = TILE_BYTES // (math.prod(chunks.values()) * view.dtype.itemsize)
         chunks[dim] = min(chunks[dim] * max(room, 1), view.sizes[dim])
@@ -106,11 +135,10 @@ def flatten(name: str, view: xr.DataArray) -> tuple[Source, Array]:
     positions = np.arange(math.prod(shape))
     data = view.data
     if view.chunks is None:
-        if hasattr(data, "todense"):
-            return flatten(name, view.chunk(_file_chunks(view)))
+        if is_sparse(data):
+            chunked = view.variable.chunk(_file_chunks(view, view.dims[0]))
+            return flatten(name, xr.DataArray(chunked))
         return Source(name, np.asarray(data).reshape(len(data), -1)), positions
-    if np.isnan(data.shape).any():
-        raise ValueError(f"View {name!r} has chunks of unknown size; call compute_chunk_sizes().")
     if view.ndim == 2:
         return Source(name, data, "source" in view.encoding and data.npartitions == 1), positions
     import dask.array as da

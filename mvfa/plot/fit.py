@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import cftime
 import numpy as np
 import pandas as pd
 
@@ -13,6 +14,8 @@ from mvfa.plot.style import COLOURS, GREY, panel, text
 
 if TYPE_CHECKING:
     from mvfa.results.fit import SIFAResult
+
+_DAYS = "days since 1970-01-01"
 
 
 class FitPlots:
@@ -91,17 +94,18 @@ class FitPlots:
             "rasterized": len(first) > 5000,
         }
         values = pd.Series(0 if color is None else scores[color].to_index(), range(len(first)))
+        calendar = getattr(values.iloc[0], "calendar", None)  # Of cftime's dates.
         if color is None:
             ax.scatter(first, second, color=COLOURS[0], **dots)
-        elif values.dtype.kind in "fiuMm" and values.nunique() > 4:
-            dates = values.dtype.kind == "M"
+        elif (calendar or values.dtype.kind in "fiuMm") and values.nunique() > 4:
+            dates = calendar or values.dtype.kind == "M"
             numbers = _numbers(values)
             ax.scatter(first[numbers.isna()], second[numbers.isna()], color=GREY, **dots)
             points = ax.scatter(first, second, c=numbers, cmap="viridis", **dots)
             bar = ax.figure.colorbar(points, ax=ax, label=text(color))
             if dates:
                 bar.ax.yaxis.set_major_formatter(
-                    lambda days, _: _date(days, numbers.max() - numbers.min())
+                    lambda days, _: _date(days, numbers.max() - numbers.min(), calendar)
                 )
         else:
             codes, levels = pd.factorize(values.astype(object).map(str))
@@ -212,12 +216,15 @@ class FitPlots:
         return ax
 
 
-def _date(days: float, span: float) -> str:
-    return pd.Timestamp(days, unit="D").strftime("%Y-%m-%d" + " %H:%M" * bool(span < 10))
+def _date(days: float, span: float, calendar: str | None = None) -> str:
+    date = cftime.num2date(days, _DAYS, calendar) if calendar else pd.Timestamp(days, unit="D")
+    return date.strftime("%Y-%m-%d" + " %H:%M" * bool(span < 10))
 
 
 def _numbers(values: Any) -> Any:
     """Numbers as they are; dates and durations in days."""
+    if hasattr(values.iloc[0], "calendar"):
+        return values.map(lambda date: cftime.date2num(date, _DAYS), "ignore").astype(float)
     if values.dtype.kind == "M":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values.astype(float)

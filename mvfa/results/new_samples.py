@@ -14,6 +14,7 @@ from mvfa.engines.runner import Runner
 from mvfa.io.classic import check_sources
 from mvfa.labels.covariates import Covariates, design_for
 from mvfa.labels.frames import Frame
+from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
@@ -80,8 +81,9 @@ def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.D
             continue
         weights = view.weights(shrink, with_mean=True)[positions]
         weights[positions < 0] = np.nan
-        guess = fitted_values(scores, weights, array.chunks, array.dtype)
-        values = np.where(np.isnan(array.data), guess, array.data)
+        known = densified(array.data)
+        guess = fitted_values(scores, weights, getattr(known, "chunks", None), known.dtype)
+        values = np.where(np.isnan(known), guess, known)
         complete = array.variable.copy(deep=False, data=values)
         filled[names[name]] = complete.drop_encoding().transpose(*ds[names[name]].dims)
     return filled
