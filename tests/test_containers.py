@@ -1,6 +1,7 @@
 """Other libraries' tables and arrays, sparse input, and values that netCDF has coded."""
 
 import tracemalloc
+from decimal import Decimal
 
 import dask.array as da
 import netCDF4
@@ -61,6 +62,9 @@ def test_tables_without_an_index_keep_their_names(library):
     np.testing.assert_allclose(expected.predict(backwards)["a"], expected.predict(ds)["a"][::-1])
     with pytest.raises(ValueError, match="29 rows for 30 samples"):
         ds.sifa.fit(table({"age": age[1:]}), **OPTIONS)
+    gappy = table({"mutated": [True, None, False], "level": [Decimal("0.5"), None, Decimal(2)]})
+    values = mvfa.from_arrays({"a": gappy})["a"]
+    np.testing.assert_array_equal(values, [[1, 0.5], [np.nan, np.nan], [0, 2]])
     model = mvfa.SIFA(views={"a": [*"stu"], "b": [*"xyz"]}, covariates=["site"], **OPTIONS)
     fit = model.fit(table(genes | {"site": ["p", "q"] * 15})).result_
     assert fit.loadings["b"]["b_id"].values.tolist() == [*"xyz"]
@@ -239,6 +243,9 @@ def test_unwritten_cells_are_gaps(kind, opening, tmp_path):
     expected[25:, 0] = np.nan
     with xr.open_dataset(tmp_path / "a.nc", **opening) as ds:
         np.testing.assert_allclose(as_view(ds["a"], "sample"), expected, atol=1e-5)
+        if kind[0] == "f":
+            shifted = (ds["a"] - 1).astype("float32").drop_encoding()
+            np.testing.assert_allclose(as_view(shifted, "sample"), expected - 1, atol=1e-5)
 
 
 def test_an_integer_that_is_not_from_netcdf_is_never_a_fill_value():

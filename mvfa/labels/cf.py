@@ -69,8 +69,10 @@ def _default_fill(array: xr.DataArray) -> tuple[float | None, float]:
     stored = np.dtype(encoding.get("dtype", array.dtype))
     undeclared = "dtype" in encoding and "_FillValue" not in encoding
     if stored.kind == "f":
-        # No measurement is 9.97e36, so look wherever that is cheap, even if the origin is lost.
-        possible = stored.itemsize > 2 and (undeclared or array.chunks is None)
+        # No measurement is 9.97e36, so look even where arithmetic has dropped the encoding.
+        possible = (
+            undeclared or array.chunks is None or ("dtype" not in encoding and _opened(array))
+        )
     else:
         # An integer may be a measurement, unless it is from netCDF. Bytes have no default.
         possible = undeclared and "source" in encoding and "compressors" not in encoding
@@ -81,6 +83,12 @@ def _default_fill(array: xr.DataArray) -> tuple[float | None, float]:
     fill = raw * scale + np.asarray(encoding.get("add_offset", 0), float).item()
     # Packed integers lie one scale factor apart; floats may have passed through float32.
     return fill, abs(scale) / 2 if stored.kind != "f" else abs(fill) * 1e-6
+
+
+def _opened(array: xr.DataArray) -> bool:
+    """Whether chunks derive from a file that xarray opened; others are spared the extra task."""
+    layers = array.data.dask.layers if hasattr(array.data, "dask") else ()
+    return any("open_dataset" in name for name in layers)
 
 
 def _holds(values: Array, fill: float, margin: float) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 _CATEGORIES = "categories"
+_NUMBERS: dict[str, Any] = {"boolean": "boolean", "decimal": float}
 
 
 def as_pandas(table: Any, labels: str | None = None) -> Any:
@@ -25,6 +26,9 @@ def as_pandas(table: Any, labels: str | None = None) -> Any:
         frame = table.to_pandas()
     else:
         return table
+    for name, kind in frame.dtypes.items():  # Booleans with gaps and decimals come as objects.
+        if kind == "object" and (plain := _NUMBERS.get(pd.api.types.infer_dtype(frame[name]))):
+            frame[name] = frame[name].astype(plain)
     return frame.set_index(labels) if labels is not None and labels in frame else frame
 
 
