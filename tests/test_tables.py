@@ -1,6 +1,9 @@
 """Files as people save them give the result of a clean file, or a message with the place."""
 
+import bz2
 import gzip
+import lzma
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -21,6 +24,11 @@ VARIANTS = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "settings": "Instrument,Orbitrap\n" + CLEAN.replace("\n", ",,\n"),
+    "note of several lines": '"Run 2, raw.\nTwo lanes.\nMerged.",,\n' + CLEAN,
+    "comment below": CLEAN + "# end\n",
     "carriage returns": CLEAN.replace("\n", "\r"),
     "decimal commas": SEMICOLONS,
     "thousands": SEMICOLONS.replace("1234", "1.234"),
@@ -48,9 +56,10 @@ def saved(folder, content, name="g.csv"):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_read_alike(tmp_path, variant):
-    xr.testing.assert_equal(
-        mvfa.read_tables({"g": saved(tmp_path, VARIANTS[variant])})["g"], EXPECTED
-    )
+    cornerless = variant in ("R header", "R write.table", "empty corner")
+    with pytest.warns(UserWarning, match="features_in_rows=") if cornerless else nullcontext():
+        ds = mvfa.read_tables({"g": saved(tmp_path, VARIANTS[variant])})
+    xr.testing.assert_equal(ds["g"], EXPECTED)
 
 
 def test_a_code_page_is_read_with_a_warning_or_as_told(tmp_path):
@@ -64,7 +73,7 @@ def test_a_code_page_is_read_with_a_warning_or_as_told(tmp_path):
 def test_workbooks_and_parquet(tmp_path):
     openpyxl = pytest.importorskip("openpyxl")
     book = openpyxl.Workbook()
-    for row in (["Study"], [], [None, "id", "NA", "Gène"], [None, 7, 1.5, -2.25]):
+    for row in (["Study"], [], [None, "sample", "NA", "Gène"], [None, 7, 1.5, -2.25]):
         book.active.append(row)
     for row in ([None, "b", 1234.5], [None, "c", 0.1, 4]):
         book.active.append(row)
@@ -85,10 +94,11 @@ def test_workbooks_and_parquet(tmp_path):
 
 def test_numbers_survive_to_the_last_bit(tmp_path):
     frame = pd.DataFrame(np.random.default_rng(0).lognormal(0, 20, (30, 40)))
-    frame.to_csv(tmp_path / "g.csv")
+    frame.to_csv(tmp_path / "g.csv", index_label="sample")
     np.testing.assert_array_equal(mvfa.read_tables({"g": tmp_path / "g.csv"})["g"], frame)
 
 
+@pytest.mark.filterwarnings("ignore:Nothing shows the orientation")
 @pytest.mark.parametrize(
     ("content", "message"),
     [

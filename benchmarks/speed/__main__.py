@@ -1,5 +1,5 @@
 from benchmarks.report import main
-from benchmarks.speed import cluster, large, peers
+from benchmarks.speed import cluster, large, peers, tables
 
 CASES = {
     "wide": large.wide,
@@ -12,6 +12,7 @@ CASES = {
     "gaps": peers.gaps,
     "textbook": peers.textbook,
     "ajive": peers.ajive,
+    "tables": tables.tables,
 }
 
 if __name__ == "__main__":

@@ -7,15 +7,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mvfa._version import __version__
+from mvfa.cli.flags import FILE_FLAGS, as_flags
+from mvfa.cli.flags import names as _names
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
 
 
 def _ranks(text: str) -> Any:
@@ -44,17 +42,17 @@ def _parser() -> _Parser:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="a table for each view, which is named after its file or given as NAME=PATH; or "
-        "netCDF files or a Zarr store that hold the views",
+        help="a table, h5ad file or 10x folder for each view, which is named after it or given as "
+        "NAME=PATH; or a long table, an h5mu file, netCDF files or a Zarr store of several views",
     )
     add("-o", "--output", required=True, help="the netCDF file to write")
     add("--overwrite", action="store_true", help="replace the output if it exists")
-    add("--covariates", help="a table of covariates, or their names in a netCDF or Zarr input")
+    add("--covariates", help="a table of covariates, or the names of some that the inputs hold")
     add("--terms", type=_names, help="the columns of the covariates table to use (default: all)")
     add(
         "--ranks", type=_ranks, default="auto", help="joint=2,gene=2,a+b=1 or 2,2,2 (default: auto)"
     )
-    add("-q", "--quiet", action="store_true", help="print no progress bar and no summary")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
     add = fit.add_argument_group(
         "model", "as for ds.sifa.fit", argument_default=argparse.SUPPRESS
@@ -73,14 +71,18 @@ def _parser() -> _Parser:
     add("--checkpoint", metavar="DIR", help="keep finished passes here, and resume from them")
 
     add = fit.add_argument_group(
-        "tables", "as for mvfa.read_tables", argument_default=argparse.SUPPRESS
+        "tables",
+        "as for mvfa.read_tables. From --label-column on, a flag applies to all files, or to one "
+        "if written as in --columns rna='S*' or --sheet covariates=Clinic, and can be repeated",
+        argument_default=argparse.SUPPRESS,
     ).add_argument
     add("--join", choices=["outer", "inner", "exact"])
     add("--features-in-rows", type=_names, metavar="VIEWS", help="some views, or all, or none")
     add("--categorical", type=_names, metavar="NAMES", help="covariates whose numbers are codes")
-    add("--decimal", metavar="MARK", help="the decimal mark")
-    add("--encoding")
-    add("--sheet")
+    for name, flag in FILE_FLAGS.items():
+        add("--" + name.replace("_", "-"), action="append", metavar=flag.metavar, help=flag.help)
+    # Messages name options as Python spells them, and are respelled for those that have a flag.
+    fit.set_defaults(flags=[action.dest for action in fit._actions if action.option_strings])
 
     summary = commands.add_parser("summary", help="describe a saved result")
     summary.add_argument("result", help="a file that mvfa wrote")
@@ -88,30 +90,31 @@ def _parser() -> _Parser:
     export = commands.add_parser("export", help="write a saved fit as CSV tables")
     export.add_argument("result", help="a file that mvfa wrote")
     export.add_argument("folder", help="where to put the tables")
-    export.add_argument("--overwrite", action="store_true", help="replace tables that exist")
+    export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
     return parser
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"mvfa: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
+
+    def say(kind: str, message: object) -> None:
+        text = as_flags(" ".join(str(message).split()), getattr(arguments, "flags", ()))
+        print(f"mvfa: {kind}: {text}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *place, **named: _say("warning", message)
+            warnings.showwarning = lambda message, *place, **named: say("warning", message)
             from mvfa.cli import commands
 
             getattr(commands, arguments.command)(arguments)
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        say("error", "interrupted")
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        _say("error", str(error) or type(error).__name__)
+        say("error", str(error) or type(error).__name__)
         return 1
     except Exception as error:
-        _say("error", f"{type(error).__name__}: {error}")
+        say("error", f"{type(error).__name__}: {error}")
         return 1
     return 0

@@ -1,6 +1,8 @@
 """A fit as CSV tables that are safe to open in a spreadsheet."""
 
+import csv
 import re
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,12 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa.io.atomic import atomic_path
 from mvfa.results.fit import SIFAResult
+
+# By these names an export knows the tables of an earlier one that it would not write over.
+_OPTIONAL = ("coefficients", "covariate_effects")
+"""The tables that only some fits have."""
+_BY_VIEW = ("loadings",)
+"""The tables of which there is one for each view."""
 
 
 def _as_text(label: Any) -> Any:
@@ -41,12 +49,57 @@ def _tables(fit: SIFAResult) -> dict[str, pd.DataFrame]:
         tables["covariate_effects"] = fit.covariate_effects().to_dataframe().reset_index()
     except ValueError as error:
         warn(f"covariate_effects.csv is left out. {error}")
-    for view, loadings in fit.loadings.items():
-        name = "loadings_" + re.sub(r"[^\w.+-]+", "_", view)[:60]
-        while name.casefold() in map(str.casefold, tables):
-            name += "_"
-        tables[name] = _wide(loadings)
+    for view, name in _file_names("loadings", fit.loadings).items():
+        tables[name] = _wide(fit.loadings[view])
     return tables
+
+
+def _file_names(kind: str, views: Iterable[str]) -> dict[str, str]:
+    """For each view, a name that is safe, and distinct even where case does not count."""
+    names: dict[str, str] = {}
+    for view in views:
+        name = f"{kind}_" + re.sub(r"[^\w.+-]+", "_", view)[:60]
+        while name.casefold() in map(str.casefold, names.values()):
+            name += "_"
+        names[view] = name
+    return names
+
+
+def _rows(path: Path) -> list[list[str]]:
+    """The rows at the start of a table, or none if it is absent."""
+    if not path.is_file():
+        return []
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        return [row for row in csv.reader(file.readlines(2**16)) if row]
+
+
+def _earlier_tables(folder: Path) -> list[Path]:
+    """What an earlier export wrote, beyond the tables that all do.
+
+    A table must have the name that the export gave it, and speak of that fit's factors, blocks or
+    views. So a user's own coefficients.csv is not taken for one.
+    """
+    views = [re.sub(r"^'(?=\s*[=+@-])", "", row[0]) for row in _rows(folder / "noise_variance.csv")]
+    factors = [row[0] for row in _rows(folder / "factor_variance.csv")[1:]]
+    labels = {*factors, *(factor.rpartition("_")[0] for factor in factors)}
+    labels |= set(map(_as_text, views[1:]))
+    names = [*_OPTIONAL, *(x for kind in _BY_VIEW for x in _file_names(kind, views[1:]).values())]
+    labels |= {f"{view}_id" for view in views[1:]}  # A view without factors has no other heading.
+    paths = [folder / f"{name}.csv" for name in names]
+    return [path for path in paths if any(labels.intersection(row) for row in _rows(path)[:2])]
+
+
+def _clear(earlier: list[Path], written: Collection[Path], folder: Path) -> None:
+    def is_new(path: Path) -> bool:
+        return any(map(path.samefile, written))
+
+    for path in earlier:
+        if not is_new(path):
+            path.unlink()
+    patterns = [*_OPTIONAL, *(f"{kind}_*" for kind in _BY_VIEW)]
+    alike = [path for x in patterns for path in folder.glob(f"{x}.csv") if path.is_file()]
+    if others := sorted(path.name for path in alike if not is_new(path)):
+        warn(f"{folder} also has {listing(others, 30)}, which this fit did not write.")
 
 
 def write_tables(fit: SIFAResult, folder: Path, overwrite: bool) -> list[Path]:
@@ -56,6 +109,7 @@ def write_tables(fit: SIFAResult, folder: Path, overwrite: bool) -> list[Path]:
             f"{folder} has {listing(existing)}; pass --overwrite to replace them."
         )
     folder.mkdir(parents=True, exist_ok=True)
+    earlier = _earlier_tables(folder) if overwrite else []
     for path, table in tables.items():
         columns = [x if x.dtype.kind in "fiuMm" else x.map(_as_text) for _, x in table.items()]
         safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in table], axis=1)
@@ -63,4 +117,5 @@ def write_tables(fit: SIFAResult, folder: Path, overwrite: bool) -> list[Path]:
         with atomic_path(path, overwrite=overwrite) as temporary:
             # Excel needs the byte-order mark to read UTF-8.
             safe.to_csv(temporary, index=False, encoding="utf-8" if plain else "utf-8-sig")
+    _clear(earlier, tables, folder)
     return list(tables)

@@ -2,6 +2,6 @@
 
 from mvfa.inputs.arrays import from_arrays
 from mvfa.inputs.mudata import from_mudata, to_mudata
-from mvfa.inputs.tables import read_covariates, read_tables
+from mvfa.inputs.tables import read_tables
 
-__all__ = ["from_arrays", "from_mudata", "read_covariates", "read_tables", "to_mudata"]
+__all__ = ["from_arrays", "from_mudata", "read_tables", "to_mudata"]

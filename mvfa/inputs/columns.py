@@ -1,0 +1,173 @@
+"""Which columns of a wide table hold the view's values, and which only describe its rows."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+
+from mvfa._messages import listing, warn
+from mvfa.inputs import spelling
+from mvfa.inputs.formats import names
+from mvfa.inputs.options import matching
+from mvfa.inputs.table import Table
+
+
+@dataclass
+class Columns:
+    values: list[int]
+    notes: list[int]
+    """Annotations, which become coordinates. What is in neither list is left out."""
+    renamed: dict[int, str] = field(default_factory=dict)
+
+
+def choose(table: Table, turned: bool, sheet: Collection[str], others: Collection[str]) -> Columns:
+    """``sheet`` and ``others`` have the keys of the samples in the sample sheet and other views."""
+    header = table.header
+    rest = [j for j in table.columns if j != table.label and j not in table.row_numbers]
+    listed = {j for j in rest if spelling.key(header[j]) in sheet} if turned and sheet else set()
+    describes = _describes_features if turned else _describes_samples
+    notes = ({j for j in rest if j in table.text_columns} | describes(table, rest)) - listed
+    notes |= {j for j in rest if j < table.layout.annotation_columns}
+    picked = matching(header, table.options.columns)
+    if picked[rest].any():
+        values = [j for j in rest if picked[j]]
+        whole = _quantity(table, values) if turned else {}
+        renamed = whole if len(whole) == len(values) else {}
+        return Columns(values, sorted(notes - set(values)), renamed)
+    if table.layout.annotation_columns:
+        notes = {j for j in rest if j < table.layout.annotation_columns}
+        return Columns([j for j in rest if j not in notes], sorted(notes))
+    values = [j for j in rest if j not in notes]
+    if turned and (quantity := _quantity(table, values)) and listed <= _of_samples(table, quantity):
+        notes = set(rest) - _of_samples(table, quantity)
+        table.report.append(f"The values are the columns like {header[min(quantity)]!r}.")
+        # A table of nothing else has been cut down by hand, and its labels are as they were meant.
+        return Columns(list(quantity), sorted(notes), quantity if len(quantity) < len(rest) else {})
+    known = listed | {j for j in values if turned and others and spelling.key(header[j]) in others}
+    strays = _strays(table, rest, values, known)
+    values = [j for j in values if j not in strays]
+    _check(table, turned, values, known)
+    if not turned or not listed:
+        _doubt_edges(table, values, turned)
+    # Text among the values may be a measurement that failed.
+    inside = [j for j in notes & table.text_columns if values[0] < j < values[-1]]
+    mixed = [j for j in notes & table.text_columns if np.isfinite(table.grid.values[-50:, j]).any()]
+    unknown = {j for j in inside + mixed if not names.describes_features(header[j])}
+    if guessed := sorted(strays | unknown | (set() if turned else notes - table.text_columns)):
+        warn(
+            f"{table.path}: the columns {listing(header[j] for j in guessed)} were set aside as "
+            f"annotations, and are not {'samples' if turned else 'features'}. If they are, pick "
+            "the columns with columns=, and declare any words that mark gaps with missing=."
+        )
+    return Columns(values, sorted(notes | strays))
+
+
+def _describes_features(table: Table, rest: list[int]) -> set[int]:
+    found = {j for j in rest if names.describes_features(table.header[j])}
+    letters = {j for j in rest if table.header[j] in ("t", "B", "F", "p", "q", "z", "P")}
+    if sum(len(table.header[j]) == 1 for j in rest) > len(letters):
+        return found  # The samples are called A, B and C.
+    return found | {j for j in letters if {j - 1, j + 1} & found}
+
+
+def _describes_samples(table: Table, rest: list[int]) -> set[int]:
+    """Numbers that lead a table and are no features. Age may be one, unless text stands beside."""
+    found, annotated = set(), any(j in table.text_columns for j in rest)
+    for run in (rest, rest[::-1]):
+        for j in run:
+            name = table.header[j]
+            coded = names.names_groups(name) or names.names_sample_ids(name)
+            coded |= names.bare(name) in ("batch", "injectionorder", "runorder")
+            if not (
+                coded or j in table.text_columns or (annotated and names.describes_samples(name))
+            ):
+                break
+            found.add(j)
+    return found
+
+
+def _quantity(table: Table, columns: list[int]) -> dict[int, str]:
+    """The columns of the best quantity that there is for each sample, and the samples' names."""
+    for pattern in names.QUANTITIES:
+        found = {j: match[1] for j in columns if (match := pattern.fullmatch(table.header[j]))}
+        if len(found) > 1:
+            return found
+    return {}
+
+
+def _of_samples(table: Table, quantity: dict[int, str]) -> set[int]:
+    """The columns of this and every other quantity of these samples."""
+    sample = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, quantity.values()))})(?!\w)")
+    return {j for j, name in enumerate(table.header) if sample.search(name)} | set(quantity)
+
+
+def _shape(label: str) -> str:
+    """The pattern of a label: both S01 and ctrl_7 are letters, then digits."""
+    return re.sub(r"\d+", "0", re.sub(r"\D+", "a", names.bare(label)))
+
+
+def _strays(table: Table, rest: list[int], values: list[int], known: set[int]) -> set[int]:
+    """Columns of numbers that stand apart from the values, and are not named like them.
+
+    The values run from the first to the last known sample, or else between annotations.
+    """
+    numeric = set(values)
+    runs = [list(run) for inside, run in groupby(rest, numeric.__contains__) if inside]
+    run = max(runs, key=lambda run: (len(known.intersection(run)), len(run)), default=[])
+    if not run or (not known and 2 * len(run) < len(values)):
+        return set()
+    shape = {j: _shape(table.header[j]) for j in values}
+    core = known or run
+    usual = {shape[j] for j in core}
+    span = range(min(core), max(core) + 1)
+    outside = [j for j in values if j not in span]
+    # Three numbered names of one pattern are samples that the other tables lack.
+    counts = Counter(shape[j] for j in outside)
+    usual |= {x for x, count in counts.items() if count > 2 and "0" in x}
+    if "a" in usual:  # Plain words tell nothing, so only an annotation in between sets them apart.
+        return {j for j in outside if shape[j] not in usual - {"a"} and not run[0] <= j <= run[-1]}
+    # A sample among the others may well be named in another way, but it is numbered as they are.
+    beside = range(run[0], run[-1] + 1)
+    return {j for j in outside if shape[j] not in usual and (shape[j] == "a" or j not in beside)}
+
+
+def _check(table: Table, turned: bool, values: list[int], known: set[int]) -> None:
+    found = [table.header[j] for j in values]
+    if not values:
+        raise ValueError(
+            f"{table.path} has no column of measurements: {listing(table.header)} are labels, "
+            "text or statistics. Pick the values with columns=; or give long= if there is a row "
+            "for each sample and feature, or header_row= if the table starts lower."
+        )
+    if turned and not known and all(map(names.names_quantities, found)):
+        raise ValueError(
+            f"{table.path} holds one sample: {listing(found)} are quantities, and no sample names. "
+            "Join the files of all samples into one table, with a column for each sample. If "
+            "these are samples after all, pick them with columns=."
+        )
+    units = Counter(match[1] for name in found if (match := names.UNITS.search(name)))
+    if turned and sum(count > 1 for count in units.values()) > 1:
+        warn(
+            f"{table.path} seems to hold {listing(units)} for each sample, and every column was "
+            f"taken as a sample. Pick one quantity, as with columns='*{next(iter(units))}*'."
+        )
+
+
+def _doubt_edges(table: Table, values: list[int], turned: bool) -> None:
+    """Warn of a few words at either end of a run of numbered names. They stay among the values."""
+    shapes = [_shape(table.header[j]) for j in values]
+    numbered = [k for k, shape in enumerate(shapes) if "0" in shape]
+    if len(numbered) < 4 or numbered[-1] - numbered[0] >= len(numbered):
+        return
+    odd = [table.header[j] for j in values[: numbered[0]] + values[numbered[-1] + 1 :]]
+    # Gene symbols with and without digits mix freely; a series such as OTU1, OTU2 does not.
+    series = len({re.sub(r"\d+", "", table.header[values[k]]) for k in numbered}) == 1
+    if odd and len(odd) <= len(numbered) and (turned or series):
+        warn(
+            f"{table.path}: the columns {listing(odd)} are not named like the others, but were "
+            f"taken as {'samples' if turned else 'features'}. If they are annotations, drop them "
+            "with drop_columns=."
+        )

@@ -1,0 +1,25 @@
+"""What is known of the field's files: their words, and the layouts that words do not give away.
+
+``names`` holds the headings and labels that many tools share, and ``layouts`` the few formats that
+need more. ``single_cell`` reads the files that are no tables.
+"""
+
+from mvfa.inputs.formats.layouts import (
+    Layout,
+    is_directive,
+    is_type_row,
+    preamble_length,
+    recognise,
+)
+from mvfa.inputs.formats.names import names_features, names_labels, names_samples
+
+__all__ = [
+    "Layout",
+    "is_directive",
+    "is_type_row",
+    "names_features",
+    "names_labels",
+    "names_samples",
+    "preamble_length",
+    "recognise",
+]

@@ -1,0 +1,165 @@
+"""The words by which tools head their columns and label their rows.
+
+Headings are compared in lower case and without punctuation, so that ``Gene ID``, ``gene_id`` and
+R's ``Gene.ID`` are one.
+"""
+
+import re
+from collections.abc import Callable
+from functools import lru_cache
+
+
+@lru_cache(maxsize=1)  # Each heading meets several tests in a row.
+def bare(heading: str) -> str:
+    return re.sub(r"[\W_]+", "", heading).lower()
+
+
+def _headings(*patterns: str) -> Callable[[str], bool]:
+    pattern = re.compile("|".join(patterns))
+    return lambda heading: bool(pattern.fullmatch(bare(heading)))
+
+
+_SAMPLE = "sample|subject|donor|patient|participant|individual|mouse|animal|specimen|cell|cellline"
+_FEATURE = (
+    "gene|feature|probe|probeset|protein|peptide|precursor|transcript|metabolite|compound|lipid"
+    "|biochemical|analyte|otu|asv|taxon|taxa|clade|symbol|ensembl|entrez|hugo|hgnc|uniprot|refseq"
+    "|mirna|cpg|snp|variant|peak|pathway"
+)
+_NAME = "(s|ids?|names?|labels?|codes?|barcodes?|identifiers?|no|number)"
+
+# The heading of a column of labels.
+names_samples = _headings(
+    f"({_SAMPLE}).*", "iid|barcodes?|modelid|depmapid|cclename|bcr.*barcode|parentsamplename"
+)
+names_sample_ids = _headings(f"sample{_NAME}?", "iid|parentsamplename")
+names_features = _headings(
+    f"(pg|majority|first|external)?({_FEATURE}).*",
+    "idref|ilmnid|targetid|trackingid|rowid|alignmentid|phenotypeid|rsid|chemid|accession",
+    "compositeelementref|hybridizationref|attribname",
+)
+names_row_numbers = _headings(r"|unnamed\d+|x\d?|v?1|index|level0|rownames?|row|rn|n[or]?")
+names_places = _headings("chr|chrom|chromosome(name)?|seqnames?|contig")
+names_starts = _headings("(chrom|gene|tx)?start(pos|position|bp)?|pos|position|bp")
+names_ends = _headings("(chrom|gene|tx)?(end|stop)(pos|position|bp)?")
+_names_ids = _headings(f"({_SAMPLE}|{_FEATURE}){_NAME}", "sample|i?id|barcode|entrez.*")
+
+
+def names_labels(heading: str) -> bool:
+    """Whether a column holds identifiers, even if they are numbers."""
+    plural = bare(heading).endswith("s")  # "Peptides" and "Cells" are counts.
+    return (_names_ids(heading) and not plural) or bool(re.search(r"[ _.][iI][dD]$", heading))
+
+
+marks_features = _headings(
+    "(entrez|ensembl|hugo|hgnc|uniprot|refseq|ncbi|pubchem|kegg|hmdb).*",
+    f"({_FEATURE})(id|name|symbol|length|type|biotype)s?|taxid|taxonomy|cytoband|strand",
+    "chrom|chromosome|seqnames?|eff(ective)?length|(row|average)?mz(med)?|(row)?retentiontime(min)?",
+    "basemean|log2foldchange|lfcse|logfc|logcpm|aveexpr|padj|adjpval(ue)?",
+)
+"""Columns that describe features, and that no one would measure on a sample."""
+_describes_features = _headings(
+    f"(pg|eg|majority|first|row|average|best)?({_FEATURE})s?({_NAME}|groups?|descriptions?)?",
+    "i?d|gid|pid|name|description|annotation|index|length|width|size|gc(content|percent)?|mapinfo",
+    "locus(id)?|cm|ref|alt|a[12]|counted|maf|qual|tss|distance.*|(peak)?score|confidence",
+    # Test statistics and summaries.
+    "stat|statistic|[tbfz]|lr|se|sd|cv|rsd|var|variance|(log2?|abs)?(fc|foldchange|ratio).*",
+    "(.*adj.*|raw|neglog10|log10)?[pq]|.*[pq]val(ue)?s?.*|fdr.*|.*fdr|dispersion|rank",
+    "(row|grand|base)?(total|sum|mean|median|average|avg|min|max)(s|expr.*|counts?|reads)?",
+    # Mass spectrometry.
+    "(average)?(rt|ri|ccs|mz)(min|max|med|sec|s)?|(exact|neutral|mono.*|calc.*)?(mass|mw)(k?da)?",
+    "mol(ecular)?weight.*|(precursor)?charge|(comp|chem|lib|chrolibentry)id|.*sortorder|cas|npeaks",
+    "(n|no|num|number)(of)?(unique|razor|proteotypic|all)?(pep|prot|psm|seq|spec|aa).*|.*coverage.*",
+    "(razor|unique)+peptides|psms?|aas|pep|reverse|(potential)?contaminant|proteotypic|lod",
+    "onlyidentifiedbysite|sequencelengths?|msmscount|missingfreq|row(ion|number|identity).*",
+)
+
+
+def describes_features(heading: str) -> bool:
+    """Whether a column is an annotation, in a table that is known to have features in its rows."""
+    if len(heading) == 1:
+        return False  # limma's t and B are told by their neighbours; samples are called so too.
+    tests = (marks_features, _describes_features, names_places, names_starts, names_ends)
+    return any(test(heading) for test in tests)
+
+
+marks_samples = _headings(
+    "condition|treatment|sex|gender|batch|diagnosis|genotype|timepoint|sampletype|samplegroup",
+    "(injection|run)order",
+)
+names_groups = _headings("label|class|group|factors?")
+"""MetaboAnalyst's row or column of groups, which may be coded as numbers."""
+describes_samples = _headings(
+    "age|sex|gender|bmi|time|day|visit|dose|replicate|plate|well|order|injection|phenotype"
+)
+names_summaries = _headings("(grand|row|col|column)?(totals?|sums?|means?|average)")
+
+SAMPLE_SHEETS: tuple[str, ...]
+SAMPLE_SHEETS = ("covariates", "samples", "metadata", "sample sheet", "sample info", "clinical")
+SAMPLE_SHEETS += ("sample metadata", "phenotypes", "phenotype", "design", "colData")
+
+COUNTING_SUMMARY = re.compile(
+    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"  # htseq-count
+    r"|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique"  # before 0.5.4
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)"  # STAR
+)
+DECOY = re.compile(r"(REV|CON)__")
+"""MaxQuant's reversed sequences and contaminants."""
+
+FEATURE_LABEL = re.compile(
+    r"ENS[A-Z]*[GTP]\d{6,}|[NX][MRP]_\d{5,}|cg\d{8}|rs\d{3,}|ILMN_\d+|\w+_at$|A_\d\d_P\d+"
+    r"|(?i:z?otu|asv)_?\d+$|[dkpcofgs]__\w|[a-z]{3}-(?i:mir|let)-|HMDB\d+|FBgn\d+|WBGene\d+"
+    r"|AT[1-5]G\d{5}|chr\w+[:_-]\d+|OID\d{5}|[OPQ]\d[A-Z\d]{3}\d(;|-\d+$)|(sp|tr)\|"
+)
+SAMPLE_LABEL = re.compile(
+    r"GSM\d{4,}|[SED]R[RXS]\d{5,}|SAM[NED]A?\d{6,}|(?i:tcga|target|gtex)[-._]\w+[-._]\w"
+    r"|ACH[-.]\d{6}|(HG|NA)\d{5}$|[ACGT]{14,18}[-.]\d+$|(?i:sample|patient|subject|donor)[-_. ]?\d"
+    r"|.*\.(?i:bam|cram|cel|mzx?ml|raw|wiff|fastq)\b"
+)
+LIKE_A_SAMPLE = re.compile(r"(?i:s|ctrl|control|case|tumou?r|normal|wt|ko|rep)[-_. ]?\d")
+"""Too common among features to settle anything, but enough to raise a doubt."""
+COMMON_GENES = {"A1BG", "A2M", "ACTB", "GAPDH", "TP53", "EGFR", "MYC", "ALB", "B2M", "PTEN", "ESR1"}
+COMMON_GENES |= {"AAAS", "AACS", "TSPAN6", "DPM1", "XKR4", "GNAI3", "DDX11L1", "WASH7P", "BRCA1"}
+
+FILE_ENDING = re.compile(
+    r"([._]?Aligned.*out|[._-](sorted|sort|dedup|markdup))*"
+    r"\.(bam|sam|cram|cel|mzx?ml|raw|wiff|d|dia|htrms|cdf|fastq|fq)(\.gz)?$",
+    re.IGNORECASE,
+)
+
+QUANTITIES = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        r"LFQ[ .]intensity[ .](.+)",  # MaxQuant
+        r"Reporter[ .]intensity[ .]corrected[ .](.+)",
+        r"(.+)[ .]MaxLFQ[ .]Intensity",  # FragPipe
+        r"(?:\[\d+\] |X\.\d+\.\.)?(.+?)\.(?:PG|PEP|EG)\.(?:Total)?Quantity.*",  # Spectronaut
+        r"Abundances \(Normalized\):? (.+)",  # Proteome Discoverer
+        r"Abundance: (.+)",
+        r"(.+?)[ .](?:filtered )?Peak[ .]area",  # MZmine
+        r"(.+?)[ .](?:filtered )?Peak[ .]height",
+        r"datafile:(.+):area",
+        r"Area: (.+?)(?: \(F\d+\))?",  # Compound Discoverer
+        r"Intensity[ .](.+)",
+        r"(.+?)(?<!Unique)(?<!Total)[ .]Intensity",
+        r"iBAQ[ .](?!peptides)(.+)",
+        r"(.+)\.AVG_(?:Signal|Beta)",  # GenomeStudio
+    )
+]
+"""Columns that hold one quantity of one sample, whose name is the group; the best come first."""
+UNITS = re.compile(r"(?:^|[ ._-])(counts?|reads|tpm|fpkm|rpkm|cpm)(?:[ ._-]|$)", re.IGNORECASE)
+names_quantities = _headings(
+    "tpm|fpkm|rpkm|numreads|(est|expected|raw|read|normalized)?counts?|isopct|scaledestimate",
+    "((tpm|fpkm|fpkmuq)?unstranded)|stranded(first|second)|relativeabundance|betavalue",
+    "readspermillionmirnamapped",
+)
+"""The columns of a file that holds one sample: Salmon, kallisto, RSEM, the GDC, MetaPhlAn."""
+
+LONG: dict[str, tuple[str, ...]] = {
+    "sample": ("sample", "sampleid", "samplename", "run", "rfilename", "filename", "replicatename"),
+    "feature": ("feature", "featureid", "olinkid", "proteingroup", "pgproteingroups", "geneid"),
+    "value": ("value", "npx", "pgmaxlfq", "pgquantity", "abundance", "expression", "intensity"),
+    "view": ("view", "modality", "omic", "omics", "layer"),
+}
+"""The headings of a long table, the best first: MOFA's, Olink's, DIA-NN's and Spectronaut's."""
+LONG["feature"] += ("assay", "variable", "otu")
+LONG["value"] += ("count", "counts", "tpm", "concentration", "area", "measurement")

@@ -1,0 +1,294 @@
+"""The layouts that omics programs write. All labels and values are invented."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvfa
+
+SAMPLES = ["K1", "K2", "K3", "M1", "M2", "M3"]
+GENES = ["QWA", "ZUB2", "YRC", "XOD11", "VIE"]
+VALUES = np.random.default_rng(0).integers(20, 900, (6, 5)) / 4
+TRUTH = pd.DataFrame(VALUES, SAMPLES, GENES)
+WORDS = ["kinase, putative", "carrier", "ligase", "channel", "unknown protein"]
+NUMBERS = [7105, 64102, 8813, 57147, 55732]
+FRACTIONS = [0.25, 0.5, 0.0125, 0.75, 0.375]
+PLACES = {"start": NUMBERS, "end": [x + 90 for x in NUMBERS]}
+
+
+def table(before, after=(), pattern="{}", by_sample=False, sep="\t", **more):
+    """The truth between other columns; ``more`` adds quantities under patterns of their own."""
+    values = (TRUTH if by_sample else TRUTH.T).reset_index(drop=True)
+    others = [(values + 1).rename(columns=other.format) for other in more.values()]
+    parts = [pd.DataFrame(before, values.index), *others, values.rename(columns=pattern.format)]
+    frame = pd.concat([*parts, pd.DataFrame(dict(after), values.index)], axis=1)
+    return frame.to_csv(sep=sep, index=False, lineterminator="\n")
+
+
+def under_header(text, *lines):
+    header, body = text.split("\n", 1)
+    return "\n".join([header, *("\t".join(map(str, line)) for line in lines), body])
+
+
+def stacked(sample, feature, value, sep="\t", repeat=1, **others):
+    frame = TRUTH.rename_axis(index=sample, columns=feature).stack().rename(value).reset_index()
+    return pd.concat([frame] * repeat).assign(**others).to_csv(sep=sep, index=False)
+
+
+GROUPS = ["a", "a", "a", "b", "b", "b"]
+FORMATS = {
+    "cBioPortal": table({"Hugo_Symbol": GENES, "Entrez_Gene_Id": NUMBERS}),
+    "GISTIC": table({"Gene Symbol": GENES, "Locus ID": NUMBERS, "Cytoband": ["1p36.33"] * 5}),
+    "Firehose": under_header(
+        table({"Hybridization REF": GENES}), ["Composite Element REF", *["Beta_value"] * 6]
+    ),
+    "GCT 1.2": "#1.2\n5\t6\n" + table({"Name": GENES, "Description": NUMBERS}),
+    "GCT 1.3": "#1.3\n5\t6\t2\t2\n"
+    + under_header(
+        table({"id": GENES, "pr_x": NUMBERS, "note": WORDS}),
+        ["dose", "na", "na", *range(6)],
+        ["arm", "na", "na", *GROUPS],
+    ),
+    "GEO": '!Series_title\t"A, b; c"\n!Sample_characteristics_ch1\t'
+    + "\t".join(f'"arm: {x}"' for x in GROUPS)
+    + f"\n!series_matrix_table_begin\n{table({'ID_REF': GENES})}!series_matrix_table_end\n",
+    "featureCounts": "# Program:featureCounts v2; Command:x\n"
+    + table(
+        {"Geneid": GENES, "Chr": [1, 2, 2, "X", 3], **PLACES, "Strand": "+", "Length": NUMBERS}
+    ),
+    "nf-core": table({"gene_id": GENES, "gene_name": WORDS}),
+    "STAR": under_header(table({"": GENES}), ["N_unmapped", *range(6)]),
+    "DESeq2": table(
+        {"": GENES, **dict.fromkeys(["baseMean", "log2FoldChange", "lfcSE", "stat"], FRACTIONS)},
+        {"pvalue": FRACTIONS, "padj": FRACTIONS},
+    ),
+    "limma": table(
+        {"ID": GENES}, dict.fromkeys(["logFC", "AveExpr", "t", "P.Value", "adj.P.Val", "B"], 0.5)
+    ),
+    "Illumina": "ID_REF\t"
+    + "\t".join(f"{x}\tDetection Pval" for x in SAMPLES)
+    + "".join(f"\n{g}\t" + "\t".join(f"{x}\t0.01" for x in TRUTH[g]) for g in GENES),
+    "BED": table({"#chr": ["chr1"] * 3 + ["chr2"] * 2, **PLACES, "phenotype_id": GENES}),
+    "PLINK traw": table(
+        {"CHR": 1, "SNP": GENES, "(C)M": 0, "POS": NUMBERS, "COUNTED": "A", "ALT": "G"}
+    ),
+    "PLINK raw": table(
+        {"FID": 1, "IID": SAMPLES, "PAT": 0, "MAT": 0, "SEX": 2, "PHENOTYPE": -9},
+        by_sample=True,
+        sep=" ",
+    ),
+    "MaxQuant": table(
+        {"Protein IDs": GENES, "Peptides": 3, "Q-value": 0, "Intensity": NUMBERS},
+        {"Reverse": "", "id": range(5), "Peptide IDs": "1;2;3"},
+        "LFQ intensity {}",
+        a="Peptides {}",
+        b="Intensity {}",
+        c="iBAQ {}",
+    ),
+    "FragPipe": table(
+        {"Protein": GENES, "Protein Length": NUMBERS, "Protein Probability": 1},
+        pattern="{} MaxLFQ Intensity",
+        a="{} Spectral Count",
+        b="{} Intensity",
+    ),
+    "DIA-NN": table(
+        {"Protein.Group": GENES, "Genes": WORDS, "N.Sequences": 4, "N.Proteotypic.Sequences": 2}
+    ),
+    "DIA-NN report": stacked("Run", "Protein.Group", "PG.MaxLFQ", repeat=2, RT=range(60)),
+    "Spectronaut": table(
+        {"PG.ProteinGroups": GENES, "PG.Genes": WORDS, "PG.Qvalue": FRACTIONS},
+        pattern="[1] {}.PG.Quantity",
+        a="[1] {}.PG.NrOfPrecursorsIdentified",
+    ),
+    "Spectronaut report": stacked("R.FileName", "PG.ProteinGroups", "PG.Quantity"),
+    "Olink": stacked("SampleID", "OlinkID", "NPX", ";", Assay=WORDS * 6, LOD=FRACTIONS * 6),
+    "tidy": stacked("patient", "gene", "level"),
+    "MetaboAnalyst rows": table({"Sample": SAMPLES, "Label": GROUPS}, by_sample=True, sep=","),
+    "MetaboAnalyst columns": under_header(table({"Sample": GENES}), ["Label", *GROUPS]),
+    "MetaboAnalyst codes": under_header(table({"Sample": GENES}), ["Label", 0, 0, 0, 1, 1, 1]),
+    "Metabolon": "\t".join(["", "", "SAMPLE NAME", *SAMPLES])
+    + "\n"
+    + "\t".join(["", "", "RUN DAY", *"112233"])
+    + "\n"
+    + "\t".join(["BIOCHEMICAL", "MASS", "Group HMDB", *GROUPS])
+    + "\n"
+    + table({"a": GENES, "b": FRACTIONS, "c": WORDS}).split("\n", 1)[1],
+    "MZmine": table(
+        {"row ID": GENES, "row m/z": FRACTIONS, "row retention time": FRACTIONS},
+        {"": ""},
+        "{} Peak area",
+        sep=",",
+    ),
+    "XCMS": table({"": GENES, "mzmed": FRACTIONS, "rtmed": FRACTIONS, "npeaks": NUMBERS}),
+    "BIOM": "# Constructed from biom file\n"
+    + table({"#OTU ID": GENES}, {"taxonomy": "k__Bacteria;p__A;c__B"}, sep=","),
+    "mothur": table({"label": 0.03, "Group": SAMPLES, "numOtus": 5}, by_sample=True),
+    "MetaPhlAn": "#mpa_v30\n" + table({"clade_name": GENES, "NCBI_tax_id": [2, "2|976"] * 2 + [2]}),
+    "R row numbers": table({"": range(1, 6), "gene": GENES}, sep=","),
+    "R write.table": table({"": range(1, 7), "sample": SAMPLES}, by_sample=True, sep=" ")[1:],
+    "pandas twice": table(
+        {"": range(6), "Unnamed: 0": range(6), "sample": SAMPLES}, by_sample=True, sep=","
+    ),
+    "pandas with two header rows": under_header(
+        table({"sample": GENES}), ["condition", *GROUPS], ["gene", *[""] * 6]
+    ),
+    "groups above samples": "\t".join(["", *GROUPS]) + "\n" + table({"gene": GENES}),
+    "totals": table({"gene": GENES}, {"Total": TRUTH.sum().values})
+    + "\t".join(map(str, ["Total", *TRUTH.sum(axis=1), VALUES.sum()])),
+    "labels last": table({}, {"sample": SAMPLES}, by_sample=True),
+    "batch first": table({"batch": GROUPS, "tube": SAMPLES}, by_sample=True),
+}
+
+
+def saved(folder, text, name="g.txt"):
+    (folder / name).write_text(text)
+    return folder / name
+
+
+def sheet(folder, labels=SAMPLES):
+    rows = "".join(f"{label},{k}\n" for k, label in enumerate(labels))
+    return saved(folder, "sample,age\n" + rows, "samples.csv")
+
+
+def assert_truth(ds, view="g"):
+    pd.testing.assert_frame_equal(ds[view].to_pandas(), TRUTH, check_names=False)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("company", ["alone", "sheet", "view"])
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_known_layout_is_read_exactly_and_quietly(tmp_path, name, company):
+    views = {"g": saved(tmp_path, FORMATS[name])}
+    if company == "view":
+        views["h"] = saved(tmp_path, TRUTH.iloc[::-1, :2].add_prefix("x").to_csv(), "h.csv")
+    assert_truth(mvfa.read_tables(views, sheet(tmp_path) if company == "sheet" else None))
+
+
+def test_annotations_become_coordinates(tmp_path):
+    def read(**names):
+        return mvfa.read_tables({k: saved(tmp_path, FORMATS[x], k) for k, x in names.items()})
+
+    ds = read(a="GCT 1.3", b="GEO", c="cBioPortal", d="Olink")
+    assert ds["note"].dims == ("a_id",) and ds["note"].values.tolist() == WORDS
+    assert ds["Entrez_Gene_Id"].values.tolist() == NUMBERS
+    assert ds["Assay"].values.tolist() == WORDS and ds["LOD"].values.tolist() == FRACTIONS
+    assert ds["arm"].values.tolist() == GROUPS and ds["dose"].values.tolist() == [*range(6)]
+    assert "'Entrez_Gene_Id'" in ds["c"].attrs["source"]
+    assert {"a_Description", "b_Description"} <= set(read(a="GCT 1.2", b="GCT 1.2").coords)
+
+
+def test_regions_without_names_are_labelled_by_their_place(tmp_path):
+    ds = mvfa.read_tables(saved(tmp_path, table({"chrom": ["chr1"] * 5, **PLACES})))
+    assert ds["g_id"].values[0] == "chr1:7105-7195"
+    np.testing.assert_array_equal(ds["g"], VALUES)
+
+
+def test_labels_that_hold_another_delimiter(tmp_path):
+    for label, sep in (("{}|7157", ","), ("k__A;p__B;g__{}", ","), ("{}|7157", " ")):
+        labels = [label.format(gene) for gene in GENES]
+        ds = mvfa.read_tables(saved(tmp_path, table({"gene": labels}, sep=sep)))
+        assert ds["g_id"].values.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        ["Name", "Length", "EffectiveLength", "TPM", "NumReads"],
+        ["target_id", "length", "eff_length", "est_counts", "tpm"],
+        ["gene_id", "length", "effective_length", "expected_count", "TPM", "FPKM"],
+        ["gene_id", "unstranded", "stranded_first", "stranded_second", "tpm_unstranded"],
+    ],
+)
+def test_the_quantities_of_one_sample_are_not_samples(tmp_path, columns):
+    frame = pd.DataFrame({columns[0]: GENES, **dict.fromkeys(columns[1:], NUMBERS)})
+    with pytest.raises(ValueError, match="holds one sample"):
+        mvfa.read_tables(saved(tmp_path, frame.to_csv(index=False)))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("gene,baseMean,log2FoldChange,padj\nA,1,2,0.1\nB,2,1,0.2\n", "no column of measurements"),
+        ("QWA\t4\nZUB2\t7\n__no_feature\t9\n", "needs a header"),
+        (stacked("sample", "feature", "value") + "K1\tQWA\t1\n", "row 32.*second.*duplicates="),
+        (table({"gene": GENES}).replace(str(VALUES[1, 2]), '"7'), "row 4: a quote is never closed"),
+    ],
+)
+def test_what_is_no_table_of_samples_is_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        mvfa.read_tables(saved(tmp_path, text))
+
+
+def test_the_sample_sheet_tells_unknown_annotations_from_samples(tmp_path):
+    path = saved(tmp_path, table({"id": GENES, "weight": FRACTIONS}, {"hits": NUMBERS}))
+    with pytest.warns(UserWarning, match="'weight', 'hits' were set aside"):
+        assert_truth(mvfa.read_tables(path, sheet(tmp_path)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_truth(mvfa.read_tables(path, sheet(tmp_path, SAMPLES[1:-1])))
+    assert "missing: 2 from the covariates" in str(caught[-1].message)
+    with pytest.warns(UserWarning, match="'weight', 'hits' are not named like.*drop_columns="):
+        assert mvfa.read_tables(path, features_in_rows=True).sizes["sample"] == 8
+
+
+def test_features_may_have_the_names_of_annotations(tmp_path):
+    frame = TRUTH.set_axis(["length", "score", "age", "protein", "start"], axis=1)
+    ds = mvfa.read_tables(saved(tmp_path, frame.to_csv(index_label="sample")))
+    assert ds["g_id"].values.tolist() == list(frame)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("corner", ["", "sample"])
+def test_accessions_outweigh_the_corner_as_in_xena(tmp_path, corner):
+    ds = mvfa.read_tables(saved(tmp_path, table({corner: GENES}, pattern="TCGA-ZZ-{}-01")))
+    np.testing.assert_array_equal(ds["g"], VALUES)
+
+
+@pytest.mark.parametrize("text", [table({"": GENES}), table({"sample": GENES}, pattern="S1{}")])
+def test_an_open_orientation_is_said(tmp_path, text):
+    with pytest.warns(UserWarning, match=r"features_in_rows=\['g'\]"):
+        assert mvfa.read_tables(saved(tmp_path, text))["sample"].values.tolist() == GENES
+
+
+def test_shared_genes_do_not_quietly_become_samples(tmp_path):
+    paths = {x: saved(tmp_path, table({"gene": GENES}, pattern=x + "{}"), x) for x in "ab"}
+    with pytest.warns(UserWarning, match="may be features.*features_in_rows="):
+        mvfa.read_tables(paths)
+
+
+@pytest.mark.parametrize(
+    ("in_sheet", "in_view"),
+    [
+        ("A-{} b", "A.{}.b"),
+        ("1{}", "X1{}"),
+        ("{}", "/data/run/{}Aligned.sortedByCoord.out.bam"),
+        ("{}", "D:\\raw\\{}.raw"),
+        ("{}", "{}_S7_L001"),
+        ("a_{}", "A-{}"),
+    ],
+)
+def test_respelled_samples_are_matched_with_a_warning(tmp_path, in_sheet, in_view):
+    labels = [in_sheet.format(sample) for sample in SAMPLES]
+    path = saved(tmp_path, table({"id": GENES}, pattern=in_view))
+    with pytest.warns(UserWarning, match="6 sample labels differ only in spelling"):
+        ds = mvfa.read_tables(path, sheet(tmp_path, labels[::-1]))
+    np.testing.assert_array_equal(ds["g"].sel(sample=labels), VALUES)
+    assert ds["age"].sel(sample=labels).values.tolist() == [5, 4, 3, 2, 1, 0]
+
+
+def test_a_spelling_that_could_mean_two_samples_is_not_matched(tmp_path):
+    frame = TRUTH.rename({"K1": "K.1"})
+    path = saved(tmp_path, frame.to_csv(index_label="sample"))
+    with pytest.warns(UserWarning, match="Samples are missing"):
+        ds = mvfa.read_tables(path, sheet(tmp_path, ["K-1", "K 1", *SAMPLES[1:]]))
+    assert ds["age"].sel(sample="K.1").isnull()
+
+
+def test_two_quantities_of_each_sample_need_a_choice(tmp_path):
+    path = saved(tmp_path, table({"gene": GENES}, pattern="{}_tpm", a="{}_count"))
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match=r"columns='\*_count'"):
+        mvfa.read_tables(path, sheet(tmp_path))
+    with pytest.warns(UserWarning, match="spelling"):
+        assert_truth(mvfa.read_tables(path, sheet(tmp_path), columns="*_tpm"))
