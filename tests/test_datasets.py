@@ -20,7 +20,9 @@ SOURCE = Path(__file__).parents[1] / "datasets"
 
 def test_nutrimouse_is_its_source_tables():
     ds = datasets.load_nutrimouse()
-    np.testing.assert_allclose(ds["gene"], pd.read_csv(SOURCE / "nutrimouse" / "gene.csv"))
+    np.testing.assert_allclose(
+        ds["gene"], pd.read_csv(SOURCE / "nutrimouse" / "gene.csv", index_col=0)
+    )
     np.testing.assert_allclose(ds["lipid"].sum("lipid_id"), 100, atol=0.1)
     assert (pd.crosstab(ds["genotype"].values, ds["diet"].values) == 4).all(axis=None)
     card = Path(real.__file__).with_name("nutrimouse.md")

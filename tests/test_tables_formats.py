@@ -171,12 +171,15 @@ def test_annotations_become_coordinates(tmp_path):
         return mvfa.read_tables({k: saved(tmp_path, FORMATS[x], k) for k, x in names.items()})
 
     ds = read(a="GCT 1.3", b="GEO", c="cBioPortal", d="Olink")
-    assert ds["note"].dims == ("a_id",) and ds["note"].values.tolist() == WORDS
-    assert ds["Entrez_Gene_Id"].values.tolist() == NUMBERS
-    assert ds["Assay"].values.tolist() == WORDS and ds["LOD"].values.tolist() == FRACTIONS
+    assert ds["a_note"].dims == ("a_id",) and ds["a_note"].values.tolist() == WORDS
+    assert ds["c_Entrez_Gene_Id"].values.tolist() == NUMBERS
+    assert ds["d_Assay"].values.tolist() == WORDS and ds["d_LOD"].values.tolist() == FRACTIONS
     assert ds["arm"].values.tolist() == GROUPS and ds["dose"].values.tolist() == [*range(6)]
     assert "'Entrez_Gene_Id'" in ds["c"].attrs["source"]
-    assert {"a_Description", "b_Description"} <= set(read(a="GCT 1.2", b="GCT 1.2").coords)
+    ds = read(a="MZmine", b="GCT 1.2")
+    ds.sifa.fit(ranks=(1, 0, 0), n_starts=1).to_netcdf(tmp_path / "fit.nc")
+    loadings = mvfa.open_result(tmp_path / "fit.nc").loadings["a"]
+    assert loadings["a_row m/z"].values.tolist() == FRACTIONS
 
 
 def test_regions_without_names_are_labelled_by_their_place(tmp_path):

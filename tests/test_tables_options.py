@@ -67,7 +67,7 @@ def test_duplicate_features(tmp_path, rule, expected):
         mvfa.read_tables(path)
     ds = mvfa.read_tables(path, duplicates=rule)
     np.testing.assert_equal(ds["g"].to_pandas().to_dict("list"), expected)
-    assert ds["entrez"].values.tolist() == [7, 8, 9][: len(expected)]
+    assert ds["g_entrez"].values.tolist() == [7, 8, 9][: len(expected)]
 
 
 def test_long_tables(tmp_path):

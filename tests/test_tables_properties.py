@@ -128,4 +128,4 @@ def test_what_the_head_does_not_show(tmp_path, small_blocks):
     with pytest.warns(UserWarning, match="gène.* in row 202"):
         ds = mvfa.read_tables(tmp_path / "g.tsv")
     assert ds["g"].sel(sample="s4", g_id="gène") == 4.5
-    assert ds["Reverse"].values.tolist() == [""] * 200 + ["+"]
+    assert ds["g_Reverse"].values.tolist() == [""] * 200 + ["+"]

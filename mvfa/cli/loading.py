@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from mvfa import io
 from mvfa._messages import check_choice, listing, require
 from mvfa.cli.flags import FILE_FLAGS
 from mvfa.inputs import reading, spelling
@@ -133,6 +134,8 @@ def _holds_arrays(path: Path) -> bool:
 
 
 def _open(paths: list[Path]) -> xr.Dataset:
+    for path in paths:
+        io.check_complete(path)
     engine = "netcdf4"
     if paths[0].is_dir():
         engine = require("zarr", "zarr").__name__

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from mvfa._messages import check_choice, listing
 from mvfa.inputs import orientation, spelling
-from mvfa.inputs.arrays import Join, Matrix, from_arrays
+from mvfa.inputs.arrays import Join
 from mvfa.inputs.formats import names
 from mvfa.inputs.formats.single_cell import holds_cells, read_cells
+from mvfa.inputs.joining import joined
 from mvfa.inputs.long import long_roles, long_views
 from mvfa.inputs.options import COVARIATES, FileOptions, is_by_file, matching
 from mvfa.inputs.sheet import Sheet, read_sheet
@@ -92,7 +91,7 @@ def read(
                 f"{listing(view.features[view.features.duplicated()], 3)}; give duplicates='keep'."
             )
         view.settle_duplicates(rule or "keep")
-    return Reading(_joined(views, sheet, join), sheet)
+    return Reading(joined(views, sheet, join), sheet)
 
 
 def _names(value: str | Collection[str]) -> list[str]:
@@ -175,83 +174,3 @@ def _addressable(table: Table, option: str) -> Sequence[str]:
     if option != "drop_rows":
         return table.header
     return [label for j in table.candidates() for label in table.grid.labels(j)]
-
-
-def _joined(views: dict[str, View], sheet: Sheet | None, join: Join) -> xr.Dataset:
-    _respell(views, sheet)
-    frame = None
-    if sheet is not None:
-        taken = {"sample", *views, *(f"{name}_id" for name in views)}
-        for name in taken.intersection(sheet.frame):
-            sheet.frame = sheet.frame.drop(columns=name)
-            sheet.faults[name] = (
-                f"{sheet.path}: the name {name!r} is taken by a view or a dimension. Rename the "
-                "column or the view, or leave the column out with drop_columns=."
-            )
-        frame = sheet.frame
-    matrices = {name: Matrix(x.values, x.samples, x.features) for name, x in views.items()}
-    try:
-        ds = from_arrays(matrices, frame, join=join)
-    except ValueError as error:
-        if not str(error).startswith("No sample label links"):
-            raise
-        raise ValueError(
-            f"{error} If these are not the sample labels, say where they are with label_column= "
-            "or features_in_rows=."
-        ) from None
-    for name, view in views.items():
-        ds[name].attrs["source"] = " ".join([f"{view.path}.", *view.report])
-    return _annotated(ds, views, set(sheet.faults if sheet else ()))
-
-
-def _respell(views: dict[str, View], sheet: Sheet | None) -> None:
-    """Give all tables one spelling of each sample: the one that has been changed the least."""
-    labels = {name: list(view.samples) for name, view in views.items()}
-    paths = {name: view.path for name, view in views.items()}
-    if sheet is not None:
-        labels, paths[""] = {"": list(sheet.frame.index)} | labels, sheet.path
-
-    def changed(name: str) -> tuple[bool, bool]:
-        some = labels[name][:50]
-        dotted = any("." in x or re.match(r"X\d", x) for x in some)
-        mangled = dotted and all(spelling.r_name(x) == x for x in some)
-        return any(spelling.stem(x) != x for x in some), mangled
-
-    reference: dict[str, None] = {}
-    for name in sorted(labels, key=changed):
-        spelled = spelling.respell(labels[name], list(reference), paths[name])
-        reference |= dict.fromkeys(spelled)
-        if name:
-            views[name].samples = pd.Index(spelled, dtype=object)
-        elif sheet is not None:
-            sheet.frame.index = pd.Index(spelled, dtype=object)
-
-
-def _annotated(ds: xr.Dataset, views: dict[str, View], reserved: set[str]) -> xr.Dataset:
-    """Annotations become coordinates; a name that is not free gets its view's name in front."""
-    samples = ds.get_index("sample")
-    notes: list[tuple[str, str, str, Any]] = []
-    by_title: dict[str, dict[str, pd.Series]] = {}
-    for name, view in views.items():
-        notes += [(name, title, f"{name}_id", x) for title, x in view.feature_notes.items()]
-        for title, values in view.sample_notes.items():
-            by_title.setdefault(title, {})[name] = pd.Series(values, view.samples)
-    for title, owners in by_title.items():
-        # What several views say of a sample is one coordinate, if they agree.
-        said = pd.concat([x[x.notna() & (x.astype(object) != "")] for x in owners.values()])
-        once = said[~said.index.duplicated()]
-        if np.array_equal(said.to_numpy(object), once[said.index].to_numpy(object)):
-            owners = {next(iter(owners)): once}
-        for name, column in owners.items():
-            column = column.reindex(samples)
-            kept = isinstance(column.dtype, pd.CategoricalDtype)
-            notes.append((name, title, "sample", column.array if kept else column.to_numpy()))
-    counts, coords = Counter(title for _, title, _, _ in notes), {}
-    for name, title, dim, values in notes:
-        label = title.replace("/", "_")  # netCDF takes a slash for a group.
-        if counts[title] > 1 or label in ds.variables or label in reserved:
-            label = f"{name}_{label}"
-        while label in ds.variables or label in coords:
-            label += "_"
-        coords[label] = dim, values
-    return ds.assign_coords(coords)
