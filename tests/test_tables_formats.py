@@ -137,6 +137,9 @@ FORMATS = {
     "groups above samples": "\t".join(["", *GROUPS]) + "\n" + table({"gene": GENES}),
     "totals": table({"gene": GENES}, {"Total": TRUTH.sum().values})
     + "\t".join(map(str, ["Total", *TRUTH.sum(axis=1), VALUES.sum()])),
+    "mean and deviation": table({"sample": SAMPLES}, by_sample=True)
+    + TRUTH.agg(["mean", "std"]).round(2).to_csv(sep="\t", header=False),
+    "filtered row numbers": table({"": NUMBERS, "gene": GENES}),
     "labels last": table({}, {"sample": SAMPLES}, by_sample=True),
     "batch first": table({"batch": GROUPS, "tube": SAMPLES}, by_sample=True),
 }
@@ -275,7 +278,7 @@ def test_shared_genes_do_not_quietly_become_samples(tmp_path):
 def test_respelled_samples_are_matched_with_a_warning(tmp_path, in_sheet, in_view):
     labels = [in_sheet.format(sample) for sample in SAMPLES]
     path = saved(tmp_path, table({"id": GENES}, pattern=in_view))
-    with pytest.warns(UserWarning, match="6 sample labels differ only in spelling"):
+    with pytest.warns(UserWarning, match="6 of the sample labels differ only in spelling"):
         ds = mvfa.read_tables(path, sheet(tmp_path, labels[::-1]))
     np.testing.assert_array_equal(ds["g"].sel(sample=labels), VALUES)
     assert ds["age"].sel(sample=labels).values.tolist() == [5, 4, 3, 2, 1, 0]
@@ -295,3 +298,46 @@ def test_two_quantities_of_each_sample_need_a_choice(tmp_path):
         mvfa.read_tables(path, sheet(tmp_path))
     with pytest.warns(UserWarning, match="spelling"):
         assert_truth(mvfa.read_tables(path, sheet(tmp_path), columns="*_tpm"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize(
+    ("samples", "features"),
+    [
+        (["A1", "A2", "B1", "B2", "FC1", "FC2"], GENES),
+        (["RT", "JB", "SD", "KM", "AL", "CV"][::-1], GENES),
+        (list("ABCDEF"), GENES),
+        (SAMPLES, [f"KEGG_{gene}" for gene in GENES]),
+        (SAMPLES, [f"HMDB000012{k}" for k in range(5)]),
+        (SAMPLES, ["MAX", "TOTAL1", "SUM", "CHR", "ID1"]),
+    ],
+)
+def test_true_labels_that_resemble_annotations_are_kept(tmp_path, samples, features, turned):
+    frame = pd.DataFrame(VALUES, samples, features)
+    text = frame.T.to_csv(index_label="feature") if turned else frame.to_csv(index_label="donor")
+    found = mvfa.read_tables(saved(tmp_path, text))["g"].to_pandas()
+    pd.testing.assert_frame_equal(found, frame, check_names=False)
+
+
+def test_signs_keep_samples_apart(tmp_path):
+    paths = {
+        name: saved(tmp_path, TRUTH.rename({"K1": name}).to_csv(index_label="sample"), name)
+        for name in ("CD4+", "CD4-")
+    }
+    with pytest.warns(UserWarning, match="Samples are missing"):
+        assert mvfa.read_tables(paths).sizes["sample"] == 7
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (table({"gene": GENES, "score2": FRACTIONS}), "'score2' were set aside"),
+        (table({"no": [*NUMBERS, 1], "tube": SAMPLES}, by_sample=True), "'no' were set aside"),
+        (table({"gene": GENES}, {"M4": "failed"}), "'M4' were set aside"),
+        (table({"gene": GENES}) + "LOD" + "\t1" * 6 + "\nCV" + "\t5%" * 6, "'LOD', 'CV'"),
+    ],
+)
+def test_a_guess_at_what_is_no_measurement_is_said(tmp_path, text, message):
+    with pytest.warns(UserWarning, match=message):
+        assert_truth(mvfa.read_tables(saved(tmp_path, text), sheet(tmp_path)))

@@ -22,7 +22,7 @@ def check_header(table: Table, labels: Array) -> None:
     others = [
         table.header[j] for j in table.columns if j != table.label and j not in table.text_columns
     ]
-    if not others or not all(re.fullmatch(r"\d+", name) for name in others):
+    if not others or not all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in others):
         return
     counted = any(map(names.COUNTING_SUMMARY.fullmatch, [corner, *labels[-5:]]))
     numbered_like = re.search(r"\d", corner) and not names.names_row_numbers(corner)
@@ -137,6 +137,12 @@ def doubt(table: Table, view: View, chosen: Columns) -> None:
         warn(
             f"{table.path} has {zeros} intensities of 0, which were read as measurements. If they "
             "mean that nothing was quantified, give missing=[0]."
+        )
+    lineages = {x for x in view.features if "__" in x}
+    if parents := sorted(lineages.intersection(x.rpartition("|")[0] for x in lineages)):
+        warn(
+            f"{table.path} has taxa of several ranks, and those such as {parents[0]!r} are sums of "
+            "others. All were kept; drop_rows= leaves ranks out."
         )
     if dates := [x for x in view.features if re.fullmatch(r"\d\d?-(Mar|Sep|Dec|Oct)", x)]:
         warn(f"{table.path}: a spreadsheet seems to have turned genes into {listing(dates, 3)}.")

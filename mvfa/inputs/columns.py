@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -31,6 +31,7 @@ def choose(table: Table, turned: bool, sheet: Collection[str], others: Collectio
     describes = _describes_features if turned else _describes_samples
     notes = ({j for j in rest if j in table.text_columns} | describes(table, rest)) - listed
     notes |= {j for j in rest if j < table.layout.annotation_columns}
+    notes |= {j for j in rest[:1] if j == 0 and not header[j]}  # Row names that label nothing.
     picked = matching(header, table.options.columns)
     if picked[rest].any():
         values = [j for j in rest if picked[j]]
@@ -47,7 +48,7 @@ def choose(table: Table, turned: bool, sheet: Collection[str], others: Collectio
         # A table of nothing else has been cut down by hand, and its labels are as they were meant.
         return Columns(list(quantity), sorted(notes), quantity if len(quantity) < len(rest) else {})
     known = listed | {j for j in values if turned and others and spelling.key(header[j]) in others}
-    strays = _strays(table, rest, values, known)
+    strays = _strays(table, values, known, bool(listed))
     values = [j for j in values if j not in strays]
     _check(table, turned, values, known)
     if not turned or not listed:
@@ -55,7 +56,9 @@ def choose(table: Table, turned: bool, sheet: Collection[str], others: Collectio
     # Text among the values may be a measurement that failed.
     inside = [j for j in notes & table.text_columns if values[0] < j < values[-1]]
     mixed = [j for j in notes & table.text_columns if np.isfinite(table.grid.values[-50:, j]).any()]
-    unknown = {j for j in inside + mixed if not names.describes_features(header[j])}
+    series = {re.sub(r"\d+", "0", header[j]) for j in values[:50] + values[-50:]}
+    alike = [j for j in notes & table.text_columns if re.sub(r"\d+", "0", header[j]) in series]
+    unknown = {j for j in inside + mixed + alike if not names.describes_features(header[j])}
     if guessed := sorted(strays | unknown | (set() if turned else notes - table.text_columns)):
         warn(
             f"{table.path}: the columns {listing(header[j] for j in guessed)} were set aside as "
@@ -67,6 +70,10 @@ def choose(table: Table, turned: bool, sheet: Collection[str], others: Collectio
 
 def _describes_features(table: Table, rest: list[int]) -> set[int]:
     found = {j for j in rest if names.describes_features(table.header[j])}
+    # RT, SD and FC may be initials, if the other samples go by such.
+    short = {j for j in rest if len(table.header[j]) <= 3 and table.header[j].isalpha()}
+    if 2 * len(short - found) > len(rest) - len(found):
+        found -= {j for j in short if table.header[j].isupper() and table.header[j] != "ID"}
     letters = {j for j in rest if table.header[j] in ("t", "B", "F", "p", "q", "z", "P")}
     if sum(len(table.header[j]) == 1 for j in rest) > len(letters):
         return found  # The samples are called A, B and C.
@@ -109,24 +116,30 @@ def _shape(label: str) -> str:
     return re.sub(r"\d+", "0", re.sub(r"\D+", "a", names.bare(label)))
 
 
-def _strays(table: Table, rest: list[int], values: list[int], known: set[int]) -> set[int]:
+def _strays(table: Table, values: list[int], known: set[int], listed: bool) -> set[int]:
     """Columns of numbers that stand apart from the values, and are not named like them.
 
     The values run from the first to the last known sample, or else between annotations.
     """
     numeric = set(values)
-    runs = [list(run) for inside, run in groupby(rest, numeric.__contains__) if inside]
+    runs = [list(run) for inside, run in groupby(table.columns, numeric.__contains__) if inside]
     run = max(runs, key=lambda run: (len(known.intersection(run)), len(run)), default=[])
     if not run or (not known and 2 * len(run) < len(values)):
         return set()
     shape = {j: _shape(table.header[j]) for j in values}
     core = known or run
+    # The sheet's samples may be a series, such as S1 to S9; then other names are not of it.
+    letters = {j: re.sub(r"\d+", "0", names.bare(table.header[j])) for j in values}
+    series = listed and 2 * len({letters[j] for j in known}) <= len(known)
+    shape = letters if series else shape
     usual = {shape[j] for j in core}
     span = range(min(core), max(core) + 1)
     outside = [j for j in values if j not in span]
     # Three numbered names of one pattern are samples that the other tables lack.
     counts = Counter(shape[j] for j in outside)
     usual |= {x for x, count in counts.items() if count > 2 and "0" in x}
+    if series:
+        return {j for j in outside if shape[j] not in usual}
     if "a" in usual:  # Plain words tell nothing, so only an annotation in between sets them apart.
         return {j for j in outside if shape[j] not in usual - {"a"} and not run[0] <= j <= run[-1]}
     # A sample among the others may well be named in another way, but it is numbered as they are.
@@ -142,7 +155,7 @@ def _check(table: Table, turned: bool, values: list[int], known: set[int]) -> No
             "text or statistics. Pick the values with columns=; or give long= if there is a row "
             "for each sample and feature, or header_row= if the table starts lower."
         )
-    if turned and not known and all(map(names.names_quantities, found)):
+    if turned and not known and 2 * sum(map(names.names_quantities, found)) >= len(found):
         raise ValueError(
             f"{table.path} holds one sample: {listing(found)} are quantities, and no sample names. "
             "Join the files of all samples into one table, with a column for each sample. If "
@@ -157,17 +170,29 @@ def _check(table: Table, turned: bool, values: list[int], known: set[int]) -> No
 
 
 def _doubt_edges(table: Table, values: list[int], turned: bool) -> None:
-    """Warn of a few words at either end of a run of numbered names. They stay among the values."""
-    shapes = [_shape(table.header[j]) for j in values]
-    numbered = [k for k, shape in enumerate(shapes) if "0" in shape]
-    if len(numbered) < 4 or numbered[-1] - numbered[0] >= len(numbered):
-        return
-    odd = [table.header[j] for j in values[: numbered[0]] + values[numbered[-1] + 1 :]]
-    # Gene symbols with and without digits mix freely; a series such as OTU1, OTU2 does not.
-    series = len({re.sub(r"\d+", "", table.header[values[k]]) for k in numbered}) == 1
-    if odd and len(odd) <= len(numbered) and (turned or series):
+    """Warn of a few columns at either end that are unlike the rest. They stay among the values."""
+    found = [table.header[j] for j in values]
+    numbered = [any(map(str.isdigit, name)) for name in found]
+    odd = _edges(found, numbered)
+    if not turned:
+        # Gene symbols with and without digits mix freely; a series such as OTU1, OTU2 does not.
+        if odd and len({re.sub(r"\d+", "", name) for name in compress(found, numbered)}) > 1:
+            odd = []
+        odd = odd or _edges(found, [bool(names.FEATURE_LABEL.match(name)) for name in found])
+        odd = odd or _edges(found, [not names.describes_samples(name) for name in found])
+    if odd:
         warn(
             f"{table.path}: the columns {listing(odd)} are not named like the others, but were "
             f"taken as {'samples' if turned else 'features'}. If they are annotations, drop them "
             "with drop_columns=."
         )
+
+
+def _edges(headings: list[str], usual: list[bool]) -> list[str]:
+    """The headings before and after the usual ones, if those are the most and in one run."""
+    count = sum(usual)
+    if count < max(3, len(usual) / 2):
+        return []
+    start = usual.index(True)
+    in_one_run = all(usual[start : start + count])
+    return headings[:start] + headings[start + count :] if in_one_run else []

@@ -24,6 +24,8 @@ class Hint:
     side: int | None = None
     certain: bool = False
     """The evidence is in its structure, and so cannot be a matter of naming."""
+    overruled: str = ""
+    """A corner cell that says otherwise, against labels that are only likely to be features."""
 
 
 def headings(table: Table) -> list[str]:
@@ -50,16 +52,20 @@ def hint(table: Table) -> Hint:
         return Hint(int(table.layout.features_in_rows), certain=True)
     sides = side_labels(table, ROWS), side_labels(table, HEADER)
     corner = table.header[table.label]
-    by_labels = set()
+    by_labels, accessions = set(), False
     for side, labels in enumerate(sides):
-        genes = names.COMMON_GENES.intersection(re.split(r"[ |]", x.upper())[0] for x in labels)
+        # DepMap writes TP53 (7157), and Firehose TP53|7157.
+        genes = names.COMMON_GENES.intersection(re.split("[ |]", " ".join(labels).upper()))
         if _mostly(names.SAMPLE_LABEL, labels):
             by_labels.add(side)
+            accessions = True
         elif _mostly(names.FEATURE_LABEL, labels) or len(genes) > 1:
             by_labels.add(1 - side)
     by_structure = _by_structure(table, sides)
     by_corner = {ROWS} if names.names_samples(corner) else set()
-    by_corner |= {HEADER} if names.names_features(corner) else set()
+    by_corner |= (
+        {HEADER} if names.names_features(corner) or names.mentions_features(corner) else set()
+    )
     if names.bare(corner) in ("sample", "samples"):
         # Xena and MetaboAnalyst write this of the header, and most people of the first column.
         alike = [_mostly(names.LIKE_A_SAMPLE, labels) for labels in sides]
@@ -68,7 +74,10 @@ def hint(table: Table) -> Hint:
         if by_structure or (doubt and not alike[ROWS]):
             by_corner = set()
     votes = by_labels or by_structure | by_corner
-    return Hint(min(votes), votes == by_structure) if len(votes) == 1 else Hint()
+    if len(votes) != 1:
+        return Hint()
+    contrary = by_corner and not votes & by_corner and not accessions
+    return Hint(min(votes), votes == by_structure, corner if contrary else "")
 
 
 def _by_structure(table: Table, sides: tuple[list[str], list[str]]) -> set[int]:
@@ -80,7 +89,7 @@ def _by_structure(table: Table, sides: tuple[list[str], list[str]]) -> set[int]:
         any(names.marks_features(table.header[j]) for j in others)
         or any(map(names.names_features, texts))
         or (any(map(names.names_places, every)) and any(map(names.names_starts, every)))
-        or any(names.marks_samples(x) or names.bare(x) == "label" for x in table.column_notes)
+        or any(names.marks_samples(x) or _groups_samples(x) for x in table.column_notes)
         or any(map(names.COUNTING_SUMMARY.fullmatch, sides[ROWS][:5] + sides[ROWS][-5:]))
     )
     samples_in_rows = (
@@ -89,6 +98,10 @@ def _by_structure(table: Table, sides: tuple[list[str], list[str]]) -> set[int]:
         or any(map(names.COUNTING_SUMMARY.fullmatch, sides[HEADER][:5] + sides[HEADER][-5:]))
     )
     return {side for side, shown in enumerate((samples_in_rows, features_in_rows)) if shown}
+
+
+def _groups_samples(title: str) -> bool:
+    return names.names_groups(title) and names.bare(title) != "class"  # Lipids have classes too.
 
 
 def _best(counts: Sequence[int]) -> list[int]:
@@ -106,7 +119,7 @@ def _seek(table: Table, known: Collection[str], allowed: Collection[int]) -> lis
         return found
     told = hint(table)
     enough = max(min(len(table.labels), len(table.header), len(known)) // 4, 1)
-    if ROWS in allowed and told != Hint(HEADER, certain=True):
+    if ROWS in allowed and (told.side, told.certain) != (HEADER, True):
         counts = {j: spelling.count(table.text(j), known) for j in table.candidates()}
         if max(counts.values(), default=0) > enough:
             table.label = max(counts, key=counts.__getitem__)
@@ -188,6 +201,12 @@ def _lead(name: str, table: Table, told: Hint, others: list[Table]) -> int:
 
 def _by_hint(name: str, table: Table, told: Hint, both: bool) -> int:
     if told.side is not None:
+        if told.overruled:
+            warn(
+                f"{listing(side_labels(table, 1 - told.side), 3)} look like features, and were "
+                f"taken as those of {name!r}, although the corner of {table.path} says "
+                f"{told.overruled!r}. features_in_rows= says which side they are on."
+            )
         return told.side
     doubt = (
         "Both the rows and the columns match the other tables, so nothing" if both else "Nothing"

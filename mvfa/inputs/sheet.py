@@ -88,7 +88,7 @@ def _parts(table: Table, known: Collection[str]) -> tuple[Any, list[Column]]:
     if not table.row_numbers and options.label_column not in table.header:
         order.insert(0, table.columns[0])
     counts = [spelling.count(table.text(j), known) for j in order]
-    if spelling.count(table.header[1:], known) > 2 * max(*counts, 1):
+    if not any(counts) and spelling.count(table.header[1:], known) > 1:
         return table.header[1:], list(_rows_as_columns(table))
     if any(counts):
         table.label = next(j for j, n in zip(order, counts, strict=True) if 2 * n > max(counts))

@@ -15,22 +15,26 @@ _SEPARATORS = str.maketrans("", "", "-_. /:")
 
 def r_name(label: str) -> str:
     """What R's make.names, and so read.csv, makes of a heading."""
+    if label.isalnum() and label[0].isalpha():
+        return label
     prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", label) else "X"
     return prefix + re.sub(r"[^\w.]", ".", label)
 
 
 def stem(label: str) -> str:
     """A sample's name without the quantity, the folder and the file type around it."""
-    if " " in label or "." in label or ":" in label:
-        if quantity := next(filter(None, (x.fullmatch(label) for x in names.QUANTITIES)), None):
-            label = quantity[1]
-        if ending := names.FILE_ENDING.search(label):
-            return re.split(r"[/\\]", label[: ending.start()])[-1] or label
+    if names.SPEAKS_OF_QUANTITY.search(label):
+        quantity = next(filter(None, (x.fullmatch(label) for x in names.QUANTITIES)), None)
+        label = quantity[1] if quantity else label
+    if "." in label and (ending := names.FILE_ENDING.search(label)):
+        return re.split(r"[/\\]", label[: ending.start()])[-1] or label
     return label
 
 
 def key(label: str) -> str:
     """The same for all spellings of a label. 1-11 and 11-1 stay apart, and so do CD4+ and CD4-."""
+    if label.isalnum() and label[0] not in "xX":
+        return label.casefold()
     text = re.sub(r"^x(?=\d)", "", stem(label).casefold())
     text = re.sub(r"(?<=\d)[-_. /:]+(?=\d)|-$", "\t", text)
     return text.translate(_SEPARATORS)
@@ -66,17 +70,23 @@ def respell(labels: list[str], reference: list[str], owner: object) -> list[str]
     if ours <= theirs or theirs <= ours:
         return labels
     renamed = _pairs(labels, reference, lambda label: r_name(stem(label)))
+    # One must be what R made of the other: CD4+ and CD4- both give CD4., and are not the same.
+    renamed = {old: new for old, new in renamed.items() if _is_made_of(stem(old), stem(new))}
     if not renamed and not ours & theirs:
         renamed = _pairs(labels, reference, key) or _inside(labels, reference, owner)
     renamed = {old: new for old, new in renamed.items() if old not in theirs and new not in ours}
     if renamed:
         examples = ", ".join(f"{old!r} as {new!r}" for old, new in list(renamed.items())[:3])
         warn(
-            f"{owner}: {len(renamed)} sample labels differ only in spelling from those of another "
-            "table, as when R's read.csv has put in dots or an X, or a program has added a file's "
+            f"{owner}: {len(renamed)} of the sample labels differ only in spelling from another "
+            "table's, as when R's read.csv has put in dots or an X, or a program has added a file's "
             f"ending. They were matched: {examples}."
         )
     return [renamed.get(label, label) for label in labels]
+
+
+def _is_made_of(one: str, other: str) -> bool:
+    return one in (other, r_name(other)) or other == r_name(one)
 
 
 def _pairs(labels: list[str], reference: list[str], form: Callable[[str], str]) -> dict[str, str]:

@@ -26,6 +26,7 @@ class Table:
         self.grid, self.options, self.path = grid, options, grid.path
         self.layout = formats.recognise(grid.preamble, grid.header)
         self.header = list(grid.header)
+        self._texts: dict[int, Array] = {}
         self.column_notes: dict[str, Array] = {
             topic: np.array([cells.get(name, "") for name in self.header], object)
             for topic, cells in self.layout.column_notes.items()
@@ -37,6 +38,7 @@ class Table:
         self.report: list[str] = []
         body = grid.values[self.top :]
         self.dropped = matching(self.header, options.drop_columns)
+        self.dropped[0] &= bool(self.header[0])  # Dropping unnamed columns spares an empty corner.
         self.columns = [
             j
             for j, name in enumerate(self.header)
@@ -49,7 +51,9 @@ class Table:
         self.label = self._label_column()
 
     def text(self, j: int) -> Array:
-        return self.grid.labels(j)[self.top :]
+        if j not in self._texts:
+            self._texts[j] = self.grid.labels(j)
+        return self._texts[j][self.top :]
 
     @property
     def labels(self) -> Array:
@@ -141,11 +145,10 @@ class Table:
             # Filtering and sorting leave row numbers with holes, but so are Entrez IDs.
             counts = values.min() <= 1 and np.ptp(values) == len(values) - 1
             named = names.names_labels(heading) or (is_text and names.names_features(heading))
-            if (counts and named) or (
-                (counts or names.names_samples(heading))
-                and (is_text or named)
-                and self._is_unique(following)
-            ):
+            if is_text and named and counts:
+                return found
+            fit = (is_text or named) and (counts or names.names_samples(heading))
+            if fit and self._is_unique(following):
                 return found
         return []
 
@@ -181,12 +184,14 @@ class Table:
         labels = self.text(first)
         unfit = names.names_places(heading) or 2 * len(set(labels)) <= len(labels)
         unfit |= like_measurements(labels)
-        if not unfit and (
-            not heading or names.names_samples(heading) or names.names_features(heading)
-        ):
+        if not unfit and _heads_labels(heading):
             return first
+        # Numbers under a heading that says nothing give way to words under one that does.
+        vague = first not in self.text_columns and not names.names_labels(heading)
         for j in sorted(others, key=lambda j: not names.names_labels(self.header[j])):
-            if (unfit or names.names_sample_ids(self.header[j])) and self._is_unique(j):
+            named = names.names_sample_ids(self.header[j]) and bool(heading)
+            named |= vague and j in self.text_columns and _heads_labels(self.header[j])
+            if (unfit or named) and self._is_unique(j):
                 return j
         return first
 
@@ -195,6 +200,10 @@ class Table:
         able = [j for j in self.candidates() if j != self.label and self.header[j]]
         headings = [self.header[j] for j in able[:20] if self._is_unique(j)]
         return f" ({listing(headings, 4)} would do)" if headings else ""
+
+
+def _heads_labels(heading: str) -> bool:
+    return names.names_samples(heading) or names.names_features(heading)
 
 
 def like_measurements(labels: Sequence[str] | Array) -> bool:

@@ -1,19 +1,17 @@
 """A wide table as a view, once it is known which side holds the samples."""
 
-import re
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvfa._messages import listing, warn
+from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.inputs import columns as choosing
 from mvfa.inputs.checks import check_header, check_labels, check_numbers, check_size, doubt
 from mvfa.inputs.covariates import annotation
 from mvfa.inputs.formats import names
-from mvfa.inputs.options import matching
+from mvfa.inputs.summaries import value_columns, value_rows
 from mvfa.inputs.table import Table
 from mvfa.inputs.view import View, blank_codes, numbered
 
@@ -25,9 +23,9 @@ def wide_view(table: Table, turned: bool, sheet: Collection[str], others: Collec
     check_header(table, labels)
     chosen = choosing.choose(table, turned, sheet, others)
     check_size(table, labels)
-    rows = _rows(table, labels, chosen.values)
-    columns = _without_totals(table, rows, chosen.values)
-    values = grid.values[_span(rows)][:, _span(columns)]
+    rows = value_rows(table, labels, chosen.values)
+    columns = value_columns(table, rows, chosen.values)
+    values = grid.part(rows, columns)
     headings = [chosen.renamed.get(j, table.header[j]) for j in columns]
     kept = labels[rows - table.top]
     settles = options.duplicates is not None
@@ -55,12 +53,6 @@ def wide_view(table: Table, turned: bool, sheet: Collection[str], others: Collec
     return view
 
 
-def _span(positions: Any) -> Any:
-    """A slice if it will do, since that spares a copy of the table."""
-    whole = positions[-1] - positions[0] + 1 == len(positions)
-    return slice(positions[0], positions[-1] + 1) if whole else positions
-
-
 def _row_labels(table: Table, turned: bool) -> Array:
     labels = table.labels
     starts = [j for j in table.columns if names.names_starts(table.header[j])][:1]
@@ -78,57 +70,6 @@ def _row_labels(table: Table, turned: bool) -> Array:
                 labels = np.where(filled, spare, labels)
                 table.report.append(f"{filled.sum()} empty labels come from {table.header[j]!r}.")
     return labels
-
-
-def _rows(table: Table, labels: Array, columns: list[int]) -> Array:
-    """The rows of values: not those that were dropped, summaries, or a note at the foot."""
-    body = table.grid.values[table.top :]
-    aside = matching(labels, table.options.drop_rows)
-    aside |= [bool(names.COUNTING_SUMMARY.fullmatch(label)) for label in labels]
-    for i in reversed(range(len(labels))):
-        if not (re.search(r": |( \S+){3}", labels[i]) and np.isnan(body[i, columns]).all()):
-            break
-        aside[i] = True
-        warn(f"{table.path}: the last row, {labels[i]!r}, has no values and was taken as a note.")
-    ends = {*np.flatnonzero(~aside)[:1], *np.flatnonzero(~aside)[-4:]}
-    summaries = [i for i in ends if names.names_summaries(labels[i])]
-    others = ~aside & ~np.isin(np.arange(len(labels)), summaries)
-    for i in summaries:
-        if _summarises(body[i, columns], body[:, _span(columns)][others]):
-            aside[i] = True
-        elif i == max(ends):
-            table.grid.refuse(
-                table.top + i,
-                table.label,
-                f"{labels[i]!r} looks like a summary, but is not the sum or the mean of the rows "
-                f"above. Drop it with drop_rows={labels[i]!r}, or rename it.",
-            )
-        else:
-            warn(f"{table.path}: if {labels[i]!r} is a summary row, drop it with drop_rows=.")
-    if aside.all():
-        raise ValueError(f"{table.path}: drop_rows= and the summary rows leave no values.")
-    if aside.any():
-        table.report.append(f"Rows left out: {listing(labels[aside])}.")
-    return table.top + np.flatnonzero(~aside)
-
-
-def _summarises(row: Array, rest: Array) -> bool:
-    """Whether a row is the sum or the mean of the rest, but for a spreadsheet's rounding."""
-    present = np.isfinite(rest)
-    total = rest.sum(axis=0, where=present)
-    guesses = total, total / np.maximum(present.sum(axis=0), 1)
-    return any(np.allclose(row, guess, rtol=5e-3, atol=5e-3) for guess in guesses)
-
-
-def _without_totals(table: Table, rows: Array, columns: list[int]) -> list[int]:
-    for j in {columns[0], columns[-1]} if len(columns) > 2 else ():
-        if names.names_summaries(table.header[j]) and table.header[j] not in table.options.columns:
-            rest = [k for k in columns if k != j]
-            if _summarises(table.grid.values[rows, j], table.grid.values[_span(rows)][:, rest].T):
-                columns = rest
-            else:
-                warn(f"{table.path}: if {table.header[j]!r} is a summary, give drop_columns=.")
-    return columns
 
 
 def _report(table: Table, turned: bool, used: set[int], view: View) -> list[str]:

@@ -37,6 +37,7 @@ names_features = _headings(
     "idref|ilmnid|targetid|trackingid|rowid|alignmentid|phenotypeid|rsid|chemid|accession",
     "compositeelementref|hybridizationref|attribname",
 )
+mentions_features = _headings(".*(gene|probe|protein|feature).*")
 names_row_numbers = _headings(r"|unnamed\d+|x\d?|v?1|index|level0|rownames?|row|rn|n[or]?")
 names_places = _headings("chr|chrom|chromosome(name)?|seqnames?|contig")
 names_starts = _headings("(chrom|gene|tx)?start(pos|position|bp)?|pos|position|bp")
@@ -51,8 +52,9 @@ def names_labels(heading: str) -> bool:
 
 
 marks_features = _headings(
-    "(entrez|ensembl|hugo|hgnc|uniprot|refseq|ncbi|pubchem|kegg|hmdb).*",
-    f"({_FEATURE})(id|name|symbol|length|type|biotype)s?|taxid|taxonomy|cytoband|strand",
+    "(entrez|ensembl|hugo|hgnc|uniprot|refseq|ncbi|pubchem|kegg|hmdb)(gene|transcript|tax|c)?"
+    "(id|symbol|name|accession|no)?s?(version)?",
+    f"({_FEATURE})(id|name|symbol|length|type|biotype)s?|taxid|taxonomy(id)?|cytoband|strand",
     "chrom|chromosome|seqnames?|eff(ective)?length|(row|average)?mz(med)?|(row)?retentiontime(min)?",
     "basemean|log2foldchange|lfcse|logfc|logcpm|aveexpr|padj|adjpval(ue)?",
 )
@@ -60,15 +62,16 @@ marks_features = _headings(
 _describes_features = _headings(
     f"(pg|eg|majority|first|row|average|best)?({_FEATURE})s?({_NAME}|groups?|descriptions?)?",
     "i?d|gid|pid|name|description|annotation|index|length|width|size|gc(content|percent)?|mapinfo",
-    "locus(id)?|cm|ref|alt|a[12]|counted|maf|qual|tss|distance.*|(peak)?score|confidence",
+    "locus(id)?|cm|maf|qual|filter|info|tss|distance.*|(peak)?score|confidence",
     # Test statistics and summaries.
-    "stat|statistic|[tbfz]|lr|se|sd|cv|rsd|var|variance|(log2?|abs)?(fc|foldchange|ratio).*",
+    "stat|statistic|[tbfz]|lr|se|sd|cv|rsd|var|variance|(log2?|abs)(fc|ratio).*|.*foldchange.*|fc|ratio",
     "(.*adj.*|raw|neglog10|log10)?[pq]|.*[pq]val(ue)?s?.*|fdr.*|.*fdr|dispersion|rank",
     "(row|grand|base)?(total|sum|mean|median|average|avg|min|max)(s|expr.*|counts?|reads)?",
     # Mass spectrometry.
     "(average)?(rt|ri|ccs|mz)(min|max|med|sec|s)?|(exact|neutral|mono.*|calc.*)?(mass|mw)(k?da)?",
     "mol(ecular)?weight.*|(precursor)?charge|(comp|chem|lib|chrolibentry)id|.*sortorder|cas|npeaks",
-    "(n|no|num|number)(of)?(unique|razor|proteotypic|all)?(pep|prot|psm|seq|spec|aa).*|.*coverage.*",
+    "(n|no|num|number)(of)?(unique|razor|proteotypic|all)?(pep|prot|psm|seq|spectr|aa)[a-z]*",
+    "[a-z]*coverage[a-z]*",
     "(razor|unique)+peptides|psms?|aas|pep|reverse|(potential)?contaminant|proteotypic|lod",
     "onlyidentifiedbysite|sequencelengths?|msmscount|missingfreq|row(ion|number|identity).*",
 )
@@ -92,13 +95,17 @@ describes_samples = _headings(
     "age|sex|gender|bmi|time|day|visit|dose|replicate|plate|well|order|injection|phenotype"
 )
 names_summaries = _headings("(grand|row|col|column)?(totals?|sums?|means?|average)")
+names_statistics = _headings(
+    "median|sd|stdev|stddev|std|standarddeviation|sem|cv|min|max|count",
+    "[lu]?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
+)
 
 SAMPLE_SHEETS: tuple[str, ...]
 SAMPLE_SHEETS = ("covariates", "samples", "metadata", "sample sheet", "sample info", "clinical")
 SAMPLE_SHEETS += ("sample metadata", "phenotypes", "phenotype", "design", "colData")
 
 COUNTING_SUMMARY = re.compile(
-    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"  # htseq-count
+    r"X?__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"  # htseq-count
     r"|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique"  # before 0.5.4
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"  # STAR
 )
@@ -126,6 +133,8 @@ FILE_ENDING = re.compile(
     re.IGNORECASE,
 )
 
+SPEAKS_OF_QUANTITY = re.compile(r"(?i)intensity|quantity|abundance|area|height|ibaq|avg_")
+"""A quick test that every match of `QUANTITIES` passes."""
 QUANTITIES = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -146,11 +155,13 @@ QUANTITIES = [
     )
 ]
 """Columns that hold one quantity of one sample, whose name is the group; the best come first."""
-UNITS = re.compile(r"(?:^|[ ._-])(counts?|reads|tpm|fpkm|rpkm|cpm)(?:[ ._-]|$)", re.IGNORECASE)
+UNITS = re.compile(
+    r"(?:^|[ ._-])(counts?|reads|tpm|fpkm|rpkm|cpm|num|frac)(?:[ ._-]|$)", re.IGNORECASE
+)
 names_quantities = _headings(
     "tpm|fpkm|rpkm|numreads|(est|expected|raw|read|normalized)?counts?|isopct|scaledestimate",
     "((tpm|fpkm|fpkmuq)?unstranded)|stranded(first|second)|relativeabundance|betavalue",
-    "readspermillionmirnamapped",
+    "readspermillionmirnamapped|value|expression|abundance",
 )
 """The columns of a file that holds one sample: Salmon, kallisto, RSEM, the GDC, MetaPhlAn."""
 

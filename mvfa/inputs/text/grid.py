@@ -5,7 +5,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -54,6 +54,12 @@ class Grid:
             texts.append((rows, block.columns, block.texts))
         return cls(path, [as_label(cell) for cell in header], number, numbers, values, texts)
 
+    def part(self, rows: Array, columns: list[int]) -> Array:
+        """The values at some rows and columns, both in rising order."""
+        if isinstance(down := _span(rows), slice) or isinstance(_span(columns), slice):
+            return self.values[down, _span(columns)]
+        return self.values[rows[:, None], columns]
+
     def column(self, j: int) -> Array:
         """The text of a column. Where it was not kept, the numbers are spelled out."""
         parts = [
@@ -83,6 +89,12 @@ class Grid:
 
     def refuse(self, i: int | None, j: int, problem: str) -> NoReturn:
         raise ValueError(f"{self.place(i, j)}: {problem}")
+
+
+def _span(positions: Any) -> Any:
+    """A slice if it will do, since that spares a copy of the table."""
+    whole = positions[-1] - positions[0] + 1 == len(positions)
+    return slice(positions[0], positions[-1] + 1) if whole else positions
 
 
 def _spelled(value: float) -> str:
