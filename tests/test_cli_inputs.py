@@ -83,7 +83,7 @@ def test_the_flag_in_a_message_mends_it(tables, capsys):
     tables.iloc[3, 8] = -9999
     tables.iloc[:, [7, 8, 9, 10, 11, 11]].to_csv("b.csv", index_label="sample")
     assert run(f"fit a.tsv b.csv {QUICK}") == 1
-    assert "--duplicates keep" in capsys.readouterr().err
+    assert "with --duplicates whether" in capsys.readouterr().err
     assert run(f"fit a.tsv b.csv --duplicates b=first {QUICK}") == 0
     flag = re.search(r"give (--missing\S+)\.", capsys.readouterr().err)[1]
     assert run(f"fit a.tsv b.csv --columns b=G7,G8 --columns b=G9 {flag} {QUICK} --overwrite") == 0

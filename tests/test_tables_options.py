@@ -79,6 +79,8 @@ def test_long_tables(tmp_path):
     assert ds["b"].isnull().sum() == 1 and ds["b"].sel(sample="K1", b_id="QWA").isnull()
     assert ds["group"].values.tolist() == GROUPS
     assert list(mvfa.read_tables({"b": path})) == ["b"]
+    with pytest.warns(UserWarning, match="long={'sample': 'Var1'"):
+        assert_truth(mvfa.read_tables(saved(tmp_path, stacked("Var1", "Var2", "value"))))
     path = saved(tmp_path, stacked("who", "what", "much", noise=range(30)))
     with pytest.warns(UserWarning), pytest.raises(ValueError, match="long="):
         mvfa.read_tables(path)

@@ -20,6 +20,9 @@ def describe(loaded: Loaded, views: Collection[str] | None, sample_dim: str) -> 
             first, *details = _view(view, sample_dim, loaded.on_disk)
             lines += [f"Read {name}: {first}", *map(_wrapped, details)]
     lines.append(f"Covariates: {listing(terms, 30)}")
+    source = loaded.ds if isinstance(loaded.covariates, list) else loaded.covariates
+    if gapped := [term for term in terms if term in source and source[term].isnull().any()]:
+        lines.append(_wrapped(f"With gaps: {listing(gapped, 30)}; --terms picks columns."))
     if loaded.unused:
         lines.append(_wrapped(f"Not fitted: {listing(loaded.unused, 30)}; --terms picks columns."))
     return "\n".join(lines) + "\n"

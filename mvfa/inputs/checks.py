@@ -77,7 +77,7 @@ def check_labels(
         second = int(np.argmax(index.duplicated()))
         i, j = place(list(index).index(index[second]))
         first = f"column {j + 1}" if i is None else f"row {grid.row_numbers[i]}"
-        remedy = "Settle repeated features with duplicates='keep', 'first', 'sum' or 'mean'"
+        remedy = "Say with duplicates= whether to keep all, or take the first, sum or mean"
         if not are_features:
             remedy = f"Each sample needs a label of its own: rename one, drop them with {drop}"
             remedy += ", give features_in_rows= if they are features"
@@ -136,7 +136,7 @@ def doubt(table: Table, view: View, chosen: Columns) -> None:
     if chosen.renamed and (zeros := np.count_nonzero(view.values == 0)):
         warn(
             f"{table.path} has {zeros} intensities of 0, which were read as measurements. If they "
-            "mean that nothing was quantified, give missing=[0]."
+            f"mean that nothing was quantified, give missing={ {table.options.name: 0} }."
         )
     lineages = {x for x in view.features if "__" in x}
     if parents := sorted(lineages.intersection(x.rpartition("|")[0] for x in lineages)):

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from mvfa._messages import listing
+from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.inputs.checks import check_numbers
 from mvfa.inputs.covariates import annotation
@@ -48,9 +48,27 @@ def long_roles(grid: Grid, options: FileOptions) -> dict[str, int] | None:
         roles |= dict.fromkeys(lone, rest[0]) if _suits(grid, rest[0], "sample") else {}
     if {"sample", "feature", "value"} <= set(roles) and (given or _is_crossed(grid, roles)):
         return roles
+    if not given and (guess := _unnamed_roles(grid)):
+        said = {role: grid.header[j] for role, j in guess.items()}
+        warn(
+            f"{grid.path} was read as a long table, with {said['sample']!r} as the samples. Give "
+            f"long={said} to say so, or swap the names if the samples are in the other column."
+        )
+        return guess
     if given:
         raise ValueError(f"{grid.path}: name the sample, feature and value, as in {_EXAMPLE}.")
     return None
+
+
+def _unnamed_roles(grid: Grid) -> dict[str, int] | None:
+    """Two columns of labels that cross, and one of numbers, as R's melt writes them."""
+    columns = [j for j, name in enumerate(grid.header) if j or not names.names_row_numbers(name)]
+    if len(columns) != 3 or not np.isinf(grid.values[:, columns[:2]]).all():
+        return None
+    first, second = (len(pd.unique(grid.column(j))) for j in columns[:2])
+    crossed = max(first, second) < len(grid.values) <= first * second
+    roles = dict(zip(("sample", "feature", "value"), columns, strict=True))
+    return roles if crossed and _suits(grid, roles["value"], "value") else None
 
 
 def _suits(grid: Grid, j: int, role: str) -> bool:
@@ -104,7 +122,8 @@ def _view(
 ) -> View:
     found = grid.values[rows, roles["value"]].astype(float)
     check_numbers(grid, found[:, None], rows, [roles["value"]])
-    blank_codes(found, options.missing, grid.path, grid.mark)
+    for message in blank_codes(found, options.missing, grid.path, grid.mark):
+        warn(message)
     (i, samples), (j, features) = (pd.factorize(labels[x][rows]) for x in ("sample", "feature"))
     if len(samples) * len(features) > _MOST_CELLS:
         raise ValueError(
@@ -153,7 +172,7 @@ def _settled(
             row,
             roles["value"],
             f"a second, different value for the sample {sample!r} and the feature {feature!r}. "
-            "Settle such pairs with duplicates='first', 'sum' or 'mean', drop the sample with "
+            "Settle such pairs with duplicates= (first, sum or mean), drop the sample with "
             f"drop_rows=, or name other columns, as in {_EXAMPLE}.",
         )
     return groups.first()

@@ -19,6 +19,8 @@ _LISTS = ("columns", "drop_columns", "drop_rows", "missing")
 
 @dataclass(frozen=True)
 class FileOptions:
+    name: str = ""
+    """The view's, or `COVARIATES`."""
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -33,8 +35,6 @@ class FileOptions:
     layer: str | None = None
     long_is_own: bool = False
     """Whether ``long`` was given for this file, and so must fit it."""
-    sheet_names: tuple[str, ...] = ()
-    """Titles by which the table's sheet is found, if ``sheet`` does not say."""
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
@@ -49,7 +49,7 @@ class FileOptions:
     @classmethod
     def of(cls, name: str, given: Mapping[str, Any], names: Collection[str]) -> "FileOptions":
         """The options for the file ``name``; each is one value, or a mapping from ``names``."""
-        chosen: dict[str, Any] = {"sheet_names": (name,)}
+        chosen: dict[str, Any] = {"name": name}
         chosen["long_is_own"] = is_by_file("long", given.get("long")) or len(names) <= 2
         for option in (field.name for field in fields(cls)):
             value = given.get(option)

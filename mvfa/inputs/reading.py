@@ -1,6 +1,5 @@
 """The steps from files to a Dataset: load, find the samples, cut out the views, and join them."""
 
-import dataclasses
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -10,10 +9,9 @@ from typing import Any
 
 import xarray as xr
 
-from mvfa._messages import check_choice, listing
+from mvfa._messages import check_choice, listing, warn
 from mvfa.inputs import orientation, spelling
 from mvfa.inputs.arrays import Join
-from mvfa.inputs.formats import names
 from mvfa.inputs.formats.single_cell import holds_cells, read_cells
 from mvfa.inputs.joining import joined
 from mvfa.inputs.long import long_roles, long_views
@@ -109,6 +107,9 @@ def _turned(features_in_rows: bool | Collection[str] | None, views: list[str]) -
 def _open(path: Path, options: FileOptions) -> Table | dict[str, View]:
     """A wide table, whose orientation is still open; or the views of any other file."""
     if holds_cells(path):
+        for option in ("columns", "drop_columns", "drop_rows", "missing"):
+            if getattr(options, option):
+                warn(f"{option}= is for tables, and does not apply to {path}.")
         return read_cells(path, options.layer)
     if path.is_dir():
         raise ValueError(f"{path} is a folder without a matrix.mtx; give the table's own path.")
@@ -119,7 +120,6 @@ def _open(path: Path, options: FileOptions) -> Table | dict[str, View]:
 
 def open_sheet(path: Path, given: Mapping[str, Any], files: Collection[str]) -> Table:
     options = FileOptions.of(COVARIATES, given, files)
-    options = dataclasses.replace(options, sheet_names=names.SAMPLE_SHEETS)
     return Table(load(path, options, all_text=True), options)
 
 

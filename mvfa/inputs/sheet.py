@@ -1,6 +1,6 @@
 """The sample sheet. A column that cannot be read blocks only a fit that uses it."""
 
-import warnings
+import functools
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -62,10 +62,8 @@ def read_sheet(table: Table, categorical: Collection[str], known: Collection[str
         try:
             if not name or title != name:
                 raise Untidy(0, "the column needs a name of its own")
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                found[name] = _typed(table, name, cells, name in categorical)
-            sheet.doubts[name] = [str(warning.message) for warning in caught]
+            found[name] = _typed(table, cells, name in categorical)
+            sheet.doubts[name] = _doubts(table, name, found[name])
         except Untidy as error:
             row, fault = error.args
             sheet.faults[title] = (
@@ -112,28 +110,36 @@ def _rows_as_columns(table: Table) -> Iterator[Column]:
     """A sheet that has its samples in the header, as those of Firehose and LinkedOmics do."""
     grid = table.grid
     check_labels(table, grid.header[1:], lambda k: (None, k + 1), are_features=False)
+
+    def place(i: int, k: int) -> str:
+        return grid.place(i, k + 1)
+
     for i, name in enumerate(grid.labels(0)):
         if not matching([name], table.options.drop_rows)[0]:
-            yield name, grid.row(i)[1:], lambda k, i=i: grid.place(i, k + 1)  # type: ignore[misc]
+            yield name, grid.row(i)[1:], functools.partial(place, i)
 
 
-def _typed(table: Table, name: str, cells: Any, categorical: bool) -> Any:
+def _typed(table: Table, cells: Any, categorical: bool) -> Any:
     grid, missing = table.grid, table.options.missing
-    where = f"{table.path}, column {name!r}"
     if not isinstance(cells, np.ndarray):  # Parquet has its own types.
         column = pd.Series(cells)
         column = column.mask(column.astype(str).isin(missing)) if missing else column
-        values = column.astype("category") if categorical else column
-        values = values.to_numpy(copy=True) if isinstance(values.dtype, np.dtype) else values.array
-    else:
-        texts = ["" if text in missing else text for text in cells]
-        unclear = [k for k, text in enumerate(texts) if grid.ambiguous and is_ambiguous(text)]
-        if unclear and not categorical:
-            fault = "is ambiguous: the mark may set off decimals or thousands, so give decimal="
-            raise Untidy(unclear[0], f"{texts[unclear[0]]!r} {fault}")
-        values = categories(texts) if categorical else covariate(texts, grid.mark)
-        if values.dtype == object and (alike := spelled_alike(values)):
-            warn(f"{where}: the levels {listing(alike)} differ only in spelling.")
+        column = column.astype("category") if categorical else column
+        return column.to_numpy(copy=True) if isinstance(column.dtype, np.dtype) else column.array
+    texts = ["" if text in missing else text for text in cells]
+    if categorical:
+        return categories(texts)
+    if unclear := [k for k, text in enumerate(texts) if grid.ambiguous and is_ambiguous(text)]:
+        fault = "is ambiguous: the mark may set off decimals or thousands, so give decimal="
+        raise Untidy(unclear[0], f"{texts[unclear[0]]!r} {fault}")
+    return covariate(texts, grid.mark)
+
+
+def _doubts(table: Table, name: str, values: Any) -> list[str]:
+    """What may be amiss in a column. Numbers that were declared to mark gaps are blanked too."""
+    where = f"{table.path}, column {name!r}"
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-        blank_codes(values, missing, where, grid.mark)
-    return values
+        return blank_codes(values, table.options.missing, where, table.grid.mark)
+    if table.grid.frame is None and values.dtype == object and (alike := spelled_alike(values)):
+        return [f"{where}: the levels {listing(alike)} differ only in spelling."]
+    return []

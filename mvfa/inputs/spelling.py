@@ -79,8 +79,8 @@ def respell(labels: list[str], reference: list[str], owner: object) -> list[str]
         examples = ", ".join(f"{old!r} as {new!r}" for old, new in list(renamed.items())[:3])
         warn(
             f"{owner}: {len(renamed)} of the sample labels differ only in spelling from another "
-            "table's, as when R's read.csv has put in dots or an X, or a program has added a file's "
-            f"ending. They were matched: {examples}."
+            "table's, as when R's read.csv has put in dots or an X, or a program has added a "
+            f"file's ending. They were matched: {examples}."
         )
     return [renamed.get(label, label) for label in labels]
 

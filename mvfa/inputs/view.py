@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvfa._messages import listing, warn
+from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.inputs.text.numbers import value_of
 
@@ -41,7 +41,7 @@ class View:
         repeated = self.features.duplicated()
         if not repeated.any():
             return
-        self.report.append(f"{repeated.sum()} repeated features were settled by {rule!r}.")
+        self.report.append(f"Repeated features ({repeated.sum()}) were settled by {rule!r}.")
         if rule == "keep":
             self.features = pd.Index(numbered(self.features), dtype=object)
             return
@@ -70,16 +70,17 @@ def numbered(labels: Collection[str]) -> list[str]:
     return unique
 
 
-def blank_codes(values: Array, missing: Collection[str], where: object, mark: str = ".") -> None:
-    """Turn the numbers in ``missing`` into gaps, in place; and warn of likely codes that remain."""
+def blank_codes(values: Array, missing: Collection[str], where: object, mark: str) -> list[str]:
+    """Turn the numbers in ``missing`` into gaps, in place; return a warning if codes remain."""
     for code in {value_of(text, m) for text in missing for m in (mark, ".")}:
         if np.isfinite(code):
             values[values == code] = np.nan
-    if codes := [repr(code).removesuffix(".0") for code in _sentinels(values)]:
-        warn(
-            f"{where} has the value {' and '.join(codes)}, far from all others, which was read as "
-            f"a measurement. If it marks a gap, give missing=[{', '.join(codes)}]."
-        )
+    codes = [repr(code).removesuffix(".0") for code in _sentinels(values)]
+    message = (
+        f"{where} has the value {' and '.join(codes)}, far from all others, which was read as a "
+        f"measurement. If it marks a gap, give missing=[{', '.join(codes)}]."
+    )
+    return [message] if codes else []
 
 
 def _sentinels(values: Array) -> list[float]:

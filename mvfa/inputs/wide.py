@@ -32,7 +32,8 @@ def wide_view(table: Table, turned: bool, sheet: Collection[str], others: Collec
     check_labels(table, kept, lambda k: (rows[k], table.label), turned, turned and settles)
     check_labels(table, headings, lambda k: (None, columns[k]), not turned, not turned and settles)
     check_numbers(grid, values, rows, columns)
-    blank_codes(values, options.missing, grid.path, grid.mark)
+    for message in blank_codes(values, options.missing, grid.path, grid.mark):
+        warn(message)
 
     titles = numbered([table.header[j] or "annotation" for j in chosen.notes])
     row_notes = {
@@ -68,7 +69,7 @@ def _row_labels(table: Table, turned: bool) -> Array:
                 spare
             ) / 2:
                 labels = np.where(filled, spare, labels)
-                table.report.append(f"{filled.sum()} empty labels come from {table.header[j]!r}.")
+                table.report.append(f"Empty labels ({filled.sum()}) come from {table.header[j]!r}.")
     return labels
 
 

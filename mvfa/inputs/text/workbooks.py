@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from mvfa._messages import listing, require
-from mvfa.inputs.options import FileOptions
+from mvfa.inputs.formats.names import SAMPLE_SHEETS, bare
+from mvfa.inputs.options import COVARIATES, FileOptions
 from mvfa.inputs.text.files import Rows
 
 
@@ -42,18 +43,14 @@ def _choose(titles: list[str], path: Path, options: FileOptions) -> str:
         return str(options.sheet)
     if len(titles) == 1:
         return titles[0]
-    for name in options.sheet_names:
-        named = [title for title in titles if _bare(title) == _bare(name)]
+    for name in SAMPLE_SHEETS if options.name == COVARIATES else [options.name]:
+        named = [title for title in titles if bare(title) == bare(name)]
         if len(named) == 1:
             return named[0]
     raise ValueError(
         f"{path} has the sheets {listing(titles, 30)}; choose one with sheet=, or name each view "
         "after its sheet."
     )
-
-
-def _bare(title: str) -> str:
-    return re.sub(r"[\W_]+", "", title).casefold()
 
 
 def _rows(values: Any, formulas: Any, path: Path) -> Rows:
