@@ -120,6 +120,7 @@ def check_numbers(grid: Grid, values: Array, rows: Array, columns: list[int]) ->
 
 def doubt(table: Table, view: View, chosen: Columns) -> None:
     """Warn of what was read as it stands, but may not be meant so."""
+    features = view.features.tolist()
     known = (names.names_groups, names.marks_samples, names.marks_features, names.names_features)
     titles = [table.grid.cell(i, 0) for i in range(table.top)]
     titles = [x for x in titles if x and x not in table.header and not any(f(x) for f in known)]
@@ -128,7 +129,7 @@ def doubt(table: Table, view: View, chosen: Columns) -> None:
             f"{table.path}: the rows {listing(titles)} below the header were set aside as "
             "annotations. If they are values, declare the words that mark gaps with missing=."
         )
-    if decoys := [label for label in view.features if names.DECOY.match(label)]:
+    if decoys := list(filter(names.DECOY.match, features)):
         warn(
             f"{table.path} has decoys or contaminants, {listing(decoys, 3)}, which were kept. Drop "
             "them with drop_rows=['REV__*', 'CON__*']."
@@ -138,13 +139,13 @@ def doubt(table: Table, view: View, chosen: Columns) -> None:
             f"{table.path} has {zeros} intensities of 0, which were read as measurements. If they "
             f"mean that nothing was quantified, give missing={ {table.options.name: 0} }."
         )
-    lineages = {x for x in view.features if "__" in x}
+    lineages = {x for x in features if "__" in x}
     if parents := sorted(lineages.intersection(x.rpartition("|")[0] for x in lineages)):
         warn(
             f"{table.path} has taxa of several ranks, and those such as {parents[0]!r} are sums of "
             "others. All were kept; drop_rows= leaves ranks out."
         )
-    if dates := [x for x in view.features if re.fullmatch(r"\d\d?-(Mar|Sep|Dec|Oct)", x)]:
+    if dates := list(filter(names.DATE_FOR_GENE.match, features)):
         warn(f"{table.path}: a spreadsheet seems to have turned genes into {listing(dates, 3)}.")
     if not table.row_numbers and not table.header[table.label] and len(chosen.values) > 2:
         first = table.grid.values[table.top :, chosen.values[:2]]

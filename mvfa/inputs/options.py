@@ -80,6 +80,8 @@ def _texts(value: Any) -> tuple[str, ...]:
 
 def matching(labels: Collection[str], patterns: Collection[str]) -> Array:
     """Which labels are among the patterns, in which ``*`` stands for any text."""
+    if not patterns:
+        return np.zeros(len(labels), bool)
     plain = set(patterns)
     # Brackets and question marks are common in real names, and so mean only themselves.
     wild = [fnmatch.translate(re.sub(r"([\[?])", r"[\1]", p)) for p in patterns if "*" in p]

@@ -10,12 +10,14 @@ from mvfa.inputs.formats import names
 
 # A label is sought in a longer one of at most this many parts, which bounds the search.
 _MOST_PARTS = 24
+_R_NAME = re.compile(r"[^\W\d_][\w.]*")
+_TELLING_SEPARATORS = re.compile(r"[-_. /:](?<=\d.)[-_. /:]*(?=\d)|-$")
 _SEPARATORS = str.maketrans("", "", "-_. /:")
 
 
 def r_name(label: str) -> str:
     """What R's make.names, and so read.csv, makes of a heading."""
-    if label.isalnum() and label[0].isalpha():
+    if _R_NAME.fullmatch(label):
         return label
     prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", label) else "X"
     return prefix + re.sub(r"[^\w.]", ".", label)
@@ -23,7 +25,7 @@ def r_name(label: str) -> str:
 
 def stem(label: str) -> str:
     """A sample's name without the quantity, the folder and the file type around it."""
-    if names.SPEAKS_OF_QUANTITY.search(label):
+    if names.SPEAKS_OF_QUANTITY.search(label.lower()):
         quantity = next(filter(None, (x.fullmatch(label) for x in names.QUANTITIES)), None)
         label = quantity[1] if quantity else label
     if "." in label and (ending := names.FILE_ENDING.search(label)):
@@ -35,9 +37,9 @@ def key(label: str) -> str:
     """The same for all spellings of a label. 1-11 and 11-1 stay apart, and so do CD4+ and CD4-."""
     if label.isalnum() and label[0] not in "xX":
         return label.casefold()
-    text = re.sub(r"^x(?=\d)", "", stem(label).casefold())
-    text = re.sub(r"(?<=\d)[-_. /:]+(?=\d)|-$", "\t", text)
-    return text.translate(_SEPARATORS)
+    text = stem(label).casefold()
+    text = text[1:] if text[:1] == "x" and text[1:2].isdigit() else text
+    return _TELLING_SEPARATORS.sub("\t", text).translate(_SEPARATORS)
 
 
 def keys(labels: Iterable[str]) -> set[str]:

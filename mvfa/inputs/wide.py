@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from mvfa._messages import listing
+from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.inputs import columns as choosing
 from mvfa.inputs.checks import check_header, check_labels, check_numbers, check_size, doubt

@@ -97,7 +97,7 @@ describes_samples = _headings(
 names_summaries = _headings("(grand|row|col|column)?(totals?|sums?|means?|average)")
 names_statistics = _headings(
     "median|sd|stdev|stddev|std|standarddeviation|sem|cv|min|max|count",
-    "[lu]?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
+    "(max|plate|[lu])?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
 )
 
 SAMPLE_SHEETS: tuple[str, ...]
@@ -109,6 +109,8 @@ COUNTING_SUMMARY = re.compile(
     r"|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique"  # before 0.5.4
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"  # STAR
 )
+DATE_FOR_GENE = re.compile(r"\d\d?-(Mar|Sep|Oct|Dec)$")
+"""What Excel makes of MARCH1 and SEPT2."""
 DECOY = re.compile(r"(REV|CON)__")
 """MaxQuant's reversed sequences and contaminants."""
 
@@ -133,8 +135,8 @@ FILE_ENDING = re.compile(
     re.IGNORECASE,
 )
 
-SPEAKS_OF_QUANTITY = re.compile(r"(?i)intensity|quantity|abundance|area|height|ibaq|avg_")
-"""A quick test that every match of `QUANTITIES` passes."""
+SPEAKS_OF_QUANTITY = re.compile(r"intensity|quantity|abundance|area|height|ibaq|avg_")
+"""A quick test that every match of `QUANTITIES` passes, in lower case."""
 QUANTITIES = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (

@@ -28,7 +28,7 @@ class Body:
         self.text_columns = {
             j
             for j, name in enumerate(header.cells)
-            if all_text or j < _LEADING_COLUMNS or name in asked or formats.names_labels(name)
+            if all_text or j == 0 or name in asked or formats.names_labels(name)
         }
         self.gaps = {"", "NA"} | self.missing
         """The spellings met so far. Arrow builds a table of them for every column, so keep few."""
@@ -53,7 +53,9 @@ class Body:
         meanings = numbers.values_of(texts, self.likely_mark, self.missing)
         self.gaps.update(texts[np.isnan(meanings)])
         values = meanings[codes]
-        words = np.isinf(values)
+        words, leading = np.isinf(values), values[:, :_LEADING_COLUMNS]
+        if not self.blocks:
+            self.text_columns.update(np.flatnonzero((leading == leading.round()).all(0)).tolist())
         kept = sorted(self.text_columns.union(np.flatnonzero(words.any(axis=0)).tolist()))
         # Words in the first rows alone are a row of labels, and no reason to read on as text.
         self.text_columns.update(np.flatnonzero(words[len(words) // 2 :].any(axis=0)).tolist())

@@ -78,7 +78,9 @@ class Grid:
         return np.array([self.cell(i, j) for j in range(len(self.header))], object)
 
     def labels(self, j: int) -> Array:
-        return np.array([as_label(text) for text in self.column(j)], object)
+        column = self.column(j)
+        plain = (everything := "".join(column.tolist())).isascii() and '="' not in everything
+        return column if plain else np.array([as_label(text) for text in column], object)
 
     def place(self, i: int | None, j: int) -> str:
         """Where a cell is in the file; row None is the header."""

@@ -50,6 +50,8 @@ def value_of(text: str, mark: str = ".", missing: Collection[str] = ()) -> float
     """A cell's number, NaN for a gap, or `WORD`."""
     if text in missing:
         return math.nan
+    if text[:1].isalpha():  # Labels are many, and this spares them the tests below.
+        return math.nan if text.lower() in NO_NUMBER else WORD
     if "_" not in text and (mark == "." or "." not in text):
         try:
             return WORD if math.isinf(x := float(text.replace(mark, "."))) else x
