@@ -1,6 +1,7 @@
 """The numbers of a fit, against dense oracles, closed forms and reference likelihoods."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -163,6 +164,22 @@ def test_a_factor_that_covariates_explain_fully_has_zero_variance(conditions):
     assert fit.factor_variance.sel(factor="b_1") == 0
     assert fit.n_iter < 40
     assert_matches_oracle(fit, ds)
+
+
+@pytest.mark.parametrize(("gain", "winner"), [(3.9, 0), (4.1, 1)])
+def test_a_round_of_tuning_must_gain_one_for_each_degree_of_freedom(gain, winner, monkeypatch):
+    """The second round spends one more on each of the four factors, and later ones are worse."""
+    regress, script = estimate._regress, [(0.0, 1.0), (gain, 2.0)]
+    rounds = itertools.chain(script, itertools.repeat((-1.0, 1.0)))
+
+    def scripted(*arguments):
+        parameters, function, _ = regress(*arguments)
+        log_likelihood, dof = next(rounds)
+        return parameters, replace(function, dof=np.full(4, dof)), log_likelihood
+
+    monkeypatch.setattr(estimate, "_regress", scripted)
+    fit = toy().sifa.fit("x", ranks=RANKS, covariate_model="lasso", n_starts=1)
+    assert fit.log_likelihood == script[winner][0]
 
 
 def test_the_same_call_gives_the_same_bits():

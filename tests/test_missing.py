@@ -98,7 +98,46 @@ def test_views_that_never_overlap_cannot_share_a_block():
     ds["a"].values[:30] = ds["b"].values[30:] = np.nan
     with pytest.raises(ValueError, match=r"do not overlap.*'joint'"):
         ds.sifa.fit("x", ranks=RANKS)
-    assert ds.sifa.fit("x").ranks["joint"] == 0
+    with pytest.warns(UserWarning, match="joint rank cannot be known"):
+        assert ds.sifa.fit("x").ranks["joint"] == 0
+    with pytest.warns(UserWarning, match="no samples in common"):
+        ds.sifa.select_ranks(method="variance")
+
+
+@pytest.mark.parametrize("conditions", ["general", "orthogonal"])
+@pytest.mark.parametrize("seen", [2, 4, 6])
+def test_features_seen_a_few_times_are_imputed_better_than_by_their_means(seen, conditions):
+    full, generator = toy(50, (100, 9)), np.random.default_rng(0)
+    ds = full.copy(deep=True)
+    for column in ds["a"].values.T[:20]:
+        column[generator.permutation(50)[seen:]] = np.nan
+    fit = ds.sifa.fit("x", ranks=RANKS, conditions=conditions, n_starts=1)
+    assert_matches_oracle(fit, ds)
+    guesses = fit.impute(ds)["a"], ds["a"].fillna(ds["a"].mean("sample"))
+    ours, by_mean = (float(((guess - full["a"]) ** 2).sum()) for guess in guesses)
+    assert ours < (1 if seen == 2 else 0.5) * by_mean
+
+
+@pytest.mark.parametrize("sizes", [(12, 9), (80, 9)])
+@pytest.mark.parametrize(("level", "dtype"), [(0.3, "f8"), (0.0, "f8"), (0.3, "f4")])
+def test_a_feature_that_is_constant_up_to_rounding_is_constant(sizes, level, dtype):
+    ds = toy(sizes=sizes).astype(dtype)
+    other = np.random.default_rng(0).uniform(1, 9, 60).astype(dtype)
+    ds["a"].values[:, 1] = ((other + np.array(0.3, dtype)) - other) - (0.3 - level)
+    assert ds["a"][:, 1].std() > 0
+    with pytest.warns(UserWarning, match="1 constant features, such as 'a1'"):
+        fit = ds.sifa.fit("x", ranks=RANKS, scale="feature", n_starts=1)
+    without = ds.drop_isel(a_id=1).sifa.fit("x", ranks=RANKS, scale="feature", n_starts=1)
+    np.testing.assert_allclose(fit.log_likelihood, without.log_likelihood, atol=1e-6)
+
+
+def test_features_in_tiny_units_or_far_from_zero_are_not_constant():
+    ds = toy()
+    ds["a"].values[:, 0] *= 1e-12
+    ds["a"].values[:, 1] += 1e11
+    ds["b"] = (ds["b"] + 1e6).astype("float32")
+    fit = ds.sifa.fit("x", ranks=RANKS, scale="feature", n_starts=1)
+    assert all(loadings.all() for loadings in fit.loadings.values())
 
 
 def test_a_level_that_a_view_never_sees_warns():

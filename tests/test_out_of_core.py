@@ -13,7 +13,7 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.engines import blockwise, plan, products, reduction, resources, stream, tiling
+from mvfa.engines import blockwise, plan, products, resources, stream, tiling
 from mvfa.labels import views
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (400, (12, 9)), "mixed": (80, (200, 9))}
@@ -73,16 +73,17 @@ def test_a_streamed_subspace_is_cut_back_without_harm(monkeypatch):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("held", [True, False])
-def test_scattered_gaps_on_dask(shape, held, monkeypatch):
-    monkeypatch.setattr(reduction, "SMALL_ENTRIES", 2**22 if held else 1)
+@pytest.mark.parametrize("strategy", ["auto", "stream"])
+def test_scattered_gaps_that_are_held_or_read_at_every_step(shape, strategy, monkeypatch):
     monkeypatch.setattr(tiling, "TILE_BYTES", 50_000)
+    monkeypatch.setattr(tiling, "PIECE_ENTRIES", 2**21)
+    monkeypatch.setattr(plan, "SMALL_ENTRIES", 2**22)
     ds = toy(*SHAPES[shape])
     ds["a"] = with_gaps(ds, 0.2, 0.1)["a"]
-    fit = chunked(ds, 150, 100).sifa.fit("x", ranks=RANKS, n_starts=1)
-    assert (fit.n_passes <= 3) == held
+    fit = chunked(ds, 150, 100).sifa.fit("x", ranks=RANKS, n_starts=1, strategy=strategy)
+    assert (fit.n_passes <= 3) == (strategy == "auto")
     assert_matches_oracle(fit, ds)
-    assert_same_fit(fit, exact(ds, n_starts=1))
+    assert_same_fit(fit, exact(ds, n_starts=1), 1e-4 if strategy == "auto" else 2e-3)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

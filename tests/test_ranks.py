@@ -4,11 +4,15 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.core.ml import detection
+from mvfa.core.blocks import Block, Layout
+from mvfa.core.data import Data
+from mvfa.core.ml import detection, rank_search
+from mvfa.core.views import DenseView
 from mvfa.engines import plan
 
 TRUE = {"joint": 2, "view1": 3, "view2": 3}
@@ -111,6 +115,68 @@ def test_the_noise_edge_is_the_tracy_widom_quantile():
     roots = np.sqrt([500, 200])
     expected = roots.sum() ** 2 + 3.272 * roots.sum() * np.cbrt((1 / roots).sum())
     np.testing.assert_allclose(detection.noise_edge(500, 200), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dof", [0, 1, 10])
+@pytest.mark.parametrize("n_views", [2, 3])
+def test_a_shared_factor_gets_back_the_regressions_that_it_saves(n_views, dof):
+    view = DenseView(np.random.default_rng(0).standard_normal((50, 8)), np.ones(50, bool), 8)
+    data = Data.of_samples([view] * n_views, np.empty((50, 0)))
+    apart = Layout([Block((k,), 1) for k in range(n_views)], n_views)
+    joint = Layout([Block(tuple(range(n_views)), 1)], n_views)
+    rebate = rank_search.penalty(data, apart, dof) - rank_search.penalty(data, joint, dof)
+    chance = scipy.stats.chi2(dof, scale=0.5)
+    assert rebate == pytest.approx((n_views - 1) * (chance.mean() + 2 * chance.std()) if dof else 0)
+
+
+def test_the_search_counts_the_covariate_columns_that_are_not_redundant():
+    ds = toy(q=3)
+    x = ds["x"].values
+    ds = ds.assign_coords(x=(("sample", "term"), np.column_stack([x, x.sum(axis=1)])))
+    with pytest.warns(UserWarning, match="collinear"):
+        penalty = ds.sifa.select_ranks("x").scores["penalty"].sel(candidate="(1, 2, 1)")
+    views = [DenseView(view.values, np.ones(60, bool), view.shape[1]) for view in ds.values()]
+    layout = Layout([Block((0, 1), 1), Block((0,), 2), Block((1,), 1)], 2)
+    assert penalty == pytest.approx(rank_search.penalty(Data.of_samples(views, x), layout, 3))
+
+
+@pytest.mark.parametrize("size", [2, 8])
+@pytest.mark.parametrize("decimals", [3, 20])
+def test_centring_each_batch_adds_no_factor(size, decimals):
+    ds = toy(40, (400, 300)).drop_vars("x")
+    batch = xr.DataArray(np.arange(40) // size, dims="sample", name="batch")
+    centred = (ds.groupby(batch) - ds.groupby(batch).mean()).round(decimals)
+    assert centred.sifa.select_ranks().ranks == RANKS
+
+
+@pytest.mark.parametrize(("sizes", "n_copies"), [((400, 300), 5), ((400, 300), 80), ((15, 12), 80)])
+def test_copies_of_samples_add_no_factor(sizes, n_copies):
+    rows = np.arange(40 + n_copies) % 40
+    ds = toy(40, sizes).isel(sample=rows).drop_vars("sample")
+    found = ds.sifa.select_ranks("x")
+    assert found.ranks == RANKS
+    assert f"{n_copies} samples only repeat others" in found.reason
+
+
+def test_a_view_that_was_measured_once_for_two_visits_adds_no_factor():
+    ds = toy(40, (400, 30), ranks={"a": 2, "b": 1})
+    ds["a"].values[:8] = ds["a"].values[8:16]
+    assert ds.sifa.select_ranks().ranks == {"joint": 0, "a": 2, "b": 1}
+
+
+def test_samples_with_more_gaps_than_others_are_no_factors():
+    ds, generator = toy(40, (600, 9), ranks={}), np.random.default_rng(0)
+    ds["a"].values[generator.random((40, 600)) < np.linspace(0, 0.6, 40)[:, None]] = np.nan
+    assert ds.sifa.select_ranks().signal_ranks == {"a": 0, "b": 0}
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_tiny_view_does_not_hide_what_the_others_share(width):
+    ds = toy(100, (30, 20, width), ranks={"joint": 3})
+    ranks = ds.sifa.fit(n_starts=1).ranks
+    assert (ranks["joint"] + ranks["a+b"], ranks["a"], ranks["b"]) == (3, 0, 0)
+    with pytest.warns(UserWarning, match="than 'c' has room for.*partial=True"):
+        assert "a+b" not in ds.sifa.select_ranks().ranks
 
 
 def test_a_partly_shared_block_is_found_and_recovered():

@@ -6,6 +6,7 @@ CASES = {
     "tall": large.tall,
     "both": large.both,
     "chunking": large.chunking,
+    "large_gaps": large.large_gaps,
     "graph": cluster.graph,
     "workers": cluster.workers,
     "mofa": peers.mofa,

@@ -24,7 +24,8 @@ def _stop(block: np.ndarray) -> np.ndarray:
 def seconds_to_first_read(grid: tuple[int, int], chunk: tuple[int, int]) -> float:
     """CPU time from the call of `fit` until the scheduler asks for a chunk."""
     shape = grid[0] * chunk[0], grid[1] * chunk[1]
-    view = da.zeros(shape, chunks=chunk, dtype="float32").map_blocks(_stop, dtype="float32")
+    view = da.zeros(shape, chunks=chunk, dtype="float32")
+    view = view.map_blocks(_stop, meta=np.empty((0, 0), "float32"))
     ds = xr.Dataset({"view": (("sample", "feature"), view)})
     start = time.process_time()
     with dask.config.set(scheduler="synchronous"), suppress(_FirstReadError):

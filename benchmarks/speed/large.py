@@ -34,16 +34,19 @@ def peak_gigabytes() -> float:
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def write(path: Path, n: int, p: int) -> None:
+def write(path: Path, n: int, p: int, missing: float) -> None:
     chunks = {"sample": 16_000_000 // p} if n > p / 2 else WIDE_CHUNKS
     ds = mvfa.datasets.simulate(3, n_samples=n, n_features=(p, p), chunks=chunks, dtype="float32")
+    for seed, view in enumerate(ds.data_vars.values() if missing else ()):
+        draws = da.random.default_rng(seed).random(view.shape, "float32", chunks=view.chunks)
+        view.data = da.where(draws < missing, np.float32("nan"), view.data)
     ds.to_netcdf(path)
 
 
 @contextmanager
-def setting_3(n: int, p: int) -> Iterator[Path]:
+def setting_3(n: int, p: int, missing: float = 0.0) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        in_fresh_process(write, Path(folder) / "views.nc", n, p)
+        in_fresh_process(write, Path(folder) / "views.nc", n, p, missing)
         yield Path(folder) / "views.nc"
 
 
@@ -143,6 +146,15 @@ def both() -> list[Row]:
     with setting_3(4000, 5000) as path:
         case = "n = 4,000, p = 2 x 5,000"
         return rows + [_plain(path, case, {"sample": 600}, way) for way in ("stream", "compress")]
+
+
+def large_gaps(gigabytes: float = 8) -> list[Row]:
+    """Maximum likelihood with 5% of the entries missing at random."""
+    long, rows = round(gigabytes * 125_000), []
+    for n, p, chunks in ((1000, long, WIDE_CHUNKS), (2 * long, 500, {"sample": 32_000})):
+        with setting_3(n, p, missing=0.05) as path:
+            rows.append(_plain(path, f"n = {n:,}, p = 2 x {p:,}", chunks, "auto"))
+    return rows
 
 
 def chunking() -> list[Row]:

@@ -105,6 +105,16 @@ def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int
             )
 
 
+def check_linked(data: Data, names: Sequence[str]) -> None:
+    """Before a choice of ranks, which would otherwise seem to say that nothing is joint."""
+    if not overlapping(data, tuple(range(len(names)))):
+        warn(
+            f"The views {listing(names)} do not overlap: no samples in common link them all. The "
+            "joint rank cannot be known from these data, so 0 does not mean that the views share "
+            "nothing. Check that their sample labels match."
+        )
+
+
 def check_identified(data: Data, layout: Layout, names: Sequence[str]) -> None:
     sizes = zip(data.n_present, data.views, strict=True)
     check_ranks(layout, names, [(n, view.n_features) for n, view in sizes])

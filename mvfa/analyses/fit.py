@@ -120,7 +120,7 @@ def _maximise(study: Study, reduction: Reduction, layout: Layout, settings: Sett
     def step(data: Data, warm: Estimate | None) -> Estimate:
         return estimate(data, layout, settings, warm)
 
-    return reduction.solve(step, settings.tol)
+    return reduction.solve(step, settings)
 
 
 def assemble(study: Study, solution: Solution) -> SIFAResult:
@@ -151,17 +151,18 @@ def assemble(study: Study, solution: Solution) -> SIFAResult:
     sampling_variance = np.diagonal(inverse(data.groups.total(posterior.information)))
     if reduction.pooled:
         means = model.function(study.design.matrix)
-        posterior, _ = model.infer(beside_data(study, views.values()), means, reduction.runner)
-        factors = posterior.factors
+        inferred, _ = model.infer(beside_data(study, views.values()), means, reduction.runner)
+        factors, factors_std = inferred.factors, inferred.factors_std
     else:
         factors, means = posterior.factors * signs, posterior.means * signs
+        factors_std = posterior.factors_std
     reduction.runner.verify(reduction.request.sources)
     asked = _ranks(study, layout) if solution.selection is None else "auto"
     training = Training(
         samples=study.samples,
         design=study.design.matrix,
         factors=factors,
-        factors_std=posterior.factors_std,
+        factors_std=factors_std,
         factor_means=means,
         sampling_variance=sampling_variance,
         shares=shares,

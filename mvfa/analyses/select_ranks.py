@@ -10,7 +10,7 @@ import xarray as xr
 from mvfa._messages import check_choice, check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_identified
+from mvfa.analyses.checks import check_identified, check_linked
 from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
@@ -50,23 +50,29 @@ def select_ranks(
         with study.reduced(Runner(bar)) as reduction:
             settings = study.settings(bar, reduction)
             rough = replace(settings, n_starts=1, tol=max(settings.tol, 1e-3))
-            return choose_automatically(study, reduction, rough, partial)[1]
+            return choose_automatically(study, reduction, rough, partial, strictly=True)[1]
 
 
 def choose_automatically(
-    study: Study, reduction: Reduction, settings: Settings, partial: bool
+    study: Study, reduction: Reduction, settings: Settings, partial: bool, strictly: bool = False
 ) -> tuple[Estimate, RankSelection]:
-    """Choose ranks and fit them. Streamed views are searched again as their subspaces grow."""
+    """Choose ranks and fit them. Streamed views are searched again as their subspaces grow.
+
+    Views too small for all that the others share are left out of a block, unless ``strictly``.
+    """
+    check_linked(reduction.data, study.names)
     choices: list[Choice] = []
 
     def step(data: Data, warm: Estimate | None) -> Estimate:
-        choices.append(choose_ranks(data, settings, partial))
+        choice = choose_ranks(data, settings, partial)
+        choices.append(choice if strictly else replace(choice, ranks=choice.with_partial))
         layout = Layout(choices[-1].ranks, len(study.names))
         same = warm is not None and warm.layout.blocks == layout.blocks
         return estimate(data, layout, settings, warm if same else None)
 
-    found = reduction.solve(step, settings.tol)
-    choice, data = choices[-1], reduction.data
+    found = reduction.solve(step, settings)
+    choice = next(made for made in choices[::-1] if made.ranks == found.layout.blocks)
+    data = reduction.data
     likelihood, penalty = np.array(
         [[t.log_likelihood, t.penalty] for t in choice.trials.values()]
     ).T
@@ -81,9 +87,23 @@ def choose_automatically(
         )
     else:
         reason = "No factor stands out from the noise in any view, so every rank is 0."
+    if choice.n_copies:
+        reason += f" {choice.n_copies} samples only repeat others, and were not counted again."
+    if choice.too_small:
+        small = listing(study.names[k] for k in choice.too_small)
+        reason += (
+            f" The other views share more factors than {small} has room for, with so few "
+            "features or samples"
+        )
+        if strictly:
+            warn(reason := reason + "; use partial=True to find them.")
+        else:
+            reason += ", so those have a block of their own."
     sizes = map(len, found.layout.of_view)
     full = [
-        study.names[k] for k, size in enumerate(sizes) if 1 < detection.rank_limit(data, k) <= size
+        study.names[k]
+        for k, size in enumerate(sizes)
+        if 1 < detection.rank_limit(data, k) <= size and k not in choice.too_small
     ]
     if full:
         reason += (
@@ -120,6 +140,7 @@ def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection
     if not isinstance(threshold, float | np.floating) or not 0 < threshold < 1:
         raise ValueError(f"threshold must lie strictly between 0 and 1, not {threshold!r}.")
     with study.reduced(Runner(bar), unit=np.zeros(study.samples.shape, np.int32)) as reduction:
+        check_linked(reduction.data, study.names)
         spectra = detection.variance_spectra(reduction.data)
     *own, total = (detection.variance_rank(values, threshold) for values in spectra)
     joint, individual = detection.two_step(own, total)
@@ -178,6 +199,7 @@ def _by_cross_validation(
             for k in range(len(names))
         ]
         if given is None:
+            check_linked(data, names)
             start = first_guess(data, own, first_span(data, settings, own))
             chosen: tuple[Block, ...] = search(data, start, mean_score, partial)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.linalg import gram_factor
 from mvfa.core.regression.protocol import Rows
-from mvfa.core.views import DenseView, HeldEntries, MaskedView, View
+from mvfa.core.views import DenseView, HeldEntries, MaskedView, ProjectedView, View
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Data:
 
     @cached_property
     def scattered(self) -> bool:
-        return any(isinstance(view, MaskedView) for view in self.views)
+        return any(isinstance(view, MaskedView | ProjectedView) for view in self.views)
 
     @property
     def completable(self) -> bool:

@@ -46,6 +46,11 @@ def polar(matrix: Array) -> Array:
     return left @ right
 
 
+def with_norms(matrix: Array, norms: Array) -> Array:
+    """A nearby matrix whose columns are orthogonal and have these norms."""
+    return polar(matrix / norms) * norms
+
+
 def orthonormal_basis(matrix: Array, tolerance: float = 1e-7) -> Array:
     """An orthonormal basis of the column space, whatever the units of the columns."""
     norms = np.linalg.norm(matrix, axis=0)

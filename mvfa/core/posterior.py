@@ -9,7 +9,7 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data, Groups
 from mvfa.core.linalg import diagonal_scale, packed_outer, unpack
-from mvfa.core.views import DenseView, View
+from mvfa.core.views import DenseView, ProjectedView, View
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,24 @@ class Projection:
     present: Array
     n_entries: float
 
+    @classmethod
+    def less_offset(
+        cls,
+        products: Array,
+        gram: Array,
+        squares: float,
+        ones: Array,
+        present: Array,
+        n_entries: float,
+    ) -> "Projection":
+        """From B'y, B'B and |y|^2 with B = (W, m), where the offset m counts ``ones`` times a row.
+
+        W'(y - m) = W'y - W'm, and |y - m|^2 = |y|^2 - m'y - m'(y - m).
+        """
+        centred = products - ones[:, None] * gram[..., -1]
+        squares = squares - ones @ (products[:, -1] + centred[:, -1])
+        return cls(centred[:, :-1], gram[..., :-1, :-1], squares, present, n_entries)
+
     def gram_by_group(self, groups: Groups) -> Array:
         if self.gram.ndim == 3:
             return self.gram
@@ -44,16 +62,15 @@ class Projection:
 
 def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
     both = np.column_stack([loadings, offset])
-    if isinstance(view, DenseView):
+    if isinstance(view, ProjectedView):
+        products, gram = view.values @ both, view.grams(both)
+    elif isinstance(view, DenseView):
         products, gram = view.values @ both, both.T @ both
     else:
         products, packed = view.entries.right(both, packed_outer(both))
         gram = unpack(packed, both.shape[1])
-    ones = data.rows.ones * view.present
-    centred = products - ones[:, None] * gram[..., -1]
-    squares = view.squares - ones @ (products[:, -1] + centred[:, -1])
-    n_entries = view.n_entries(data.rows.count)
-    return Projection(centred[:, :-1], gram[..., :-1, :-1], squares, view.present, n_entries)
+    ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
+    return Projection.less_offset(products, gram, view.squares, ones, view.present, n_entries)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
-"""The two forms in which EM sees a view: whole rows, or entries with scattered gaps."""
+"""The forms in which EM sees a view: whole rows, or with scattered gaps, held or projected."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -39,6 +39,42 @@ class DenseView:
         return DenseView(self.values / scale, self.present, self.n_features, outside)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ProjectedView(DenseView):
+    """A view with scattered gaps, as Z = YQ with 0 in the gaps.
+
+    With M_i the mask of sample i, its likelihood needs Q'M_iQ too. That is known exactly for the
+    first coordinates, and so is the likelihood of loadings that lie in them. For the other
+    coordinates it is taken as the sample's observed share times the identity.
+    """
+
+    exact_gram: Array
+    """``(sample, coordinate, coordinate)``."""
+    observed: Array
+    """The number of observed entries in each row."""
+
+    @property
+    def n_exact(self) -> int:
+        return self.exact_gram.shape[1]
+
+    @cached_property
+    def share(self) -> Array:
+        return self.observed / self.n_features
+
+    def n_entries(self, count: Array) -> float:
+        return float(self.observed.sum())
+
+    def grams(self, weights: Array) -> Array:
+        """W'Q'M_iQW for each sample."""
+        exact, rest = weights[: self.n_exact], weights[self.n_exact :]
+        return exact.T @ self.exact_gram @ exact + self.share[:, None, None] * (rest.T @ rest)
+
+    def exact_part(self) -> "ProjectedView":
+        rest = self.values[:, self.n_exact :]
+        outside = self.outside + float(np.vdot(rest, rest))
+        return replace(self, values=self.values[:, : self.n_exact].copy(), outside=outside)
+
+
 class Entries(Protocol):
     """Products with Y, which is 0 in the gaps, and with its mask M, which is 1 elsewhere."""
 
@@ -70,13 +106,18 @@ class MaskedView:
     entries: Entries
     observed: Array
     """The number of observed entries in each row."""
-    n_features: int
+    count: Array
+    """The number of observed entries in each column."""
     squares: float
 
     @classmethod
     def holding(cls, values: Array, mask: Array) -> "MaskedView":
         entries = HeldEntries(values, mask.astype(float))
-        return cls(entries, mask.sum(axis=1), values.shape[1], float(np.sum(values**2)))
+        return cls(entries, mask.sum(axis=1), mask.sum(axis=0), float(np.sum(values**2)))
+
+    @property
+    def n_features(self) -> int:
+        return len(self.count)
 
     @property
     def width(self) -> int:

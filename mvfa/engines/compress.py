@@ -39,7 +39,8 @@ def hold_job(source: Source) -> Job:
 
 def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Survey]:
     values, moments, observed = centre(Piece((block,), (source.name,), 0, 0))
-    survey = Survey(moments.count, moments.mean, moments.squares, observed, scaling)
+    float32 = block.dtype == np.float32
+    survey = Survey(moments.count, moments.mean, moments.squares, observed, scaling, float32)
     values = np.compress(survey.used, values, axis=1)
     values /= survey.scale[survey.used]
     mask = ~np.isnan(block)[:, survey.used]
@@ -49,13 +50,18 @@ def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Sur
     return DenseView(values, present, survey.n_features), survey
 
 
-def _gram(piece: Piece, *, by_feature: bool, training: Array) -> Partials:
+def _gram(
+    piece: Piece, *, by_feature: bool, training: Array, used: Array | bool = True
+) -> Partials:
     values, moments, observed = centre(piece)
+    if not np.all(used):
+        values *= used
     if by_feature:
         deviation = np.sqrt(moments.squares / np.maximum(moments.count, 1))
         if not training.all():
             _, own, _ = centre(replace(piece, blocks=(piece.blocks[0][training],)))
             deviation = np.sqrt(own.squares / np.maximum(own.count, 1))
+        deviation *= used
         values *= (deviation > 0) / np.where(deviation > 0, deviation, 1.0)
         logs = np.log(deviation[deviation > 0]).sum()
     else:
@@ -64,8 +70,10 @@ def _gram(piece: Piece, *, by_feature: bool, training: Array) -> Partials:
     return surveyed(piece, moments, observed) | sums
 
 
-def gram_job(source: Source, scaling: Scaling, training: Array | None = None) -> Job:
-    """YY' of a wide view. Features are scaled by their spread in the ``training`` rows."""
+def gram_job(
+    source: Source, scaling: Scaling, training: Array | None = None, used: Array | None = None
+) -> Job:
+    """YY' over the ``used`` features, which are scaled by their spread in the ``training`` rows."""
 
     def finish(partials: Partials) -> dict[str, Array]:
         return survey_arrays(partials) | {name: partials[name,] for name in ("gram", "log_scale")}
@@ -73,7 +81,8 @@ def gram_job(source: Source, scaling: Scaling, training: Array | None = None) ->
     n = source.shape[0]
     rows = {"training": np.ones(n, bool) if training is None else training}
     kernel = partial(_gram, by_feature=scaling == "feature")
-    return Job((source,), kernel, finish, "columns", rows, least_piece=_long_enough(n))
+    columns = {} if used is None else {"used": used}
+    return Job((source,), kernel, finish, "columns", rows, columns, least_piece=_long_enough(n))
 
 
 def gram_view(gram: Array, survey: Survey) -> DenseView:

@@ -35,7 +35,8 @@ def fold(reduction: Reduction, number: int) -> Fold:
     views, jacobian = list(data.views), 0.0
     for k, survey in reduction.surveys.items() if request.scaling else ():
         if request.scaling == "feature" and reduction.routes[k] == "gram":
-            arrays = reduction.runner.run([gram_job(request.sources[k], "feature", ~held_out)])[0]
+            job = gram_job(request.sources[k], "feature", ~held_out, survey.used)
+            (arrays,) = reduction.runner.run([job])
             views[k] = gram_view(arrays["gram"], survey)
             jacobian -= test.n_present[k] * float(arrays["log_scale"])
             continue

@@ -63,6 +63,15 @@ def products(
     return Job((source,), kernel, concatenated, whole, by_row, by_column)
 
 
+def standardised(piece: Piece, k: int, mean: Array, weight: Array) -> tuple[Array, Array]:
+    """(Y - mean) * weight with 0 in the gaps, and the entries that count: observed and used."""
+    seen = ~np.isnan(piece.blocks[k]) & (weight > 0)
+    values = np.subtract(piece.blocks[k], mean, dtype=np.float64)
+    np.copyto(values, 0.0, where=~seen)
+    values *= weight
+    return values, seen
+
+
 def _norms(piece: Piece, *, mean: Array, weight: Array, left: Array) -> Partials:
     thin = {"mean": mean, "weight": weight, "left": left.reshape(len(left), -1)}
     image = _products(piece, complete=False, whole=None, **thin)["left", piece.column]
@@ -132,13 +141,10 @@ def _projection(piece: Piece, *, mean: Array, weight: Array, loadings: Array) ->
     }
 
 
-def project_views(
-    views: list[FittedView | None], n_factors: int, runner: Runner
-) -> tuple[list[Projection | None], Groups, float]:
-    """What an E-step needs from any samples, and the log-Jacobian of the scaling.
-
-    This takes one pass, and a second for a view with scattered gaps.
-    """
+def first_projections(
+    views: list[FittedView | None], runner: Runner
+) -> tuple[dict[int, dict[str, Array]], dict[int, FittedView]]:
+    """One pass: each given view's outputs, and the views that turn out to have scattered gaps."""
     given = {k: view for k, view in enumerate(views) if view is not None}
     jobs = [
         Job(
@@ -150,13 +156,27 @@ def project_views(
         for view in given.values()
     ]
     outputs = dict(zip(given, runner.run(jobs), strict=True))
-    ones = np.ones(jobs[0].sources[0].shape[0])
-    grams = {k: view.loadings.T @ view.loadings for k, view in given.items()}
     scattered = {
         k: view
         for k, view in given.items()
         if not np.isin(outputs[k]["observed"], [0, int(np.count_nonzero(view.weight))]).all()
     }
+    return outputs, scattered
+
+
+def project_views(
+    views: list[FittedView | None],
+    n_factors: int,
+    runner: Runner,
+    first: tuple[dict[int, dict[str, Array]], dict[int, FittedView]] | None = None,
+) -> tuple[list[Projection | None], Groups, float]:
+    """What an E-step needs from any samples, and the log-Jacobian of the scaling.
+
+    This takes the pass of `first_projections`, and a second for a view with scattered gaps.
+    """
+    outputs, scattered = first or first_projections(views, runner)
+    ones = np.ones(len(next(iter(outputs.values()))["observed"]))
+    grams = {k: view.loadings.T @ view.loadings for k, view in enumerate(views) if view}
     if scattered:
         check_scattered_memory(len(ones), 0, n_factors)
         jobs = [

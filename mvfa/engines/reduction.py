@@ -7,27 +7,34 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.ml.estimate import Estimate
+from mvfa.core.ml.estimate import Estimate, Settings
 from mvfa.core.regression.protocol import Learner
 from mvfa.core.spectrum import principal_scores
 from mvfa.core.views import DenseView, MaskedView, View
 from mvfa.engines import compress
+from mvfa.engines.gap_rounds import (
+    MAX_READS,
+    Fit,
+    Reader,
+    Round,
+    maximise_in_rounds,
+    pass_tolerance,
+)
 from mvfa.engines.graph import Job
 from mvfa.engines.plan import SMALL_ENTRIES, Route, Strategy, plan_routes
 from mvfa.engines.products import StreamedEntries, product_norms, products, spread_out
-from mvfa.engines.resources import check_memory
+from mvfa.engines.resources import TooLargeError, check_memory
 from mvfa.engines.runner import Runner
-from mvfa.engines.stream import Subspace, sketch_job
+from mvfa.engines.stream import Subspace, padded, settled, sketch_job, trimmed
 from mvfa.engines.survey import Scaling, Survey
+from mvfa.engines.tall_gaps import TallGaps
 from mvfa.engines.tiling import Source
+from mvfa.engines.wide_gaps import WideGaps
 
-MAX_EXTENSIONS = 100
 SPARE_DIRECTIONS = 6
-PASS_TOLERANCE = 1e3
-"""Passes are dear, so streaming stops within this many times ``tol`` of the maximum.
-
-From the eighth pass on, it settles for 20 times as much.
-"""
+"""Streamed beside the factors, so that a component just behind them can still overtake."""
+LONGEST_SHORT_SIDE = 5000
+"""Up to this, an eigendecomposition in each of a few rounds beats a hundred passes over gaps."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +63,32 @@ class Reduction:
         self.surveys: dict[int, Survey] = {}
         self.subspaces: dict[int, Subspace] = {}
         self._views: dict[int, View] = {}
+        self._gaps: Reader | None = None
+        self._round: Round | None = None
+        self._strategy = request.strategy
+        self._read()
+
+    def _read(self) -> None:
+        request = self.request
         self.routes = self._plan(request.learner.poolable)
         if self.pooled and self._pool():
             return
         self._reduce([k for k in range(len(self.routes)) if k not in self._views])
+        unheld = [k for k in range(len(self.routes)) if self._large_with_gaps(k)]
+        if unheld and "stream" in self.routes and self._compressible(unheld):
+            self._strategy = "compress"
+            self.subspaces.clear()
+            self._views.clear()
+            return self._read()
+        in_rounds = unheld if "stream" not in self.routes else []
+        for k in unheld:
+            if k not in in_rounds:
+                self._stream_entries(k)
         self._basis = request.learner.expand(request.design)
         self._extend(dict.fromkeys(self.subspaces))
+        if in_rounds:
+            sources = {k: request.sources[k] for k in in_rounds}
+            self._gaps = WideGaps(self.data, sources, self.surveys, self.runner)
 
     @property
     def pooled(self) -> bool:
@@ -71,25 +98,26 @@ class Reduction:
     @property
     def log_jacobian(self) -> float:
         """Add this to a log-likelihood of `data` to put it in the views' own units."""
-        return sum(survey.log_jacobian for survey in self.surveys.values())
+        excess = self._round.excess if self._round else 0.0
+        return excess + sum(survey.log_jacobian for survey in self.surveys.values())
 
     def _record(self, k: int, survey: Survey) -> None:
         if k not in self.surveys:
             self.request.inspect(k, survey)
         self.surveys[k] = survey
 
-    def _plan(self, poolable: bool) -> list[Route]:
+    def _plan(self, poolable: bool, strategy: Strategy | None = None) -> list[Route]:
         request = self.request
         n_basis = request.learner.expand(request.design[:1]).shape[1] if poolable else None
         if request.unit is None:
             return plan_routes(
-                request.sources, request.strategy, n_basis, 1, 'Use strategy="stream".'
+                request.sources, strategy or self._strategy, n_basis, 1, 'Use strategy="stream".'
             )
         remedy = "This analysis needs the views compressed; run it on fewer samples or features."
         return plan_routes(request.sources, "compress", n_basis, request.unit.max() + 1, remedy)
 
     def _pool(self) -> bool:
-        """Pool tall views. Scattered gaps rule that out, and then the routes are planned anew."""
+        """Pool tall views. Small ones with scattered gaps are held, and the others planned anew."""
         request = self.request
         unit = np.zeros(len(request.design), np.int32) if request.unit is None else request.unit
         job = compress.pool_job(request.sources, request.design, request.learner.expand, unit)
@@ -100,10 +128,15 @@ class Reduction:
         if not any(survey.scattered for survey in surveys):
             self.data = compress.pooled_data(arrays, surveys)
             return True
+        if any(map(self._large_with_gaps, self.surveys)):
+            expand = request.learner.expand
+            self._gaps = TallGaps(request.sources, surveys, request.design, expand, self.runner)
+            self.data = self._gaps.data
+            return True
         self.routes = self._plan(poolable=False)
         for k, survey in enumerate(surveys):
             if survey.scattered:
-                self._scattered(k)
+                self._hold(k)
         return False
 
     def _reduce(self, views: list[int]) -> None:
@@ -127,11 +160,14 @@ class Reduction:
                 self._record(k, survey)
                 continue
             self._record(k, survey := Survey.of(arrays, request.scaling))
-            if survey.scattered:
-                self._scattered(k)
+            if survey.scattered and not self._large_with_gaps(k):
+                self._hold(k)
             elif self.routes[k] == "gram":
+                if survey.squares[~survey.used].any():  # Rounding error went into the matrix.
+                    again = compress.gram_job(source, request.scaling, used=survey.used)
+                    (arrays,) = self.runner.run([again])
                 self._views[k] = compress.gram_view(arrays["gram"], survey)
-            else:
+            elif not survey.scattered:
                 self.subspaces[k] = Subspace(source, survey, sketch, arrays["left"])
 
     def _sketch(self) -> Array:
@@ -144,25 +180,46 @@ class Reduction:
         random = generator.standard_normal((len(basis), max(spare, rank + 2)))
         return np.linalg.qr(np.hstack([basis - basis.mean(axis=0), random]))[0]
 
-    def _scattered(self, k: int) -> None:
-        """Hold a view with scattered gaps if it is small, and read it at every step if not."""
-        request, source, survey = self.request, self.request.sources[k], self.surveys[k]
-        small = source.array.size <= 4 * SMALL_ENTRIES and request.strategy != "stream"
-        if small or request.unit is not None:
-            check_memory(
-                64 * source.array.size,
-                f"Resampling view {source.name!r}, which has scattered gaps,",
-                "Run this analysis on fewer samples or features.",
-            )
-            self.routes[k] = "hold"
-            self._reduce([k])
-            return
-        entries, observed = StreamedEntries(source, survey, self.runner), survey.observed
+    def _large_with_gaps(self, k: int) -> bool:
+        """Whether a view has scattered gaps, and is to stay out of core all the same."""
+        request = self.request
+        small = request.sources[k].array.size <= 4 * SMALL_ENTRIES and request.strategy != "stream"
+        held = small or request.unit is not None or self.routes[k] == "hold"
+        return self.surveys[k].scattered and not held
+
+    def _compressible(self, unheld: list[int]) -> bool:
+        """Whether to give up streaming, which was planned before the gaps were known."""
+        sources = self.request.sources
+        if self._strategy != "auto" or any(min(s.shape) > LONGEST_SHORT_SIDE for s in sources):
+            return False
+        try:
+            routes = self._plan(self.request.learner.poolable, "compress")
+        except TooLargeError:
+            return False
+        return all(routes[k] != "hold" for k in unheld)
+
+    def _hold(self, k: int) -> None:
+        source = self.request.sources[k]
+        check_memory(
+            64 * source.array.size,  # Values and mask in float64, and their copies in a resample.
+            f"Resampling view {source.name!r}, which has scattered gaps,",
+            "Run this analysis on fewer samples or features.",
+        )
+        self.routes[k] = "hold"
+        self._reduce([k])
+
+    def _stream_entries(self, k: int) -> None:
+        """The last resort for scattered gaps: two reads in every EM step."""
+        survey = self.surveys[k]
+        entries, observed = (
+            StreamedEntries(self.request.sources[k], survey, self.runner),
+            survey.observed,
+        )
         if survey.count[~survey.used].any():
             ones = np.ones((survey.n_features, 1))
             observed = entries.right(ones, ones)[1][:, 0]
         self.routes[k] = "stream"
-        self._views[k] = MaskedView(entries, observed, survey.n_features, survey.total)
+        self._views[k] = MaskedView(entries, observed, survey.count[survey.used], survey.total)
 
     def _extend(self, wanted: dict[int, Array | None]) -> None:
         jobs = {k: self.subspaces[k].job(rows) for k, rows in wanted.items()}
@@ -171,28 +228,35 @@ class Reduction:
             self._views[k] = self.subspaces[k].view
         self.data = Data.of_samples([self._views[k] for k in range(len(self.routes))], self._basis)
 
-    def solve(self, fit: Callable[[Data, Estimate | None], Estimate], tol: float) -> Estimate:
-        """Call ``fit`` once, or after every extension of the streamed views until they settle."""
+    def solve(self, fit: Fit, settings: Settings) -> Estimate:
+        """Call ``fit`` once, or after each further pass until the likelihood settles."""
+        if self._gaps is not None:
+            self._round = maximise_in_rounds(self._gaps, fit, settings)
+            self.data = self._round.data
+            return self._round.estimate
         estimate = fit(self.data, None)
-        if not self.subspaces:
-            return estimate
+        return self._stream(estimate, fit, settings.tol) if self.subspaces else estimate
+
+    def _stream(self, estimate: Estimate, fit: Fit, tol: float) -> Estimate:
+        """Extend each subspace by Y'E[U], the direction of EM's own step, and fit inside it."""
+        # Where a direction takes two passes to count, compare every second likelihood.
         stride = 1 + any(subspace.lags for subspace in self.subspaces.values())
         history, before = [estimate.log_likelihood], estimate
-        for extension in range(MAX_EXTENSIONS):
+        for extension in range(MAX_READS):
             factors, wanted = estimate.posterior(self.data).factors, {}
             for k, subspace in self.subspaces.items():
                 own = factors[:, estimate.layout.of_view[k]]
                 leading = principal_scores(subspace.scores, own.shape[1] + SPARE_DIRECTIONS)
                 wanted[k] = np.hstack([own, leading[:, own.shape[1] :]])
-                estimate = _trimmed(estimate, before, k, subspace, wanted[k].shape[1])
+                estimate = trimmed(estimate, before, k, subspace, wanted[k].shape[1])
             self._extend({**wanted})
-            before = _padded(estimate, self.data.views)
+            before = padded(estimate, self.data.views)
             estimate = fit(self.data, before)
             if estimate.layout.blocks != before.layout.blocks:
                 history.clear()
             history.append(estimate.log_likelihood)
-            slack = tol * PASS_TOLERANCE * (1 if extension < 5 * stride else 20)
-            if _settled(history[::-stride][::-1], slack, bool(estimate.layout.n_factors)):
+            slack = pass_tolerance(tol, extension // stride)
+            if settled(history[::-stride][::-1], slack, bool(estimate.layout.n_factors)):
                 break
         else:
             estimate = replace(estimate, converged=False)
@@ -205,6 +269,9 @@ class Reduction:
             source, survey = self.request.sources[k], self.surveys[k]
             if k in self.subspaces:
                 lifted[k] = self.subspaces[k].basis @ matrix * survey.used[:, None]
+            elif self._round and k in self._round.bases:
+                basis = self._round.bases[k]  # The estimate is 0 in all other coordinates.
+                lifted[k] = basis @ matrix[: basis.shape[1]]
             elif self.routes[k] == "gram":
                 left = _dual(view, matrix)
                 jobs[k] = products(source, survey.mean, survey.weight, survey.complete, left=left)
@@ -235,33 +302,3 @@ def _dual(view: View, coordinates: Array) -> Array:
     """L with Y'L = Q @ ``coordinates``, for a view made from its Gram matrix."""
     assert isinstance(view, DenseView)
     return np.tensordot(view.values / np.sum(view.values**2, axis=0), coordinates, 1)
-
-
-def _settled(history: list[float], tol: float, any_factors: bool) -> bool:
-    """Whether the gains, continued as a geometric series, add up to less than ``tol``."""
-    if len(history) < (3 if any_factors else 5):
-        return False
-    previous, last = np.diff(history[-3:])
-    ratio = min(last / previous, 0.95) if previous > 0 else 0.5
-    return bool(last * max(ratio / (1 - ratio), 0.1) < tol)
-
-
-def _trimmed(estimate: Estimate, before: Estimate, k: int, space: Subspace, block: int) -> Estimate:
-    """Let a subspace shrink around the present and the previous loadings."""
-    now = estimate.parameters
-    keep = np.column_stack([now.loadings[k], now.offsets[k], before.parameters.loadings[k]])
-    rotation = space.trim(keep, block)
-    if rotation is None:
-        return estimate
-    loadings, offsets = list(now.loadings), list(now.offsets)
-    loadings[k], offsets[k] = rotation @ loadings[k], rotation @ offsets[k]
-    return replace(estimate, parameters=replace(now, loadings=(*loadings,), offsets=(*offsets,)))
-
-
-def _padded(estimate: Estimate, views: Sequence[View]) -> Estimate:
-    """The same estimate, with zeros for the coordinates that the views have gained."""
-    now = estimate.parameters
-    gained = [(0, view.width - len(old)) for view, old in zip(views, now.offsets, strict=True)]
-    loadings = (np.pad(old, [new, (0, 0)]) for old, new in zip(now.loadings, gained, strict=True))
-    offsets = (np.pad(old, new) for old, new in zip(now.offsets, gained, strict=True))
-    return replace(estimate, parameters=replace(now, loadings=(*loadings,), offsets=(*offsets,)))

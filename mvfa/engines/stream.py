@@ -1,14 +1,16 @@
 """A view too large on both sides to compress: a subspace Q that grows by Y'E[U] each pass."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.ml.estimate import Estimate
 from mvfa.core.spectrum import principal_scores
-from mvfa.core.views import DenseView
+from mvfa.core.views import DenseView, View
 from mvfa.engines.graph import Job, Partials, Piece, ordered
 from mvfa.engines.products import products
 from mvfa.engines.survey import Survey, centre, survey_arrays, surveyed
@@ -121,3 +123,35 @@ class Subspace:
         directions, values, axes = np.linalg.svd(rest / norms, full_matrices=False)
         keep = values > 1e-7
         return directions[:, keep], old + again, axes[keep].T / values[keep] / norms[:, None]
+
+
+def settled(history: list[float], tol: float, any_factors: bool) -> bool:
+    """Whether the gains, continued as a geometric series, add up to less than ``tol``."""
+    if len(history) < (3 if any_factors else 5):  # With none yet, a weak factor may still emerge.
+        return False
+    # With gains that fall by a ratio q, those to come add up to last q / (1 - q). Two gains
+    # estimate q poorly, so that multiple is kept between 0.1 and 19.
+    previous, last = np.diff(history[-3:])
+    ratio = min(last / previous, 0.95) if previous > 0 else 0.5
+    return bool(last * max(ratio / (1 - ratio), 0.1) < tol)
+
+
+def trimmed(estimate: Estimate, before: Estimate, k: int, space: Subspace, block: int) -> Estimate:
+    """Let a subspace shrink around the present and the previous loadings."""
+    now = estimate.parameters
+    keep = np.column_stack([now.loadings[k], now.offsets[k], before.parameters.loadings[k]])
+    rotation = space.trim(keep, block)
+    if rotation is None:
+        return estimate
+    loadings, offsets = list(now.loadings), list(now.offsets)
+    loadings[k], offsets[k] = rotation @ loadings[k], rotation @ offsets[k]
+    return replace(estimate, parameters=replace(now, loadings=(*loadings,), offsets=(*offsets,)))
+
+
+def padded(estimate: Estimate, views: Sequence[View]) -> Estimate:
+    """The same estimate, with zeros for the coordinates that the views have gained."""
+    now = estimate.parameters
+    gained = [(0, view.width - len(old)) for view, old in zip(views, now.offsets, strict=True)]
+    loadings = (np.pad(old, [new, (0, 0)]) for old, new in zip(now.loadings, gained, strict=True))
+    offsets = (np.pad(old, new) for old, new in zip(now.offsets, gained, strict=True))
+    return replace(estimate, parameters=replace(now, loadings=(*loadings,), offsets=(*offsets,)))

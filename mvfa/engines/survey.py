@@ -11,6 +11,17 @@ from mvfa.engines.graph import Partials, Piece, ordered
 
 Scaling = Literal["view", "feature"] | None
 
+# A feature is constant up to rounding if its standard deviation is below any of these.
+_OF_ITS_MEAN = 1e-13
+"""Some hundred units in the last place of float64, as a chain of operations leaves."""
+_OF_ITS_PEERS = 1e-14
+"""Times the view's median deviation: what is left of a constant that has been centred."""
+_IN_FLOAT32 = 4e-6, 1e-4
+"""Times its mean (32 units in the last place) and times the median deviation, both at once.
+
+The first alone could be real variation, in a view that lies far from zero as a whole.
+"""
+
 
 class InfiniteValueError(ValueError):
     """Its arguments are the view's name, the row and the column."""
@@ -38,11 +49,13 @@ class Moments:
     """The sum of L's rows, over the rows that are not wholly missing."""
 
     def __add__(self, other: "Moments") -> "Moments":
+        # Chan, Golub & LeVeque: S = S1 + S2 + (m2 - m1)^2 n1 n2 / (n1 + n2).
         count, gap = self.count + other.count, other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         squares = self.squares + other.squares + gap * (gap * share * self.count)
         cross = None
         if self.cross is not None:
+            # (Y1 - m)'L1 = (Y1 - m1)'L1 - (m - m1) 1'L1, and likewise for the other part.
             cross = self.cross + other.cross
             cross -= np.outer(gap * share, self.left_sum)
             cross += np.outer(gap * (1 - share), other.left_sum)
@@ -82,13 +95,18 @@ def centre(piece: Piece, k: int = 0, out: Array | None = None) -> tuple[Array, M
 
 
 def surveyed(piece: Piece, moments: Moments, observed: Array, k: int = 0) -> Partials:
-    return {(f"moments{k}", piece.column): moments, (f"observed{k}", piece.row): observed}
+    return {
+        (f"moments{k}", piece.column): moments,
+        (f"observed{k}", piece.row): observed,
+        (f"float32{k}",): np.array([piece.blocks[k].dtype == np.float32]),
+    }
 
 
 def survey_arrays(partials: Partials, k: int = 0) -> dict[str, Array]:
     """What `surveyed` emitted for the ``k``-th view of a job, as whole arrays."""
     parts = ordered(partials, f"moments{k}")
     arrays = {f"observed{k}": np.concatenate(ordered(partials, f"observed{k}"))}
+    arrays[f"float32{k}"] = partials[f"float32{k}",]
     for name in ("count", "mean", "squares"):
         arrays[f"{name}{k}"] = np.concatenate([getattr(part, name) for part in parts])
     return arrays
@@ -103,16 +121,26 @@ class Survey:
     squares: Array
     observed: Array
     scaling: Scaling
+    float32: bool = False
+    """Whether the view is stored in single precision."""
 
     @classmethod
     def of(cls, arrays: dict[str, Array], scaling: Scaling, k: int = 0) -> "Survey":
         count, mean, squares = (arrays[f"{name}{k}"] for name in ("count", "mean", "squares"))
-        return cls(count, mean, squares, arrays[f"observed{k}"], scaling)
+        float32 = bool(np.any(arrays.get(f"float32{k}", False)))
+        return cls(count, mean, squares, arrays[f"observed{k}"], scaling, float32)
 
     @cached_property
     def used(self) -> Array:
-        """The features that vary. The others carry no information and are left out."""
-        return self.squares > 0
+        """The features that vary by more than rounding error. The others are left out."""
+        deviation, size = np.sqrt(self.squares / np.maximum(self.count, 1)), np.abs(self.mean)
+        varies = deviation > _OF_ITS_MEAN * size
+        finite = deviation[varies & np.isfinite(deviation)]
+        typical = np.median(finite) if len(finite) else 0.0
+        varies &= deviation > _OF_ITS_PEERS * typical
+        if self.float32:
+            varies &= deviation > np.minimum(_IN_FLOAT32[0] * size, _IN_FLOAT32[1] * typical)
+        return varies
 
     @cached_property
     def present(self) -> Array:
@@ -136,7 +164,7 @@ class Survey:
         """What each feature is divided by: a view, or a feature, gets a total variance of 1."""
         variance = self.squares / np.maximum(self.count, 1)
         if self.scaling == "view":
-            variance = np.full_like(variance, variance.sum() or 1.0)
+            variance = np.full_like(variance, variance[self.used].sum() or 1.0)
         elif self.scaling == "feature":
             variance = np.where(self.used, variance, 1.0)
         else:

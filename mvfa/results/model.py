@@ -10,9 +10,10 @@ import xarray as xr
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.posterior import Evidence, Posterior
+from mvfa.core.posterior import Posterior
 from mvfa.core.regression.protocol import Function
-from mvfa.engines.products import FittedView, project_views
+from mvfa.engines.inference import SampleFactors, infer_factors
+from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source
 from mvfa.labels.blocks import factor_frame
@@ -104,12 +105,10 @@ class Model(_ReadOnly):
 
     def infer(
         self, views: list[FittedView | None], means: Array, runner: Runner
-    ) -> tuple[Posterior, float]:
+    ) -> tuple[Posterior | SampleFactors, float]:
         """The E-step on full views, and their log-likelihood in their own units."""
-        projections, groups, jacobian = project_views(views, self.layout.n_factors, runner)
-        evidence = Evidence.combine(projections, self.noise_variance, self.layout, groups)
-        posterior = Posterior.given(evidence, means, np.diag(self.factor_variance))
-        return posterior, posterior.log_likelihood + jacobian
+        covariance = np.diag(self.factor_variance)
+        return infer_factors(views, self.layout, self.noise_variance, means, covariance, runner)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.core.posterior import Posterior
+from mvfa.engines.inference import SampleFactors
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
 from mvfa.io.classic import check_sources
@@ -25,7 +26,7 @@ from mvfa.results.reconstruction import fitted_values, fitted_view
 @dataclass(frozen=True)
 class Inference:
     samples: Frame
-    posterior: Posterior
+    posterior: Posterior | SampleFactors
     log_likelihood: float
     views: dict[str, tuple[xr.DataArray, Array]]
     """The views that were given, and the fitted position of each of their features."""

@@ -1,16 +1,21 @@
 """Ranks from the spectra of the views: random-matrix thresholds and the paper's two-step rule."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
+from mvfa.core.ml.dependence import sample_dimensions
 from mvfa.core.ml.loading_steps import NOISE_FLOOR
 from mvfa.core.spectrum import spectrum
+from mvfa.core.views import HeldEntries, MaskedView, ProjectedView, View
 
 TRACY_WIDOM = 3.272
 """The 99.9% point of the Tracy-Widom law of order 1."""
+_RELIABILITIES = np.concatenate([np.linspace(0, 0.9, 46), 1 - np.logspace(-1.1, -8, 70)])
+"""A grid on [0, 1). It crowds towards 1, where the maximum lies if features are many."""
 
 
 def noise_edge(n: float, p: float, free: float = 0.0, weight: Array | float = 1.0) -> Array:
@@ -19,6 +24,7 @@ def noise_edge(n: float, p: float, free: float = 0.0, weight: Array | float = 1.
     D is diagonal, with 1 in ``free`` rows and ``weight`` in the rest. The edge of the spectrum
     is the minimum over z of p/z + sum d/(1 - dz), and its curvature gives the spread.
     """
+    # A logistic grid on (0, 1): the minimum nears an end as n / p grows or shrinks.
     z = 1 / (1 + np.exp(-np.linspace(-12, 12, 961)))[:, None]
     terms = [(p, 1 / z), (free, 1 / (1 - z)), (n - free, weight / (1 - weight * z))]
     edge = np.asarray(sum(size * term for size, term in terms))
@@ -28,24 +34,33 @@ def noise_edge(n: float, p: float, free: float = 0.0, weight: Array | float = 1.
 
 
 @lru_cache(maxsize=4096)
-def spurious_gain(n: int, p: int, n_entries: float, dof: int, fitted: int, own: int) -> float:
+def spurious_gain(
+    n: int, p: int, n_entries: float, dimensions: int, dof: int, fitted: int, own: int
+) -> float:
     """The log-likelihood that one more factor gains from pure noise, once in a thousand times.
 
-    The view has ``fitted`` factors already, and f has ``dof`` degrees of freedom. Only its ``own``
-    factors use up a column of the noise: along a shared one, the views can still disagree. The
-    gain is maximised over t, the share of the factor's variance that is not measurement error.
+    The view's samples span ``dimensions``, it has ``fitted`` factors already, and f has ``dof``
+    degrees of freedom. Only its ``own`` factors use up a column of the noise: along a shared one,
+    the views can still disagree. A factor of reliability t (the share of its variance that is not
+    measurement error) takes a share s(t) of the residual, and gains
+
+        -entries / 2 log(1 - s(t)) + n / 2 log(1 - t),
+
+    which is maximised over t.
     """
-    rows, columns = n - 1 - fitted, p - own
+    rows, columns, t = max(dimensions - fitted, 1), p - own, _RELIABILITIES
     entries = n_entries * columns / p
-    residual = rows * columns - (n * p - n_entries)
-    t = np.concatenate([np.linspace(0, 0.9, 46), 1 - np.logspace(-1.1, -8, 70)])
+    residual = rows * columns - (n * p - n_entries)  # The expected sum of squares, gaps aside.
     share = noise_edge(rows, columns, min(max(dof, 1), rows), t) / max(residual, 1.0)
     gains = -entries / 2 * np.log1p(-np.minimum(share, 1 - 1e-12)) + n / 2 * np.log1p(-t)
     return float(gains.max())
 
 
 def rank_limit(data: Data, k: int) -> int:
-    """The most factors that a search gives a view: half of it stays for the noise."""
+    """The most factors that a search gives a view: half of it stays for the noise.
+
+    Half of a handful of features would be too few, so five are allowed if one feature is left.
+    """
     view, n = data.views[k], data.n_present[k]
     per_sample = int(data.n_entries[k] / n)
     per_feature = int(data.n_entries[k] / view.n_features)
@@ -54,21 +69,50 @@ def rank_limit(data: Data, k: int) -> int:
 
 
 def thresholds(data: Data, k: int, size: int) -> tuple[Array, Array]:
-    """Leading eigenvalues of a view, and the level that noise could reach at each one."""
-    n, p = data.n_present[k], data.views[k].n_features
+    """Leading eigenvalues of a view, and the level that noise could reach at each one.
+
+    For the j-th, the noise variance is estimated as if it and all later ones were noise.
+    """
+    dimensions, p = sample_dimensions(data, k), data.views[k].n_features
     components = spectrum(data, k, size)
-    values = components.values
+    values = components.values[: dimensions - 1]
     remaining = components.total - np.cumsum(values)
-    values = values[remaining > 100 * NOISE_FLOOR * components.total]
-    rows, columns = n - 1 - np.arange(len(values)), p - np.arange(len(values))
-    edges = np.array([noise_edge(n - 1 - j, p - j)[0] for j in range(len(values))])
+    values = values[remaining > 100 * NOISE_FLOOR * components.total]  # Well clear of no noise.
+    rows, columns = dimensions - np.arange(len(values)), p - np.arange(len(values))
+    edges = np.array([noise_edge(dimensions - j, p - j)[0] for j in range(len(values))])
     return values, (remaining[: len(values)] + values) / (rows * columns) * edges
 
 
 def signal_rank(data: Data, k: int) -> int:
-    """The position of the last eigenvalue that stands above the noise of its own view."""
+    """The position of the last eigenvalue that stands above the noise of its own view.
+
+    With 0 in its gaps, a sample or feature with fewer of them has more noise, and so looks like a
+    factor. So such a view is also tried with its noise levelled, and the lower rank stands.
+    """
+    rank, levelled = _last_above_noise(data, k), _levelled(data.views[k])
+    if levelled is None:
+        return rank
+    views = (levelled if j == k else view for j, view in enumerate(data.views))
+    return min(rank, _last_above_noise(replace(data, views=tuple(views)), k))
+
+
+def _levelled(view: View) -> View | None:
+    """A view with scattered gaps, scaled so that noise has the same energy in every line."""
+
+    def scales(counts: Array) -> Array:
+        return np.sqrt(counts[counts > 0].mean() / np.maximum(counts, 1))
+
+    if isinstance(view, ProjectedView):
+        return replace(view, values=view.values * scales(view.observed)[:, None])
+    if isinstance(view, MaskedView) and isinstance(held := view.entries, HeldEntries):
+        values = held.values * scales(view.observed)[:, None] * scales(view.count)
+        return view.holding(values, held.mask)
+    return None
+
+
+def _last_above_noise(data: Data, k: int) -> int:
     limit, size = rank_limit(data, k), 16
-    while True:
+    while True:  # Compute more eigenvalues until the last five or more are all noise.
         values, levels = (part[:limit] for part in thresholds(data, k, size))
         rank = int(np.flatnonzero(values > levels).max(initial=-1)) + 1
         if rank + 5 < size or size >= limit:

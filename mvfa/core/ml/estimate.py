@@ -13,6 +13,7 @@ from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.ascent import Ascent, Problem
 from mvfa.core.ml.identify import centred, change_basis, normalised
 from mvfa.core.ml.prior_steps import update_covariance, update_means
+from mvfa.core.ml.rare_features import common_features, rare_features, restricted, shrunk, widened
 from mvfa.core.ml.starts import starts
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
 from mvfa.core.regression.protocol import Function, Learner
@@ -22,6 +23,9 @@ from mvfa.core.views import MaskedView
 RACE_TOLERANCE = 1e-2
 """Starts are compared once they gain less than this; only the best one goes on."""
 MAX_ROUNDS = 60
+"""Of a tuned covariate model. Ten are usual; this only bounds a fit that creeps."""
+RARE_SWEEPS = 3
+"""The factors were bent towards the wild loadings of rare features, and recover in a few steps."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ def estimate(
     data: Data, layout: Layout, settings: Settings, warm: Estimate | None = None
 ) -> Estimate:
     """Fit from ``settings.n_starts`` fresh starts, and from ``warm`` if it is given."""
+    if settings.orthogonal and (common := common_features(data, layout))[1]:
+        return _rare_features_last(data, layout, settings, warm, *common)
     if settings.learner.poolable:
         data = data.pooled()
     given = [] if warm is None else [warm.on(data)]
@@ -80,6 +86,27 @@ def estimate(
     function = settings.learner.fit(data.rows, parameters.means, np.ones_like(parameters.means))
     final = Estimate(layout, parameters, function, (), ascent.n_iter, ascent.converged)
     return replace(final, history=(*ascent.history[:-1], final.posterior(data).log_likelihood))
+
+
+def _rare_features_last(
+    data: Data,
+    layout: Layout,
+    settings: Settings,
+    warm: Estimate | None,
+    common: Data,
+    kept: dict[int, Array],
+) -> Estimate:
+    """The orthogonal conditions fix each factor's norm in each view. Rare features could take up
+    any of it at no cost, which would lift the conditions from the rest, so they join afterwards.
+    """
+    if warm is not None:
+        warm = replace(warm, parameters=restricted(warm.parameters, kept, layout))
+    found = estimate(common, layout, settings, warm)
+    parameters = widened(found.on(common), kept)
+    final = replace(
+        found, parameters=shrunk(data, layout, parameters, found.posterior(common), True)
+    )
+    return replace(final, history=(final.posterior(data).log_likelihood,))
 
 
 def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()) -> Ascent:
@@ -149,10 +176,17 @@ def first_span(data: Data, settings: Settings, ranks: list[int]) -> Array:
 
 
 def _settle(ascent: Ascent) -> Parameters:
-    """Let variances at their floor reach zero, and normalise."""
-    layout = ascent.problem.layout
-    covariance = update_covariance(ascent.point.posterior, layout.slices, floor=0.0).covariance
-    return normalised(replace(ascent.point.parameters, covariance=covariance), layout)
+    """Tame the features that are rarely seen, let variances at their floor reach 0, normalise."""
+    problem, parameters, posterior = ascent.problem, ascent.point.parameters, ascent.point.posterior
+    data, layout = problem.data, problem.layout
+    for _ in range(RARE_SWEEPS if rare_features(data, layout) else 0):
+        parameters = shrunk(data, layout, parameters, posterior, problem.orthogonal)
+        posterior = update_means(posterior_of(data, layout, parameters), problem.span)
+        posterior = update_covariance(posterior, layout.slices)
+        parameters = replace(parameters, means=posterior.means, covariance=posterior.covariance)
+        parameters = centred(parameters, layout, data)
+    covariance = update_covariance(posterior, layout.slices, floor=0.0).covariance
+    return normalised(replace(parameters, covariance=covariance), layout)
 
 
 def _alternate(ascent: Ascent, settings: Settings) -> Estimate:

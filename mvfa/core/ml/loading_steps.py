@@ -7,10 +7,10 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import inverse, pack, packed_outer, polar, unpack
+from mvfa.core.linalg import polar
 from mvfa.core.ml.identify import change_basis, whitened
+from mvfa.core.ml.moments import Moments, view_moments
 from mvfa.core.posterior import Parameters, Posterior
-from mvfa.core.views import DenseView, View
 
 NOISE_FLOOR = 1e-12
 """Below this share of a view's sum of squares, its residual is rounding error."""
@@ -24,51 +24,13 @@ class NoNoiseError(ValueError):
         self.view = view
 
 
-@dataclass(frozen=True)
-class _Moments:
-    """Expected cross-products of one view with a = (its factors, 1)."""
-
-    cross: Array
-    """The sum of y E[a]' for each coordinate."""
-    second: Array
-    """The sum of E[aa'] over the samples in the view."""
-    by_feature: Array | None
-    """With scattered gaps, the same sum over the samples that observe each feature."""
-
-    def times(self, weights: Array) -> Array:
-        if self.by_feature is None:
-            return weights @ self.second
-        return np.einsum("pij,pj->pi", self.by_feature, weights)
-
-
-def _moments(view: View, factors: Array, spread: Array, data: Data) -> _Moments:
-    rank = factors.shape[1]
-    both = np.column_stack([factors, data.rows.ones]) * view.present[:, None]
-    second = both.T @ both
-    second[:rank, :rank] += data.groups.total(spread, view.present[data.groups.first])
-    if isinstance(view, DenseView):
-        return _Moments((both.T @ view.values).T, second, None)
-    by_sample = packed_outer(both) + pack(np.pad(spread, [(0, 0), (0, 1), (0, 1)]))
-    cross, packed = view.entries.left(both, by_sample)
-    return _Moments(cross, second, unpack(packed, rank + 1))
-
-
-def _free_weights(moments: _Moments) -> Array:
-    """Least squares for (loadings, offset), feature by feature."""
-    if moments.by_feature is None:
-        return moments.cross @ inverse(moments.second)
-    # The ridge only settles directions in which a feature has too few observations to say.
-    ridge = np.diag(1e-13 * np.diagonal(moments.second) + 1e-150)
-    return np.linalg.solve(moments.by_feature + ridge, moments.cross[..., None])[..., 0]
-
-
-def _orthogonal_weights(moments: _Moments, weights: Array, norms: Array) -> Array:
+def _orthogonal_weights(moments: Moments, weights: Array, norms: Array) -> Array:
     """The Procrustes solution; scattered gaps are completed by their expectations."""
-    second = moments.second
+    second, gaps = moments.second, type(moments) is not Moments
     centre = second[-1, :-1] / second[-1, -1]
-    for _ in range(1 if moments.by_feature is None else 4):
+    for _ in range(4 if gaps else 1):  # Each completion cuts the error by the share of gaps.
         cross = moments.cross
-        if moments.by_feature is not None:
+        if gaps:
             cross = cross + weights @ second - moments.times(weights)
         loadings = polar((cross[:, :-1] - np.outer(cross[:, -1], centre)) * norms) * norms
         weights = np.column_stack([loadings, cross[:, -1] / second[-1, -1] - loadings @ centre])
@@ -92,16 +54,16 @@ def maximise(
     noise, noise_slope = np.empty((2, layout.n_views))
     factors = current.means + posterior.residuals
     for k, (view, own) in enumerate(zip(data.views, layout.of_view, strict=True)):
-        moments = _moments(view, factors[:, own], posterior.spread[layout.squares[k]], data)
+        moments = view_moments(data, layout, k, factors, posterior)
         weights = np.column_stack([current.loadings[k], current.offsets[k]])
         slope = moments.cross - moments.times(weights)
         residual = view.squares - np.vdot(weights, moments.cross + slope)
         noise_slope[k] = (residual / current.noise[k] - data.n_entries[k]) / 2
         if orthogonal:
-            slope[:, :-1] = _tangent(slope[:, :-1], current.loadings[k], layout.norms[own])
+            slope[:, :-1] = tangent(slope[:, :-1], current.loadings[k], layout.norms[own])
             weights = _orthogonal_weights(moments, weights, layout.norms[own])
         else:
-            weights = _free_weights(moments)
+            weights = moments.least_squares(weights)
         residual = view.squares - np.vdot(weights, 2 * moments.cross - moments.times(weights))
         if not residual > NOISE_FLOOR * view.squares:
             raise NoNoiseError(k)
@@ -123,7 +85,7 @@ def _unstack(weights: list[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]
     return tuple(both[:, :-1] for both in weights), tuple(both[:, -1] for both in weights)
 
 
-def _tangent(slope: Array, loadings: Array, norms: Array) -> Array:
+def tangent(slope: Array, loadings: Array, norms: Array) -> Array:
     """The part of a gradient that keeps the loadings orthogonal with the given norms."""
     frame = loadings / norms
     inside = frame.T @ (slope * norms)

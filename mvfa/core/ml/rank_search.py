@@ -11,16 +11,22 @@ from mvfa.core.blocks import Block, Layout, in_order
 from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.ascent import Problem
+from mvfa.core.ml.dependence import sample_dimensions, without_copies
 from mvfa.core.ml.detection import rank_limit, signal_rank, spurious_gain
 from mvfa.core.ml.estimate import Settings, climb, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.core.ml.starts import off_span
 from mvfa.core.spectrum import spectrum
 
 Ranks = tuple[Block, ...]
 """Blocks of positive rank, `in_order`."""
 _Move = dict[tuple[int, ...], int]
-CONTENTION = 10.0
-"""A rough fit that scores within this of the leader is refined."""
+ROUGH_TOLERANCE, CLOSE_TOLERANCE = 2.0, 0.2
+"""In log-likelihood. One factor costs ten or more, so candidates need no finer comparison."""
+REFINE_WITHIN = 10.0
+"""A rough fit may stop a few times its tolerance short, so one this near the leader is refined."""
+JOINT_AGREEMENT = 0.7
+"""The mean cosine between the views' versions of a direction, above which it starts as joint."""
 
 
 def overlapping(data: Data, views: tuple[int, ...]) -> bool:
@@ -39,10 +45,10 @@ def allowed(data: Data, ranks: Ranks) -> bool:
     return small and all(overlapping(data, block.views) for block in ranks)
 
 
-def _moves(ranks: Ranks, n_views: int, partial: bool) -> Iterator[_Move]:
+def _moves(ranks: Ranks, n_views: int, partial: bool, also: tuple[int, ...]) -> Iterator[_Move]:
     """Merge or split a shared factor, add or drop one, or change the views that share it."""
     everything = tuple(range(n_views))
-    sets = {everything, *((k,) for k in everything)}
+    sets = {everything, also, *((k,) for k in everything)}
     if partial:
         sets |= set(combinations(everything, 2))
         for views in {everything, *(block.views for block in ranks)}:
@@ -70,8 +76,17 @@ def _apply(ranks: Ranks, move: _Move, times: int) -> Ranks | None:
     return in_order(Block(views, rank) for views, rank in sizes.items() if rank)
 
 
-def search(data: Data, start: Ranks, score: Callable[[Ranks], float], partial: bool) -> Ranks:
-    """Move to a better neighbour until there is none. A move that pays is tried again, doubled."""
+def search(
+    data: Data,
+    start: Ranks,
+    score: Callable[[Ranks], float],
+    partial: bool,
+    also: tuple[int, ...] = (),
+) -> Ranks:
+    """Move to a better neighbour until there is none. A move that pays is tried again, doubled.
+
+    Without ``partial``, the only views that may share a block among themselves are ``also``.
+    """
     scores = {start: score(start)}
 
     def better(candidate: Ranks | None) -> bool:
@@ -84,7 +99,7 @@ def search(data: Data, start: Ranks, score: Callable[[Ranks], float], partial: b
     best, previous = start, None
     while best != previous:
         previous = best
-        for move in list(_moves(best, len(data.views), partial)):
+        for move in list(_moves(best, len(data.views), partial, also)):
             times = 1
             while better(candidate := _apply(best, move, times)):
                 assert candidate is not None
@@ -107,6 +122,12 @@ class Choice:
     ranks: Ranks
     signal_ranks: list[int]
     trials: dict[Ranks, Trial]
+    n_copies: int
+    """The most samples that only repeat another in one view, and were counted once."""
+    too_small: list[int]
+    """Views with no room for all the factors that the others share."""
+    with_partial: Ranks
+    """``ranks``, or if some views are too small, ranks with a block that leaves them out."""
 
 
 def first_guess(data: Data, signal_ranks: list[int], span: Array) -> Ranks:
@@ -115,53 +136,70 @@ def first_guess(data: Data, signal_ranks: list[int], span: Array) -> Ranks:
     joint = 0
     if overlapping(data, everything):
         scores = [spectrum(data, k, rank).scores for k, rank in enumerate(signal_ranks)]
-        bases = [orthonormal_basis(part - 0.999 * span @ (span.T @ part)) for part in scores]
-        agreement = np.linalg.svd(np.hstack(bases), compute_uv=False) ** 2
-        joint = min(int(np.sum(agreement > 0.3 + 0.7 * len(bases) - 0.01)), *signal_ranks)
+        bases = [orthonormal_basis(off_span(part, span)) for part in scores]
+        # K unit vectors with mean cosine c have the squared singular value 1 + (K - 1) c.
+        # The 0.01 lets a single view pass, whose values are 1 up to rounding.
+        squared = np.linalg.svd(np.hstack(bases), compute_uv=False) ** 2
+        agreed = squared > 1 + (len(bases) - 1) * JOINT_AGREEMENT - 0.01
+        joint = min(int(agreed.sum()), *signal_ranks)
     blocks = [Block((k,), rank - joint) for k, rank in enumerate(signal_ranks)]
     return in_order(block for block in [Block(everything, joint), *blocks] if block.rank)
 
 
 def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
     """Start from each view's signal rank, and keep the factors that gain more than noise could."""
-    if settings.learner.poolable:
-        data = data.pooled()
+    distinct = without_copies(data)
+    n_copies = int(np.max(data.n_present - distinct.n_present))
+    data = distinct.pooled() if settings.learner.poolable else distinct
     n_views = len(data.views)
     signal_ranks = [signal_rank(data, k) for k in range(n_views)]
     span = first_span(data, settings, signal_ranks)
     trials: dict[Ranks, Trial] = {}
 
     def score(ranks: Ranks) -> float:
-        """A glance from one start, and a closer look only if the candidate might win."""
+        """A rough fit from one start, and a closer one only if the candidate might win."""
+        if ranks in trials:
+            return trials[ranks].score
         layout = Layout(ranks, n_views)
         problem = Problem(data, layout, span, settings.orthogonal)
-        penalty = _penalty(data, layout, span.shape[1] - 1)
+        cost = penalty(data, layout, span.shape[1] - 1)
         leader = max((trial.score for trial in trials.values()), default=-np.inf)
         try:
-            ascent = climb(problem, replace(settings, n_starts=1, tol=2.0))
-            if ascent.log_likelihood - penalty > leader - CONTENTION:
-                closer = replace(settings, n_starts=2, tol=0.2)
+            ascent = climb(problem, replace(settings, n_starts=1, tol=ROUGH_TOLERANCE))
+            if ascent.log_likelihood - cost > leader - REFINE_WITHIN:
+                closer = replace(settings, n_starts=2, tol=CLOSE_TOLERANCE)
                 ascent = climb(problem, closer, [ascent.point.parameters])
         except NoNoiseError:
             return -np.inf
-        trials[ranks] = Trial(ascent.log_likelihood, penalty)
+        trials[ranks] = Trial(ascent.log_likelihood, cost)
         return trials[ranks].score
 
     best = search(data, first_guess(data, signal_ranks, span), score, partial)
-    return Choice(best, signal_ranks, trials)
+    choice = Choice(best, signal_ranks, dict(trials), n_copies, [], best)
+    # A joint factor needs room in every view, so a view of few features caps the joint rank.
+    joint = sum(block.rank for block in best if len(block.views) == n_views)
+    full = [k for k in range(n_views) if rank_limit(data, k) <= joint]
+    if partial or not full or n_views - len(full) < 2:
+        return choice
+    others = tuple(k for k in range(n_views) if k not in full)
+    wider = search(data, best, score, partial=False, also=others)
+    if all(block.views != others for block in wider):
+        return choice
+    return replace(choice, trials=trials, too_small=full, with_partial=wider)
 
 
-def _penalty(data: Data, layout: Layout, dof: int) -> float:
-    """What noise could gain for each factor in each view.
+def penalty(data: Data, layout: Layout, dof: int) -> float:
+    """What noise could gain for each factor in each view, with ``dof`` covariate columns.
 
     A shared factor has one regression where separate ones would have one a view, so it gets
-    back what those could gain by chance: the mean of chi-squared / 2, plus two deviations.
+    back what those could gain by chance. That is chi-squared(dof) / 2, with mean dof / 2 and
+    standard deviation sqrt(dof / 2); the rebate is the mean plus two deviations.
     """
     gains = 0.0
     for k, view in enumerate(data.views):
-        shape = data.n_present[k], view.n_features, data.n_entries[k]
+        shape = data.n_present[k], view.n_features, data.n_entries[k], sample_dimensions(data, k)
         shared = sum(b.rank for b in layout.blocks if k in b.views and len(b.views) > 1)
         for fitted in range(len(layout.of_view[k])):
             gains += spurious_gain(*shape, dof, fitted, max(fitted - shared, 0))
     saved = sum(block.rank * (len(block.views) - 1) for block in layout.blocks)
-    return float(gains - saved * (dof / 2 + np.sqrt(2 * dof)))
+    return float(gains - saved * (dof / 2 + 2 * np.sqrt(dof / 2)))

@@ -59,29 +59,31 @@ def _unit_columns(matrix: Array) -> Array:
     return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
 
 
+def off_span(matrix: Array, span: Array) -> Array:
+    """Regress out an orthonormal ``span``. A thousandth stays, in case that leaves nothing."""
+    return matrix - 0.999 * (span @ (span.T @ matrix))
+
+
 def _split(
     layout: Layout, shared: list[Array], span: Array, whiten: bool, own: list[Array] | None = None
 ) -> Array:
     """Give each block the leading directions that its views have left, outside ``span``."""
-
-    def outside(matrix: Array) -> Array:
-        # A trace of the fitted part stays, in case the covariates explain a direction fully.
-        return matrix - 0.999 * (span @ (span.T @ matrix))
-
     factors = np.zeros((len(span), layout.n_factors))
     for block, position in zip(layout.blocks, layout.slices, strict=True):
         candidates = []
         for k in block.views:
             scores = own[k] if own and len(block.views) == 1 else shared[k]
             taken = factors[:, layout.of_view[k][layout.of_view[k] < position.start]]
-            scores = scores - taken @ np.linalg.lstsq(outside(taken), outside(scores))[0]
+            scores = (
+                scores - taken @ np.linalg.lstsq(off_span(taken, span), off_span(scores, span))[0]
+            )
             if whiten:
-                _, values, axes = np.linalg.svd(outside(scores), full_matrices=False)
+                _, values, axes = np.linalg.svd(off_span(scores, span), full_matrices=False)
                 left = len(layout.of_view[k]) - taken.shape[1]
                 scores = scores @ axes[:left].T / np.maximum(values[:left], 1e-150)
             candidates.append(scores)
         joined = np.hstack(candidates)
-        axes = np.linalg.svd(outside(joined), full_matrices=False)[2]
+        axes = np.linalg.svd(off_span(joined, span), full_matrices=False)[2]
         factors[:, position] = _unit_columns(joined @ axes[: block.rank].T)
     return factors
 

@@ -1,0 +1,121 @@
+"""Maximum likelihood for views with scattered gaps that are too large to hold.
+
+Gaps rule out one exact compression, and plain EM would read the views in every step. So each
+round reads them once, at the present estimate, and builds a small stand-in whose likelihood has
+the true one's slope there and nearly its curvature. The whole fit, choice of ranks included, runs
+on the stand-in, and proposes the next estimate.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.blocks import Block
+from mvfa.core.data import Data
+from mvfa.core.ml.estimate import Estimate, Settings, estimate
+from mvfa.core.ml.loading_steps import NoNoiseError
+
+Fit = Callable[[Data, Estimate | None], Estimate]
+"""Fits some data, from fresh starts and from an earlier estimate if one is given."""
+MAX_READS = 100
+ROUGH_ASPECT = 2
+"""The first stand-in claims a long side of only this many times its short side.
+
+It is made with no model of the gaps. With its true size, a search would fit its errors.
+"""
+
+
+def pass_tolerance(tol: float, n_done: int) -> float:
+    """Passes are dear, so they stop this near the maximum: 0.001 by default, then 0.02.
+
+    Both are far below the 0.5 by which one standard error lowers a log-likelihood.
+    """
+    return tol * (1e3 if n_done < 5 else 2e4)
+
+
+def square_enough(short: int) -> int:
+    """The least length of piece. These kernels hold several copies of it, so it is no longer than
+    it must be for the Gram product to outweigh the adding up of its output."""
+    return min(short, 2048)
+
+
+@dataclass(frozen=True)
+class Round:
+    """A stand-in, and an estimate in its coordinates whose true log-likelihood is known."""
+
+    data: Data
+    estimate: Estimate
+    excess: float = 0.0
+    """The true log-likelihood of the estimate, less that on ``data``."""
+    bases: dict[int, Array] = field(default_factory=dict)
+    """Of wide views: Q for their exact coordinates."""
+    unshifted: Data | None = None
+    """Of tall views: the stand-in of plain EM."""
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.estimate.log_likelihood + self.excess
+
+
+class Reader(Protocol):
+    """Makes the stand-ins, for wide or for tall views."""
+
+    @property
+    def data(self) -> Data:
+        """The views in their true sizes, with each feature's mean in its gaps."""
+
+    def rough(self) -> Data:
+        """The first stand-in."""
+
+    def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
+        """One pass, at an estimate that was fitted to ``data``."""
+
+    def cautious(self, last: Round, settings: Settings) -> Estimate:
+        """An estimate at which `read` makes a plain EM step, which cannot lower the likelihood."""
+
+
+def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
+    """The last round. Its history has one true log-likelihood a pass, less its ``excess``."""
+    rough = reader.rough()
+    best = reader.read(rough, fit(rough, None), settings)
+    history, tried = [best.log_likelihood], [best.estimate.layout.blocks]
+    converged, gain = False, np.inf
+    while not converged and len(tried) < MAX_READS:
+        settings.report(best.estimate.log_likelihood + best.excess)
+        blocks, tolerance = best.estimate.layout.blocks, pass_tolerance(settings.tol, len(tried))
+        proposal = _propose(best, fit, settings, tried)
+        same = proposal is None or proposal.layout.blocks == blocks
+        promised = proposal.log_likelihood - best.estimate.log_likelihood if proposal else np.inf
+        # A stand-in's promise holds only near where it was made, so the last step must be short.
+        if same and promised < tolerance and gain < 1e3 * tolerance:
+            converged = True
+            break
+        found = reader.read(best.data, proposal, settings) if proposal else None
+        if found is None or (same and found.log_likelihood < history[-1] - tolerance):
+            found = reader.read(best.data, reader.cautious(best, settings), settings)
+            tried.append(blocks)
+        tried.append(found.estimate.layout.blocks)
+        gain = found.log_likelihood - history[-1]
+        converged = same and gain < tolerance
+        if gain > 0 or not same:  # Likelihoods under other ranks are no part of this history.
+            best, history = found, [*(history if same else ()), found.log_likelihood]
+    relative = tuple(value - best.excess for value in history)
+    converged &= best.estimate.converged
+    return replace(best, estimate=replace(best.estimate, history=relative, converged=converged))
+
+
+def _propose(
+    last: Round, fit: Fit, settings: Settings, tried: list[tuple[Block, ...]]
+) -> Estimate | None:
+    """The maximum of a stand-in, or None if it has none, as may happen far from the truth."""
+    layout = last.estimate.layout
+    try:
+        proposal = fit(last.data, last.estimate)
+        if proposal.layout.blocks != layout.blocks and tried.count(proposal.layout.blocks) > 1:
+            return estimate(last.data, layout, settings, last.estimate)  # Ranks must not cycle.
+    except NoNoiseError:
+        return None
+    return proposal

@@ -1,0 +1,100 @@
+"""Scattered gaps in views that are not held: the fit in memory, in a few reads."""
+
+from collections import Counter
+from contextlib import contextmanager
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from oracle import assert_matches_oracle
+from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
+
+import mvfa  # noqa: F401
+from mvfa.engines import inference, plan, reduction, tiling
+
+SHAPES = {"wide": (40, (150, 90)), "tall": (500, (12, 9)), "mixed": (60, (200, 9))}
+
+
+@contextmanager
+def out_of_core():
+    """Make toy data take the routes of large data, in several tiles and pieces."""
+    with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
+        patch.setattr(tiling, "TILE_BYTES", 40_000)
+        patch.setattr(tiling, "PIECE_ENTRIES", 3000)
+        patch.setattr(plan, "SMALL_ENTRIES", 200)
+        patch.setattr(reduction, "SMALL_ENTRIES", 200)
+        patch.setattr(inference, "HELD_MATRIX_ENTRIES", 1)
+        yield
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("conditions", "scale"), [("general", "feature"), ("orthogonal", None)])
+def test_the_maximum_is_reached_in_few_reads(shape, conditions, scale):
+    ds, reads = with_gaps(toy(*SHAPES[shape]), 0.2, 0.05), Counter()
+    ds["a"].values += 1e6
+    options = {"ranks": RANKS, "conditions": conditions, "scale": scale, "n_starts": 1}
+    with out_of_core():
+        lazy = chunked(ds, 170, 70, lambda *chunk: reads.update([chunk]))
+        fit = lazy.sifa.fit("x", **options)
+    assert 2 < max(reads.values()) == fit.n_passes <= 10
+    assert fit.converged
+    assert np.diff(fit.history).min() > 0
+    assert_matches_oracle(fit, ds, 1e-7)
+    held = ds.sifa.fit("x", **options)
+    assert_same_fit(fit, held, 5e-3)
+    xr.testing.assert_allclose(fit.variance_explained(), held.variance_explained(), atol=0.02)
+
+
+@pytest.mark.parametrize("shape", ["wide", "tall"])
+def test_uneven_gaps_and_features_that_are_empty_constant_or_rare(shape):
+    ds = with_gaps(toy(*SHAPES[shape]), 0, 0.02)
+    (n, p), values = ds["a"].shape, ds["a"].values
+    values[: n // 2, : p // 3] = values[:, -1] = values[4:, -2] = np.nan
+    values[:, -3] = 7.0
+    options = {"ranks": RANKS, "n_starts": 1}
+    with pytest.warns(UserWarning, match="1 constant features"):
+        held = ds.sifa.fit("x", **options)
+        with out_of_core():
+            fit = chunked(ds, 100, 50).sifa.fit("x", **options)
+    assert fit.n_passes <= 12
+    assert fit.log_likelihood == pytest.approx(held.log_likelihood, abs=0.2)
+    xr.testing.assert_allclose(fit.loadings["a"], held.loadings["a"], atol=0.01)
+
+
+def test_tall_rounds_expect_the_covariance_of_the_gaps():
+    """With weak factors, filling gaps by their means alone converges to another point."""
+    ds = toy(*SHAPES["tall"])
+    ds = with_gaps(ds, 0, 0.2)
+    for seed, view in enumerate(ds.data_vars.values()):
+        view.values += 4 * np.random.default_rng(seed).standard_normal(view.shape)
+    options = {"ranks": {"joint": 1, "a": 1}, "n_starts": 1, "tol": 1e-9}
+    with out_of_core():
+        fit = ds.sifa.fit("x", **options)
+    assert_same_fit(fit, ds.sifa.fit("x", **options), 1e-3)
+
+
+@pytest.mark.parametrize("shape", ["wide", "tall"])
+def test_ranks_are_chosen_and_a_checkpoint_spares_every_round(shape, tmp_path, capsys):
+    ds = with_gaps(toy(*SHAPES[shape], ranks={"joint": 1, "a": 1}), 0, 0.05)
+    lazy, options = chunked(ds, -1, -1), {"n_starts": 1, "checkpoint": tmp_path / "saved"}
+    with out_of_core():
+        fit = lazy.sifa.fit("x", progress=True, **options)
+        again = lazy.sifa.fit("x", **options)
+    assert fit.ranks == {"joint": 1, "a": 1, "b": 0}
+    best = fit.rank_selection.scores.idxmin()
+    found = fit.rank_selection.scores["log_likelihood"].sel(candidate=best)
+    assert found.item() == pytest.approx(fit.log_likelihood, abs=1)
+    assert f"pass {fit.n_passes}" in capsys.readouterr().err
+    assert again.n_passes == 1
+    xr.testing.assert_identical(again.factors, fit.factors)
+
+
+def test_many_samples_with_gaps_are_transformed_piece_by_piece():
+    ds = with_gaps(toy(*SHAPES["tall"]), 0.2, 0.1)
+    fit = ds.sifa.fit("x", ranks=RANKS, scale="feature", n_starts=1)
+    for given in (ds, ds.drop_vars("a")):
+        factors, score = fit.transform(given), fit.score(given)
+        with out_of_core():
+            xr.testing.assert_allclose(fit.transform(chunked(given, 170, 5)), factors, atol=1e-10)
+            assert fit.score(given) == pytest.approx(score, rel=1e-12)
