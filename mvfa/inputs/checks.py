@@ -17,26 +17,36 @@ from mvfa.inputs.view import View
 
 
 def check_header(table: Table, labels: Array) -> None:
-    """A first row of numbers, under a label like those below it, is no header."""
+    """Doubt a header that looks like a row of values, and labels like a column of them."""
     corner = table.header[table.label]
     others = [
         table.header[j] for j in table.columns if j != table.label and j not in table.text_columns
     ]
-    if not others or not all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in others):
+    if not others or names.names_row_numbers(corner) or names.names_labels(corner):
         return
-    counted = any(map(names.COUNTING_SUMMARY.fullmatch, [corner, *labels[-5:]]))
-    numbered_like = re.search(r"\d", corner) and not names.names_row_numbers(corner)
-    if table.options.header_row or not corner or names.names_labels(corner):
-        return
-    if numbered_like or (counted and not names.names_features(corner)):
-        problem = (
-            f"{table.grid.place(None, table.label)}: {listing([corner, *others], 4)} looks like a "
-            "row of values, and the table needs a header that names its columns. If each sample "
-            "has a file, as with htseq-count, join them into one table. If this is the header, "
-            f"say so with header_row={table.grid.header_number}."
+    in_series = re.sub(r"\d+", "0", corner) == re.sub(r"\d+", "0", others[0])
+    if in_series and table.label not in table.text_columns and not table.options.label_column:
+        warn(
+            f"{table.path}: the numbers under {corner!r} were taken as labels, but that column is "
+            "named like the next. If the table has no labels, add a column of them; if these are "
+            f"the labels, say so with label_column={corner!r}."
         )
-        if counted or names.FEATURE_LABEL.match(corner):
-            raise ValueError(problem)
+    if table.options.header_row or names.is_plain_heading(corner):
+        return
+    if not all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in others):
+        return
+    problem = (
+        f"{table.grid.place(None, table.label)}: {listing([corner, *others], 4)} looks like a row "
+        "of values, and the table needs a header that names its columns. If each sample has a "
+        "file, as with htseq-count, join them into one table. If this is the header, say so with "
+        f"header_row={table.grid.header_number}."
+    )
+    counted = any(map(names.COUNTING_SUMMARY.fullmatch, [corner, *labels[-5:]]))
+    if counted or names.FEATURE_LABEL.match(corner):
+        raise ValueError(problem)
+    # Times, wavelengths and serial numbers head their columns in order.
+    steps = set(np.sign(np.diff([float(name) for name in others])))
+    if (len(others) < 3 or steps not in ({1}, {-1})) and not like_measurements(others):
         warn(problem)
 
 
@@ -118,7 +128,7 @@ def check_numbers(grid: Grid, values: Array, rows: Array, columns: list[int]) ->
         )
 
 
-def doubt(table: Table, view: View, chosen: Columns) -> None:
+def doubt(table: Table, turned: bool, view: View, chosen: Columns) -> None:
     """Warn of what was read as it stands, but may not be meant so."""
     features = view.features.tolist()
     known = (names.names_groups, names.marks_samples, names.marks_features, names.names_features)
@@ -139,12 +149,14 @@ def doubt(table: Table, view: View, chosen: Columns) -> None:
             f"{table.path} has {zeros} intensities of 0, which were read as measurements. If they "
             f"mean that nothing was quantified, give missing={ {table.options.name: 0} }."
         )
-    lineages = {x for x in features if "__" in x}
-    if parents := sorted(lineages.intersection(x.rpartition("|")[0] for x in lineages)):
+    parts = {x.rpartition("|")[0] for x in features if "__" in x}
+    if parents := sorted(parts.intersection(features)):
         warn(
-            f"{table.path} has taxa of several ranks, and those such as {parents[0]!r} are sums of "
-            "others. All were kept; drop_rows= leaves ranks out."
+            f"{table.path} has several taxonomic ranks, and features such as {parents[0]!r} are "
+            "sums of others. All were kept; drop_rows= leaves some out."
         )
+    if turned and len(features) > 3 and names.describes_samples(features[0]):
+        warn(f"{table.path}: if the row {features[0]!r} is no feature, drop it with drop_rows=.")
     if dates := list(filter(names.DATE_FOR_GENE.match, features)):
         warn(f"{table.path}: a spreadsheet seems to have turned genes into {listing(dates, 3)}.")
     if not table.row_numbers and not table.header[table.label] and len(chosen.values) > 2:

@@ -60,7 +60,12 @@ def _respell(views: dict[str, View], sheet: Sheet | None) -> None:
 
     reference: dict[str, None] = {}
     for name in sorted(labels, key=changed):
-        spelled = spelling.respell(labels[name], list(reference), paths[name])
+        # Tables that share no sample may still be linked through others.
+        linked = set(labels[name])
+        for _ in labels:
+            linked = linked.union(*(x for x in labels.values() if not linked.isdisjoint(x)))
+        loosely = linked.isdisjoint(reference)
+        spelled = spelling.respell(labels[name], list(reference), paths[name], loosely)
         reference |= dict.fromkeys(spelled)
         if name:
             views[name].samples = pd.Index(spelled, dtype=object)

@@ -71,7 +71,9 @@ def hint(table: Table) -> Hint:
         alike = [_mostly(names.LIKE_A_SAMPLE, labels) for labels in sides]
         long = len(sides[ROWS]) > max(_LONG, len(sides[HEADER]))
         doubt = alike[HEADER] or long or table.top
-        if by_structure or (doubt and not alike[ROWS]):
+        if (by_structure and (table.top or table.text_columns - {table.label})) or (
+            doubt and not alike[ROWS]
+        ):
             by_corner = set()
     votes = by_labels or by_structure | by_corner
     if len(votes) != 1:

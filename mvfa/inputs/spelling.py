@@ -25,6 +25,7 @@ def r_name(label: str) -> str:
 
 def stem(label: str) -> str:
     """A sample's name without the quantity, the folder and the file type around it."""
+    label = label.strip("'")  # deepTools quotes its headings so.
     if names.SPEAKS_OF_QUANTITY.search(label.lower()):
         quantity = next(filter(None, (x.fullmatch(label) for x in names.QUANTITIES)), None)
         label = quantity[1] if quantity else label
@@ -62,7 +63,9 @@ def embedded(label: str, known: Collection[str]) -> str | None:
     return max(found, key=len, default=None)
 
 
-def respell(labels: list[str], reference: list[str], owner: object) -> list[str]:
+def respell(
+    labels: list[str], reference: list[str], owner: object, loosely: bool = True
+) -> list[str]:
     """Labels in the spelling of the reference, wherever one label can only mean one other.
 
     R's changes and file endings are always undone. Looser likenesses count only between tables
@@ -74,7 +77,7 @@ def respell(labels: list[str], reference: list[str], owner: object) -> list[str]
     renamed = _pairs(labels, reference, lambda label: r_name(stem(label)))
     # One must be what R made of the other: CD4+ and CD4- both give CD4., and are not the same.
     renamed = {old: new for old, new in renamed.items() if _is_made_of(stem(old), stem(new))}
-    if not renamed and not ours & theirs:
+    if loosely and not renamed and not ours & theirs:
         renamed = _pairs(labels, reference, key) or _inside(labels, reference, owner)
     renamed = {old: new for old, new in renamed.items() if old not in theirs and new not in ours}
     if renamed:

@@ -1,6 +1,5 @@
 """Rows and columns that sum a table up, or remark on it, and so hold no measurements."""
 
-import re
 from itertools import takewhile
 
 import numpy as np
@@ -18,14 +17,14 @@ def value_rows(table: Table, labels: Array, columns: list[int]) -> Array:
     aside = matching(labels, table.options.drop_rows)
     aside |= [bool(names.COUNTING_SUMMARY.fullmatch(label)) for label in labels]
     for i in reversed(range(len(labels))):
-        prose = re.search(r": |( \S+){3}", labels[i])
+        prose = names.FOOTNOTE.search(labels[i])
         if not (prose and np.isnan(grid.values[top + i, columns]).all()):
             break
         aside[i] = True
         warn(f"{table.path}: the last row, {labels[i]!r}, has no values and was taken as a note.")
     left = np.flatnonzero(~aside)
     foot = list(takewhile(lambda i: _is_statistic(labels[i]), left[:0:-1]))
-    head = [i for i in left[:1] if names.names_summaries(labels[i])]
+    head = [i for i in left[:1] if _is_total(labels[i])]
     rest = top + np.setdiff1d(left, head + foot)
     for run in filter(None, (head, foot)):
         values = grid.part(rest, columns) if len(rest) else np.empty((0, len(columns)))
@@ -51,8 +50,12 @@ def value_rows(table: Table, labels: Array, columns: list[int]) -> Array:
     return top + np.flatnonzero(~aside)
 
 
+def _is_total(label: str) -> bool:
+    return names.names_summaries(label) or names.names_depths(label)
+
+
 def _is_statistic(label: str) -> bool:
-    return names.names_summaries(label) or names.names_statistics(label)
+    return _is_total(label) or names.names_statistics(label)
 
 
 def value_columns(table: Table, rows: Array, columns: list[int]) -> list[int]:
@@ -60,7 +63,7 @@ def value_columns(table: Table, rows: Array, columns: list[int]) -> list[int]:
     header, grid = table.header, table.grid
     columns = [j for j in columns if not names.COUNTING_SUMMARY.fullmatch(header[j])] or columns
     for j in (columns[-1], columns[0]) if len(columns) > 2 else ():
-        if names.names_summaries(header[j]) and header[j] not in table.options.columns:
+        if _is_total(header[j]) and header[j] not in table.options.columns:
             rest = [k for k in columns if k != j]
             if _summarises(grid.values[rows, j], grid.part(rows, rest).T):
                 columns = rest

@@ -63,8 +63,8 @@ class Table:
 
     @cached_property
     def _numeric(self) -> Array:
-        """The columns that hold numbers at the foot of the table, well below any such rows."""
-        foot = self.grid.values[-min(max(len(self.grid.values) // 3, 1), _SAMPLED) :]
+        """The columns that hold numbers in the lower part of the table, below any such rows."""
+        foot = self.grid.values[-min(max(2 * len(self.grid.values) // 3, 1), _SAMPLED) :]
         return np.flatnonzero(np.isfinite(foot).sum(0)[1:] > np.isinf(foot).sum(0)[1:]) + 1
 
     def is_wordy(self, i: int) -> bool:

@@ -50,7 +50,7 @@ def wide_view(table: Table, turned: bool, sheet: Collection[str], others: Collec
     else:
         view = View(grid.path, values, down, across, row_notes, column_notes)
     view.report = _report(table, turned, {*columns, *chosen.notes}, view)
-    doubt(table, view, chosen)
+    doubt(table, turned, view, chosen)
     return view
 
 

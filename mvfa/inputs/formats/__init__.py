@@ -11,9 +11,10 @@ from mvfa.inputs.formats.layouts import (
     preamble_length,
     recognise,
 )
-from mvfa.inputs.formats.names import names_features, names_labels, names_samples
+from mvfa.inputs.formats.names import FOOTNOTE, names_features, names_labels, names_samples
 
 __all__ = [
+    "FOOTNOTE",
     "Layout",
     "is_directive",
     "is_type_row",

@@ -35,8 +35,10 @@ names_sample_ids = _headings(f"sample{_NAME}?", "iid|parentsamplename")
 names_features = _headings(
     f"(pg|majority|first|external)?({_FEATURE}).*",
     "idref|ilmnid|targetid|trackingid|rowid|alignmentid|phenotypeid|rsid|chemid|accession",
-    "compositeelementref|hybridizationref|attribname",
+    "compositeelementref|hybridizationref|attribname|representativesequence",
 )
+is_plain_heading = _headings(f"(({_SAMPLE}|{_FEATURE})s?)+{_NAME}?|name|idref")
+"""Unlike `names_features`, this takes no label such as GeneA for a heading."""
 mentions_features = _headings(".*(gene|probe|protein|feature).*")
 names_row_numbers = _headings(r"|unnamed\d+|x\d?|v?1|index|level0|rownames?|row|rn|n[or]?")
 names_places = _headings("chr|chrom|chromosome(name)?|seqnames?|contig")
@@ -95,6 +97,9 @@ describes_samples = _headings(
     "age|sex|gender|bmi|time|day|visit|dose|replicate|plate|well|order|injection|phenotype"
 )
 names_summaries = _headings("(grand|row|col|column)?(totals?|sums?|means?|average)")
+names_depths = _headings(
+    "lib(rary)?size|total(reads|counts?)|(seq|sequencing|read)?depth|ncountrna"
+)
 names_statistics = _headings(
     "median|sd|stdev|stddev|std|standarddeviation|sem|cv|min|max|count",
     "(max|plate|[lu])?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
@@ -108,7 +113,9 @@ COUNTING_SUMMARY = re.compile(
     r"X?__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"  # htseq-count
     r"|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique"  # before 0.5.4
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"  # STAR
+    r"|UNMAPPED|UNINTEGRATED|UNGROUPED"  # HUMAnN
 )
+FOOTNOTE = re.compile(r"^[*\u2020]|^(?i:notes?|source|abbreviations)\b|: |( \S+){3}")
 DATE_FOR_GENE = re.compile(r"\d\d?-(Mar|Sep|Oct|Dec)$")
 """What Excel makes of MARCH1 and SEPT2."""
 DECOY = re.compile(r"(REV|CON)__")
@@ -118,6 +125,7 @@ FEATURE_LABEL = re.compile(
     r"ENS[A-Z]*[GTP]\d{6,}|[NX][MRP]_\d{5,}|cg\d{8}|rs\d{3,}|ILMN_\d+|\w+_at$|A_\d\d_P\d+"
     r"|(?i:z?otu|asv)_?\d+$|[dkpcofgs]__\w|[a-z]{3}-(?i:mir|let)-|HMDB\d+|FBgn\d+|WBGene\d+"
     r"|AT[1-5]G\d{5}|chr\w+[:_-]\d+|OID\d{5}|[OPQ]\d[A-Z\d]{3}\d(;|-\d+$)|(sp|tr)\|"
+    r"|(?i:unclassified|unassigned)$"
 )
 SAMPLE_LABEL = re.compile(
     r"GSM\d{4,}|[SED]R[RXS]\d{5,}|SAM[NED]A?\d{6,}|(?i:tcga|target|gtex)[-._]\w+[-._]\w"

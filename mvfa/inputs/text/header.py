@@ -39,6 +39,7 @@ class Header:
         cells = lines[top]
         body = [(n, row) for n, row in kept[top + 1 :] if not _is_remark(row, len(cells))]
         _check_quotes(path, [kept[top], *body], delimiter, len(cells))
+        body = _with_footnotes_filled(body, max((len(row) for _, row in body[:1]), default=0))
         width = max(_reach(row) for row in (cells, *(row for _, row in body)))
         if width < 2 or not body:
             raise ValueError(f"{path} has no table: it needs a column of labels and one of values.")
@@ -56,7 +57,7 @@ class Header:
         """The rows that hold something, each as wide as the header."""
         width, kept = len(self.cells), []
         _check_quotes(self.path, rows, self.delimiter, width)
-        for number, row in rows:
+        for number, row in _with_footnotes_filled(rows, width):
             if not any(map(str.strip, row)) or _is_remark(row, width):
                 continue
             if (self.delimiter and len(row) < width) or "".join(row[width:]).strip():
@@ -79,6 +80,16 @@ def _check_quotes(path: Path, rows: list[Row], delimiter: str, width: int) -> No
             inner = [line for cell in row for line in cell.split("\n")[1:]]
             if any(line.count(delimiter) >= max(width - 1, 1) for line in inner):
                 raise ValueError(f"{path}, row {number}: a quote is never closed.")
+
+
+def _with_footnotes_filled(rows: list[Row], width: int) -> list[Row]:
+    """A sentence below the table becomes a row without values, which is set aside later."""
+    end = len(rows)
+    while end > 1 and len(last := rows[end - 1][1]) <= 1:
+        if last and not formats.FOOTNOTE.search(last[0]):
+            break
+        end -= 1
+    return rows[:end] + [(n, row + [""] * (width - len(row))) for n, row in rows[end:]]
 
 
 def _reach(row: list[str]) -> int:
