@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.likelihoods import Likelihood
 from mvfa.engines.graph import Partials, Piece, ordered
 
 Scaling = Literal["view", "feature"] | None
@@ -25,6 +26,19 @@ The first alone could be real variation, in a view that lies far from zero as a 
 
 class InfiniteValueError(ValueError):
     """Its arguments are the view's name, the row and the column."""
+
+
+class InvalidValueError(InfiniteValueError):
+    """A value that a likelihood cannot have. The value and the likelihood's name follow."""
+
+
+def check_domain(piece: Piece, k: int, likelihood: Likelihood) -> None:
+    if not likelihood.quadratic:
+        block = piece.blocks[k]
+        if (invalid := likelihood.invalid(block) & ~np.isnan(block)).any():
+            row, column = np.argwhere(invalid)[0].tolist()
+            place = piece.names[k], piece.row + row, piece.column + column
+            raise InvalidValueError(*place, float(block[row, column]), likelihood.name)
 
 
 def gaps_in(piece: Piece, k: int = 0) -> Array:

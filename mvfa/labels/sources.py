@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mvfa._typing import Array
+from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.engines.survey import InfiniteValueError
 from mvfa.engines.tiling import Source
@@ -41,11 +42,21 @@ def naming_culprits(views: Sequence[LabelledSource], samples: Frame) -> Iterator
     try:
         yield
     except InfiniteValueError as error:
-        name, row, column = error.args
+        name, row, column, *more = error.args
         view = next(view for view in views if view.source.name == name)
+        place = (
+            f"sample {samples.describe([row])}, feature "
+            f"{view.features.describe([view.order[column]])}"
+        )
+        if not more:
+            raise ValueError(
+                f"View {name!r} has an infinite value at {place}. Correct it, or make it NaN."
+            ) from None
+        value, kind = more
         raise ValueError(
-            f"View {name!r} has an infinite value at sample {samples.describe([row])}, feature "
-            f"{view.features.describe([view.order[column]])}. Correct it, or make it NaN."
+            f"View {name!r} has the value {value:.10g} at {place}, but the likelihood {kind!r} "
+            f"takes only {LIKELIHOODS[kind].domain}. Give the raw values, make this one NaN, or "
+            "fit the view as 'gaussian'."
         ) from None
     except NoNoiseError as error:
         raise ValueError(

@@ -1,0 +1,1 @@
+"""The Bayesian estimator: variational EM, with every prior fitted to the data."""

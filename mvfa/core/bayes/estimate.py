@@ -1,0 +1,136 @@
+"""The whole estimator: a structure from the pilot, then the final ascent on the full views."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.ascent import Ascent, sweep
+from mvfa.core.bayes.factor_prior import Design
+from mvfa.core.bayes.factor_step import Problem, State
+from mvfa.core.bayes.given_ranks import fit_ranks
+from mvfa.core.bayes.pilot import Pilot, extend
+from mvfa.core.bayes.search import Found, search
+from mvfa.core.bayes.starts import ROUGH, Alone
+from mvfa.core.bayes.views import View
+from mvfa.core.blocks import Layout
+from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.regression.protocol import Function, Learner, Rows
+
+TOLERANCE_PER_ENTRY = 100.0
+"""The bound is a sum over entries, so ``tol`` is too: by default a run stops when three steps
+gain under 1 / 10,000 for each. By then its predictions of held-out entries no longer improve."""
+PILOT_STEPS = 100
+"""The most steps of a pilot that only starts the fit of the full views."""
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The covariate model. ``linear`` says that it is the ridge of `fit_prior`, and not tuned."""
+
+    learner: Learner
+    basis: Array
+    term: Array
+    linear: bool
+
+    def regress(self, targets: Array, weights: Array, rows: Array | slice = slice(None)) -> Function:
+        ones = np.ones(len(targets))
+        return self.learner.fit(Rows(self.basis[rows], ones, ones), targets, weights)
+
+    def design(self, function: Callable[[], Function]) -> Design:
+        """The basis itself; or for a tuned model, the span of what it has fitted, as one term."""
+        if self.linear:
+            return Design(self.basis, self.term)
+        ones = np.ones(len(self.basis))
+        fitted = function().on_rows(Rows(self.basis, ones, ones))
+        centred = fitted - fitted.mean(axis=0)
+        varies = np.linalg.norm(centred, axis=0) > 1e-7 * np.linalg.norm(fitted, axis=0)
+        span = orthonormal_basis(centred[:, varies]) * np.sqrt(len(ones))
+        return Design(span, np.zeros(span.shape[1], int))
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    max_iter: int
+    max_rank: int | None
+    seed: int
+    report: Callable[[float], None] = lambda bound: None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A posterior in the estimator's own units, with the record of its last run."""
+
+    problem: Problem
+    state: State
+    history: tuple[float, ...]
+    n_iter: int
+    converged: bool
+
+
+def working_response(state: State, means: Array) -> tuple[Array, Array]:
+    """What the views alone say of each score, and its precision as a measure of f(x).
+
+    With rho = Var[u | y] / sigma^2, they are f + (E[u | y] - f) / (1 - rho) and (1 - rho) / sigma^2.
+    """
+    visible = ~state.structure.depth
+    informed = np.maximum(1 - state.factors.variance / state.prior.variance, 0)[:, visible]
+    informed *= informed > 1e-3 * informed.max(axis=0)
+    informed[:, ~informed.any(axis=0)] = 1.0
+    residuals = (state.factors.mean - means)[:, visible] / np.where(informed, informed, np.inf)
+    return means[:, visible] + residuals, informed / state.prior.variance[visible]
+
+
+class Estimator:
+    """Holds what the views show alone, which the choice of an estimator has use for too."""
+
+    def __init__(
+        self, views: Sequence[View], pilot: Pilot, covariates: Covariates, settings: Settings
+    ) -> None:
+        self.views, self.pilot, self.covariates, self.settings = views, pilot, covariates, settings
+        empty = Design.empty(len(pilot.rows))
+        alone = [Alone.of(view, empty, settings.max_rank) for view in pilot.views]
+
+        def on_components() -> Function:
+            parts = [each.components.scores[:, : max(each.components.rank, 1)] for each in alone]
+            present = np.column_stack([view.present for view in pilot.views])
+            weights = np.repeat(present, [part.shape[1] for part in parts], axis=1)
+            return covariates.regress(np.hstack(parts), weights.astype(float), pilot.rows)
+
+        self.design = covariates.design(on_components)
+        self.problem = Problem([each.view for each in alone], pilot.design(self.design))
+        self.alone = [replace(each, design=self.problem.design) for each in alone]
+
+    def search(self, partial: bool = True) -> Found:
+        """Choose the blocks on the pilot."""
+        return search(self.problem, self.alone, partial, self.settings.seed)
+
+    def start(self, layout: Layout) -> State:
+        """A rough fit of the pilot at given ranks."""
+        return fit_ranks(self.problem, self.alone, layout, self.settings.seed)
+
+    def finish(self, state: State) -> Estimate:
+        """Take a rough fit of the pilot to convergence on the full views."""
+        settings, problem, design = self.settings, self.problem, self.design
+        if not self.covariates.linear and state.scores.shape[1]:
+            response = working_response(state, state.prior.means(problem.design))
+            design = self.covariates.design(
+                lambda: self.covariates.regress(*response, self.pilot.rows)
+            )
+            problem = replace(problem, design=self.pilot.design(design))
+            state = sweep(problem, state.structure, state.factors, state.loadings)
+        tolerance, streamed = TOLERANCE_PER_ENTRY * settings.tol, not self.pilot.covers(self.views)
+        if streamed:
+            rough = max(tolerance, ROUGH / 10) * problem.n_entries
+            state = Ascent(problem, state).run(rough, PILOT_STEPS).state
+            pairs = zip(self.views, problem.views, strict=True)
+            views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
+            problem = Problem(views, design)
+            state = extend(problem, self.pilot, state)
+        ascent = Ascent(problem, state, settings.report)
+        del state
+        ascent.run(tolerance * problem.n_entries, settings.max_iter - 1, frugal=streamed)
+        history = tuple(ascent.history)
+        return Estimate(problem, ascent.state, history, ascent.n_iter, ascent.converged)

@@ -1,0 +1,140 @@
+"""Given q(V), the bound, and the update of q(U)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from mvfa._typing import Array
+from mvfa.core.bayes.factor_prior import Design, FactorPrior
+from mvfa.core.bayes.loading_step import TINY, within_reach
+from mvfa.core.bayes.state import Factors, Loadings, Structure
+from mvfa.core.bayes.views import View
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is fitted."""
+
+    views: Sequence[View]
+    design: Design
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.design.matrix)
+
+    @property
+    def n_entries(self) -> int:
+        return sum(view.n_entries for view in self.views)
+
+
+@dataclass(frozen=True)
+class State:
+    """A variational posterior with its priors, its bound, and the bound's slope in the factors."""
+
+    structure: Structure
+    factors: Factors
+    prior: FactorPrior
+    loadings: tuple[Loadings, ...]
+    bound: float
+    gradient: Array
+    information: tuple[Array, ...]
+    """For each view, E[V' W V] of an average sample that has it."""
+
+    @property
+    def scores(self) -> Array:
+        """The means of the factors, without the corrections of depth."""
+        return self.factors.mean[:, ~self.structure.depth]
+
+    @property
+    def newton_step(self) -> Array:
+        """The covariance times the gradient, which is exact for complete Gaussian views."""
+        basis = self.factors.basis
+        return (self.gradient @ basis * self.factors.scales) @ basis.T
+
+
+def view_information(view: View, loadings: Loadings, total_weight: Array) -> Array:
+    weight = total_weight / view.n_present
+    return loadings.mean * weight @ loadings.mean.T + np.diag(loadings.variance @ weight)
+
+
+def _basis(structure: Structure, prior: FactorPrior, information: Sequence[Array]) -> Array:
+    """A with A A' the covariance of an average sample that has all views.
+
+    A is triangular by blocks, so a view involves only its own and the shared columns. Within a
+    block it also diagonalises the prior, and so suits samples with any multiple of the weights.
+    """
+    precision = np.diag(1 / prior.variance)
+    for own, matrix in zip(structure.own, information, strict=True):
+        precision[own[:, None], own] += matrix
+    if not len(precision):
+        return precision
+    upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
+    basis = scipy.linalg.lapack.dtrtri(upper.T, lower=True)[0]
+    for own in structure.blocks.values():
+        columns = basis[:, own]
+        basis[:, own] = columns @ np.linalg.eigh(columns.T / prior.variance @ columns)[1]
+    return basis
+
+
+def evaluate(
+    problem: Problem,
+    structure: Structure,
+    factors: Factors,
+    prior: FactorPrior,
+    loadings: Sequence[Loadings],
+    information: Sequence[Array],
+) -> State:
+    """Update the covariances of q(U), and find the bound and its gradient in the means."""
+    basis = _basis(structure, prior, information)
+    # The entries are evaluated at the present covariances, as the new basis sees them. The bound
+    # is then carried to the new scales along its slope, which for a Gaussian view is exact.
+    seen = np.linalg.solve(basis, factors.basis)
+    factors = Factors(factors.mean, basis, factors.scales @ (seen**2).T)
+    residuals = factors.mean - prior.means(problem.design)
+    gradient = -residuals / prior.variance
+    bound = np.vdot(residuals, gradient) / 2 - prior.cost.sum()
+    bound -= problem.n_samples / 2 * np.log(prior.variance).sum()
+    precision = np.tile(1 / prior.variance @ basis**2, (problem.n_samples, 1))
+    for view, fitted, own in zip(problem.views, loadings, structure.own, strict=True):
+        columns, axes = factors.axes(own)
+        operands = factors.operands(own, view), fitted.operands(axes)
+        sums = view.entries.sums("derivatives", "samples", *operands)
+        cuts = np.cumsum([len(columns), len(own), len(own)])
+        turned, variance, linear, constant = np.split(sums["weight"], cuts, axis=1)
+        mean = operands[0]["mean"][:, :-1]
+        gradient[:, own] += sums["slope"][:, :-1] - variance * mean - linear / 2
+        of_view = turned + variance @ axes**2
+        precision[:, columns] += of_view
+        bound += sums["total"][0] + fitted.dispersion.constant - fitted.divergence
+        if view.likelihood.quadratic:  # The total lacks the variances of the loadings.
+            bound -= (np.vdot(variance * mean + linear, mean) + constant.sum()) / 2
+        else:  # The total has the old scales in it.
+            bound += np.vdot(of_view, factors.scales[:, columns]) / 2
+    # At scales = 1 / precision, the terms that are linear in them cancel the entropy's constant.
+    bound += problem.n_samples * np.linalg.slogdet(basis)[1] - np.log(precision).sum() / 2
+    factors = replace(factors, scales=1 / precision)
+    return State(structure, factors, prior, (*loadings,), float(bound), gradient, (*information,))
+
+
+def factor_move(problem: Problem, state: State) -> Array:
+    """`State.newton_step`, at the length that is best for each sample."""
+    move = state.newton_step
+    curvature, longest = move**2 @ (1 / state.prior.variance), np.full(len(move), np.inf)
+    for k, (view, own) in enumerate(zip(problem.views, state.structure.own, strict=True)):
+        part, fitted, information = move[:, own], state.loadings[k], state.information[k]
+        share = view.observed * (view.n_present / view.n_entries)
+        if not view.uneven:
+            curvature += share * np.einsum("if,if->i", part @ information, part)
+            continue
+        rows, columns = state.factors.operands(own, view), fitted.operands(state.factors.axes(own)[1])
+        rows["move"], columns["move"] = part, fitted.mean.T
+        sums = view.entries.sums("curvature", "samples", rows, columns)
+        # The entries measure the means of the loadings alone. Their variances add to the diagonal.
+        second = np.sum(fitted.mean**2 + fitted.variance, axis=1) + TINY
+        uncertain = np.diagonal(information) * fitted.variance.sum(axis=1) / second
+        curvature += sums["curvature"] + share * (part**2 @ uncertain)
+        longest = within_reach(longest, view, sums["reach"])
+    length = np.einsum("if,if->i", move, state.gradient) / np.maximum(curvature, 1e-300)
+    return move * np.minimum(length, longest)[:, None]

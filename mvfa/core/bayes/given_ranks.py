@@ -1,0 +1,55 @@
+"""Starts for ranks that the caller has chosen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.agreement import Shared, Signal, take
+from mvfa.core.bayes.factor_step import Problem, State
+from mvfa.core.bayes.search import as_columns
+from mvfa.core.bayes.starts import Alone, Column, begin, settle
+from mvfa.core.blocks import Layout
+
+SPARE_COMPONENTS = 3
+"""A shared factor need not be among the very strongest of each of its views."""
+
+
+def _columns(
+    views: Sequence[Alone], layout: Layout, known: Array, spare: int, seed: int
+) -> list[Column]:
+    """Give each block in turn the directions that its views agree on best, ``known`` aside."""
+    signals, shared, own = [], list[Shared](), [view.matrix[:, :0] for view in views]
+    for view, factors in zip(views, layout.of_view, strict=True):
+        scores = view.components.scores[:, : len(factors) + spare]
+        signals.append(Signal.of(scores, view.matrix, view.residualiser(known)))
+    for block in layout.blocks:
+        if len(block.views) == 1:
+            own[block.views[0]] = signals[block.views[0]].leading(block.rank)
+            continue
+        joined = np.hstack([signals[k].weighted for k in block.views])
+        common = np.linalg.svd(joined, full_matrices=False)[0][:, : block.rank]
+        shared += take(signals, block.views, common)
+    columns = as_columns(views, shared, own)
+    # Views with fewer dimensions than ranks leave some factors with nothing to start from.
+    generator = np.random.default_rng(seed)
+    for block in layout.blocks:
+        lacking = block.rank - sum(touched == block.views for touched, _ in columns)
+        columns += [(block.views, z) for z in generator.standard_normal((lacking, len(known)))]
+    return columns
+
+
+def fit_ranks(problem: Problem, views: Sequence[Alone], layout: Layout, seed: int) -> State:
+    """The best rough fit from a few starts, which differ in what they call shared."""
+    views = [
+        replace(view, max_rank=len(own) + SPARE_COMPONENTS)
+        for view, own in zip(views, layout.of_view, strict=True)
+    ]
+    design = problem.design.matrix
+    recipes = [(design, 0)]
+    if any(len(block.views) > 1 for block in layout.blocks):
+        recipes += [(design, SPARE_COMPONENTS), *[(design[:, :0], 0)] * bool(design.size)]
+    dispersions = [view.dispersion for view in views]
+    starts = (begin(problem, _columns(views, layout, *way, seed), dispersions) for way in recipes)
+    return max((settle(problem, start, prune=False) for start in starts), key=lambda x: x.bound)

@@ -1,0 +1,111 @@
+"""The factors of any samples at fixed loadings, where a view has a link: Laplace's method.
+
+At the mode, each view's log-likelihood is replaced by its quadratic expansion. From there on the
+view is a `Projection`, just as a Gaussian one is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.loading_step import MAX_REACH
+from mvfa.core.likelihoods import Likelihood
+from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.posterior import Projection
+
+NEWTON_STEPS = 60
+SETTLED = 1e-3
+"""A Newton step that gains less log-density than this is a sample's last: it squares the error."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some samples of one view, with eta = offset + intercept + loadings u + a depth's error."""
+
+    likelihood: Likelihood
+    values: Array
+    """0 in the gaps."""
+    observed: Array
+    offset: Array
+    intercept: Array
+    loadings: Array
+    parameter: Array
+    depth_variance: float
+    own: Array
+    """Its factors."""
+
+
+class _Expansion:
+    """One view's log-likelihood about some factors, the error of its depth last among them."""
+
+    def __init__(self, view: Rows, position: int) -> None:
+        self.view, self.axes, loadings = view, view.own, view.loadings
+        if view.depth_variance:
+            self.axes = np.append(view.own, position)
+            loadings = np.column_stack([loadings, np.ones(len(loadings))])
+        self.loadings, self.outer = loadings, packed_outer(loadings).astype(view.values.dtype)
+
+    def at(self, point: Array, rows: Array) -> tuple[Array, Array, float]:
+        """The gradient and the curvature of some rows, and their total log-likelihood."""
+        view, dtype = self.view, self.view.values.dtype
+        predictor = point[:, self.axes] @ self.loadings.T + view.intercept + view.offset[rows, None]
+        values, observed = view.values[rows], view.observed[rows]
+        found = view.likelihood.expand(
+            values, observed, predictor.astype(dtype), None, view.parameter.astype(dtype)
+        )
+        curvature = unpack((found.weight @ self.outer).astype(float), len(self.axes))
+        return found.slope @ self.loadings, curvature, float(found.log_likelihood.sum())
+
+    def reach(self, move: Array) -> Array:
+        if self.view.likelihood.quadratic:
+            return np.zeros(len(move))
+        return np.abs(move[:, self.axes] @ self.loadings.T).max(axis=1)
+
+
+def projections_at_mode(
+    views: Sequence[Rows], means: Array, variance: Array
+) -> tuple[list[Projection], Array]:
+    """Each view as a projection with unit noise, and ``(sample, view)`` errors of log depth."""
+    n, n_factors = means.shape
+    parts = [_Expansion(view, n_factors + k) for k, view in enumerate(views)]
+    precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
+    centre = np.pad(means, [(0, 0), (0, len(views))])
+    point, active, last = centre.copy(), np.arange(n), np.zeros_like(centre)
+    longest = np.full(n, MAX_REACH)
+    # A quadratic is the same wherever it is expanded.
+    for _ in range(0 if all(view.likelihood.quadratic for view in views) else NEWTON_STEPS):
+        gradient = (centre - point)[active] * precision
+        hessian = np.tile(np.diag(precision), (len(active), 1, 1))
+        for part in parts:
+            slope, curvature, _ = part.at(point[active], active)
+            gradient[:, part.axes] += slope
+            hessian[:, part.axes[:, None], part.axes] += curvature
+        move = np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        gain = np.einsum("if,if->i", move, gradient) / 2
+        reach = np.max([part.reach(move) for part in parts], axis=0)
+        # The density is concave, so a slope against the last move means that it overshot.
+        longest[active] *= np.where(np.sum(gradient * last[active], axis=1) < -gain, 0.5, 1.2)
+        move *= np.minimum(1, longest[active] / np.maximum(reach, 1e-300))[:, None]
+        point[active] += move
+        last[active] = move
+        if not len(active := active[gain > SETTLED]):
+            break
+    return [_projection(part, point) for part in parts], point[:, n_factors:]
+
+
+def _projection(part: _Expansion, point: Array) -> Projection:
+    """l(u) = s'u - u'G u / 2 - squares / 2, with the error of the depth integrated out."""
+    view, mode = part.view, point[:, part.axes]
+    slope, gram, total = part.at(point, np.arange(len(point)))
+    scores = slope + np.einsum("ifg,ig->if", gram, mode)
+    total += np.vdot(view.likelihood.normaliser(view.values, view.parameter), view.observed)
+    squares = np.vdot(mode, scores + slope) - 2 * total
+    if view.depth_variance:
+        pivot, column = gram[:, -1, -1] + 1 / view.depth_variance, gram[:, :-1, -1]
+        squares += np.sum(np.log(pivot * view.depth_variance) - scores[:, -1] ** 2 / pivot)
+        scores = scores[:, :-1] - column * (scores[:, -1] / pivot)[:, None]
+        gram = gram[:, :-1, :-1] - column[:, :, None] * (column / pivot[:, None])[:, None]
+    # With no entries to count, `Evidence` adds no normal constant of its own.
+    return Projection(scores, gram, float(squares), view.observed.any(axis=1), 0.0)

@@ -1,0 +1,94 @@
+"""The search for the blocks: each view alone, then what they agree on, then all together.
+
+To start from the joined views, with every factor free to load everywhere, invents shared factors.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.agreement import Shared, Signal, shared_directions
+from mvfa.core.bayes.ascent import Ascent, restructured, worth
+from mvfa.core.bayes.components import varimax
+from mvfa.core.bayes.factor_step import Problem, State
+from mvfa.core.bayes.starts import ROUGH, ROUGH_STEPS, Alone, Column, begin
+from mvfa.core.bayes.widening import widened_support
+
+SHARED_THROUGH_COVARIATES = 0.93
+"""Individual factors that the same covariates drive also agree, but seldom as closely as this."""
+WIDENING_ROUNDS = 2
+
+Ranks = dict[tuple[int, ...], int]
+
+
+@dataclass(frozen=True)
+class Found:
+    state: State
+    tried: list[tuple[Ranks, float]]
+    """The ranks of each structure that was fitted, with its bound."""
+
+
+def as_columns(views: Sequence[Alone], shared: Sequence[Shared], own: Sequence[Array]) -> list[Column]:
+    """Starting factors: each block turned so that its loadings are sparse."""
+    blocks: dict[tuple[int, ...], list[Array]] = {}
+    for direction in shared:
+        seen = np.sum([views[k].view.present for k in direction.views], axis=0)
+        blocks.setdefault(direction.views, []).append(direction.total / np.maximum(seen, 1))
+    blocks |= {(k,): list(scores.T) for k, scores in enumerate(own) if scores.shape[1]}
+    return [
+        (block, column)
+        for block, scores in blocks.items()
+        for column in varimax(np.array(scores).T, np.hstack([views[k].matrix for k in block])).T
+    ]
+
+
+def _first_columns(views: Sequence[Alone], partial: bool, seed: int) -> list[Column]:
+    design = views[0].design.matrix
+    signals = [Signal.of(view.scores, view.matrix, view.residualiser(design)) for view in views]
+    shared = shared_directions(signals, partial, seed)
+    if design.size:
+        pairs = zip(signals, views, strict=True)
+        signals = [Signal.of(left.scores, view.matrix, view.residualiser()) for left, view in pairs]
+        shared += shared_directions(signals, partial, seed, SHARED_THROUGH_COVARIATES)
+    own = []
+    for view, left in zip(views, signals, strict=True):
+        taken = view.scores.shape[1] - left.scores.shape[1]
+        own.append(left.leading(max(view.fit.scores.shape[1] - taken, 0)))
+    return as_columns(views, shared, own)
+
+
+def _within_limits(problem: Problem, state: State, support: Array, max_rank: int) -> Array:
+    """Take the least useful factors from a view that has too many, its individual ones first."""
+    value = worth(problem, state)
+    for row in support:
+        own = np.flatnonzero(row & ~state.structure.depth)
+        order = np.lexsort((-value[own], support[:, own].sum(axis=0) == 1))
+        row[own[order[max_rank:]]] = False
+    return support
+
+
+def search(problem: Problem, views: Sequence[Alone], partial: bool, seed: int) -> Found:
+    """Without ``partial``, a factor belongs to one view or to all."""
+    tried: list[tuple[Ranks, float]] = []
+
+    def fitted(state: State) -> State:
+        ascent = Ascent(problem, state, partial=partial)
+        state = ascent.run(ROUGH * problem.n_entries, ROUGH_STEPS, prune=True).state
+        tried.append((state.structure.ranks, state.bound))
+        return state
+
+    if len(views) == 1:
+        return Found(fitted(views[0].fit), tried)
+    dispersions = [view.fit.loadings[0].dispersion for view in views]
+    state = fitted(begin(problem, _first_columns(views, partial, seed), dispersions))
+    for _ in range(WIDENING_ROUNDS):
+        support, now = widened_support(views, state), state.structure.support
+        if not partial:
+            support = np.where(support.all(axis=0), support, now)
+        support = _within_limits(problem, state, support, views[0].max_rank)
+        if np.array_equal(support, now):
+            break
+        state = fitted(restructured(problem, state, support))
+    return Found(state, tried)

@@ -1,0 +1,148 @@
+"""The variational posterior: q(U) over the samples, and q(V) over each view's features."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.tiles import Operands
+from mvfa.core.bayes.views import View
+from mvfa.core.likelihoods.protocol import Dispersion
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Which factor loads on which view. The most widely shared factors come first."""
+
+    support: Array
+    """``(view, factor)``, boolean."""
+    depth: Array
+    """``(factor,)``: whether it corrects a count view's size factors. Its loadings are all 1."""
+
+    @cached_property
+    def own(self) -> list[Array]:
+        """The factors of each view."""
+        return [np.flatnonzero(row) for row in self.support]
+
+    @cached_property
+    def blocks(self) -> dict[tuple[int, ...], Array]:
+        """The factors of each set of views, depth included."""
+        found: dict[tuple[int, ...], list[int]] = {}
+        for factor, column in enumerate(self.support.T):
+            found.setdefault(tuple(np.flatnonzero(column).tolist()), []).append(factor)
+        return {views: np.array(factors) for views, factors in found.items()}
+
+    @cached_property
+    def ranks(self) -> dict[tuple[int, ...], int]:
+        sizes = {views: int(np.sum(~self.depth[own])) for views, own in self.blocks.items()}
+        return {views: size for views, size in sizes.items() if size}
+
+    @cached_property
+    def contains(self) -> Array:
+        """``(f, g)``: whether f loads on every view of g."""
+        return ~(~self.support.T @ self.support)
+
+    def in_order(self) -> tuple["Structure", Array]:
+        """Sorted into blocks, without the factors that load nowhere; and their old positions."""
+        blocks = sorted(self.blocks.items(), key=lambda item: (-len(item[0]), item[0]))
+        order = np.concatenate([np.empty(0, int), *(own for views, own in blocks if views)])
+        return Structure(self.support[:, order], self.depth[order]), order
+
+
+@dataclass(frozen=True)
+class Factors:
+    """q(u_i) = N(mean_i, A diag(scales_i) A'), with one basis A for all samples.
+
+    Samples that have the same weights, as complete ones do, lose nothing by this form. The
+    others cost O(r) each in place of O(r^2).
+    """
+
+    mean: Array
+    basis: Array
+    scales: Array
+
+    @classmethod
+    def at(cls, mean: Array, variance: Array | float = 0.01) -> "Factors":
+        return cls(mean, np.eye(mean.shape[1]), np.broadcast_to(variance, mean.shape))
+
+    @cached_property
+    def variance(self) -> Array:
+        """``(sample, factor)``: the diagonal of each covariance."""
+        return self.scales @ (self.basis**2).T
+
+    @cached_property
+    def total_covariance(self) -> Array:
+        return self.basis * self.scales.sum(axis=0) @ self.basis.T
+
+    def axes(self, own: Array) -> tuple[Array, Array]:
+        """The columns of A that some factors involve, and that part of A."""
+        columns = np.flatnonzero(self.basis[own].any(axis=0))
+        return columns, self.basis[own[:, None], columns]
+
+    def operands(self, own: Array, view: View) -> Operands:
+        """[u, 1] and [scales, E u^2, u, 1]; see `Loadings.operands`."""
+        columns, axes = self.axes(own)
+        mean, scales = self.mean[:, own], self.scales[:, columns]
+        spread = np.hstack([scales, mean**2 + scales @ (axes**2).T, mean, np.ones((len(mean), 1))])
+        operands = {"mean": spread[:, -len(own) - 1 :], "spread": spread}
+        return operands if view.offset is None else operands | {"offset": view.offset}
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """q(V) of one view, independent over its entries. The arrays are ``(factor, feature)``.
+
+    The intercept depends on the loadings, b = intercept - centre'(v - mean), where ``centre``
+    is the feature's weighted mean of the factors. That is exact for a Gaussian view.
+    """
+
+    mean: Array
+    variance: Array
+    slope: Array
+    """How hard the prior pulls each mean towards 0."""
+    centre: Array
+    precision: Array
+    """What the data gave each loading in the last step; 0 before the first."""
+    intercept: Array
+    weights: Array
+    """``(factor, grid)``: the mixture weights of the prior."""
+    dispersion: Dispersion
+    divergence: float = 0.0
+    log_bayes_factors: Array | None = None
+
+    @classmethod
+    def zero(cls, view: View, depth: Array) -> "Loadings":
+        intercept, dispersion = view.likelihood.start(view.margins, view.unit)
+        zeros = np.zeros((len(depth), view.n_features))
+        weights = np.full((len(depth), len(view.grid)), 1 / len(view.grid))
+        return cls(zeros + depth[:, None], zeros, zeros, zeros, zeros, intercept, weights, dispersion)
+
+    @property
+    def by_factor(self) -> tuple[Array, ...]:
+        return self.mean, self.variance, self.slope, self.centre, self.precision
+
+    def take(self, factors: Array) -> "Loadings":
+        """The loadings of some factors. One at the position -1 is new, and starts from 0."""
+        new = (factors < 0)[:, None]
+
+        def rows(array: Array, default: float = 0.0) -> Array:
+            padded = np.vstack([array, np.zeros(array.shape[1])])
+            return np.where(new, default, padded[factors])
+
+        mean, variance, slope, centre, precision = map(rows, self.by_factor)
+        weights = rows(self.weights, 1 / self.weights.shape[1])
+        return Loadings(mean, variance, slope, centre, precision, self.intercept, weights, self.dispersion)
+
+    def operands(self, axes: Array) -> Operands:
+        """Var[eta] = scales'(A'v)^2 + Var[v]'E[(u - centre)^2], as a product with the samples'."""
+        shifted = self.variance * self.centre
+        constant = np.einsum("fj,fj->j", shifted, self.centre)
+        spread = np.vstack([(axes.T @ self.mean) ** 2, self.variance, -2 * shifted, constant])
+        mean = np.vstack([self.mean, self.intercept])
+        return {"mean": mean.T, "spread": spread.T, "parameter": self.dispersion.parameter}
+
+    def mixed(self, matrix: Array, level: Array) -> "Loadings":
+        """The means that go with the factors (U - level) M^-1; a start for the next step."""
+        intercept = self.intercept + level @ self.mean
+        return replace(self, mean=matrix @ self.mean, intercept=intercept)

@@ -1,0 +1,8 @@
+"""How a view's entries scatter about their linear predictor. `protocol` has the interface."""
+
+from mvfa.core.likelihoods.binary import Binary
+from mvfa.core.likelihoods.counts import Counts
+from mvfa.core.likelihoods.gaussian import Gaussian
+from mvfa.core.likelihoods.protocol import Likelihood
+
+LIKELIHOODS: dict[str, Likelihood] = {each.name: each for each in (Gaussian(), Counts(), Binary())}

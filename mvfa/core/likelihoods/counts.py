@@ -1,0 +1,130 @@
+"""Negative binomial counts with a log link: the variance is mu + mu^2 / theta."""
+
+import numpy as np
+from scipy import special
+
+from mvfa._typing import Array
+from mvfa.core.likelihoods.logistic import expand_logistic
+from mvfa.core.likelihoods.protocol import Dispersion, Expansion, Margins
+
+THETA_RANGE = (1e-3, 1e3)
+"""At the upper end counts are Poisson for all purposes, and float32 still resolves 1 - p."""
+LEAST_PRIOR_VARIANCE = 0.25
+"""Of log theta. Without it the point estimates and their prior would shrink each other to one."""
+LARGEST_LOG_MEAN = 60.0
+"""Keeps an expected count finite, in float32 too, for factors far outside the fitted ones."""
+
+
+def tally(values: Array) -> Array:
+    """`Margins.tally` of a block of counts, whose gaps are NaN or 0."""
+    positive = values > 0
+    return merged_tally(np.nonzero(positive)[1], values[positive], None)
+
+
+def merged_tally(feature: Array, value: Array, frequency: Array | None) -> Array:
+    """One row for each distinct pair of feature and value."""
+    levels, level = np.unique(value, return_inverse=True)
+    size = max(len(levels), 1)
+    pairs, pair = np.unique(feature.astype(np.int64) * size + level, return_inverse=True)
+    frequencies = np.bincount(pair, frequency, len(pairs))
+    return np.column_stack([pairs // size, levels[pairs % size], frequencies]).astype(float)
+
+
+def _log_binomial(values: Array, theta: Array) -> Array:
+    """log [Gamma(y + theta) / (Gamma(theta) y!)], for y above 0."""
+    return -special.betaln(values, theta) - np.log(values)
+
+
+class Counts:
+    """The parameter of a feature is theta = 1 / alpha, with a normal prior on its logarithm.
+
+    In x = eta - log theta the likelihood is logistic, with y successes and theta failures.
+    """
+
+    name = "counts"
+    quadratic = False
+    has_depth = True
+    domain = "whole numbers that are not negative"
+
+    def invalid(self, values: Array) -> Array:
+        return (values < 0) | (values != np.rint(values))
+
+    def standardise(self, margins: Margins) -> tuple[Array, Array]:
+        return np.zeros(len(margins.mean)), np.ones(len(margins.mean))
+
+    def start(self, margins: Margins, unit: Array) -> tuple[Array, Dispersion]:
+        # Half a count, Jeffreys' prior, keeps the logarithm finite.
+        intercept = np.log((margins.mean * margins.count + 0.5) / np.maximum(margins.exposure, 1))
+        excess = margins.squares / np.maximum(margins.count, 1) - margins.mean
+        theta = np.clip(margins.mean**2 / np.maximum(excess, 1e-12), 0.3, 10.0)
+        return intercept, Dispersion(theta)
+
+    def linearise(self, values: Array, predictor: Array) -> Array:
+        return np.log1p(values) - np.logaddexp(0, predictor)
+
+    def expand(
+        self,
+        values: Array,
+        observed: Array | None,
+        predictor: Array,
+        variance: Array | None,
+        parameter: Array,
+    ) -> Expansion:
+        predictor -= np.log(parameter)
+        failures = parameter if observed is None else observed * parameter
+        return expand_logistic(values, failures, predictor, variance)
+
+    def refit(
+        self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
+    ) -> Dispersion:
+        """One Newton step in log theta. The last two statistics are the sums of l' and of w."""
+        log_q, p, slope, weight = statistics.T
+        feature, value, frequency = margins.tally.T
+        feature, log_theta = feature.astype(int), np.log(old.parameter)
+        theta, size = old.parameter[feature], len(log_theta)
+
+        def of_gammas(function: np.ufunc) -> Array:
+            change = function(value + theta) - function(old.parameter)[feature]
+            return np.bincount(feature, frequency * change, size)
+
+        common = log_q + old.parameter * of_gammas(special.digamma)
+        gradient = common - slope
+        curvature = weight - common - 2 * p - old.parameter**2 * of_gammas(_trigamma)
+        centre, variance = old.prior or (float(np.median(log_theta)), 4.0)
+        step = (gradient - (log_theta - centre) / variance) / (
+            np.maximum(curvature, np.abs(gradient)) + 1 / variance  # So no step is above 1.
+        )
+        log_theta = np.clip(log_theta + step, *np.log(THETA_RANGE))
+        centre, variance = log_theta.mean(), log_theta.var() + LEAST_PRIOR_VARIANCE
+        theta = np.exp(log_theta)
+        constant = frequency @ _log_binomial(value, theta[feature]) - size / 2 * np.log(variance)
+        return Dispersion(theta, (float(centre), float(variance)), float(constant))
+
+    def noise(self, parameter: Array) -> Array:
+        return 1 / parameter
+
+    parameter = noise
+
+    def normaliser(self, values: Array, parameter: Array) -> Array:
+        result, positive = np.zeros(values.shape), values > 0
+        theta = np.broadcast_to(parameter, values.shape)[positive]
+        result[positive] = _log_binomial(values[positive].astype(float), theta)
+        return result
+
+    def mean(self, predictor: Array) -> Array:
+        return np.exp(np.minimum(predictor, LARGEST_LOG_MEAN))
+
+    def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
+        """Poisson's, which is the limit of a large theta, if no parameter is given."""
+        mean = np.maximum(mean, 1e-16)
+        poisson = special.kl_div(values, mean)
+        if parameter is None:
+            return 2 * poisson
+        return 2 * (poisson - special.kl_div(values + parameter, mean + parameter))
+
+
+def _trigamma(x: Array) -> Array:
+    """The asymptotic series at x + 2, and two steps down; good to five digits, and fast."""
+    inverse = 1 / (x + 2)
+    series = inverse * (1 + inverse * (1 / 2 + inverse * (1 / 6 - inverse**2 / 30)))
+    return 1 / x**2 + 1 / (x + 1) ** 2 + series

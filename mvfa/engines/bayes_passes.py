@@ -1,0 +1,118 @@
+"""The Bayesian estimator's passes over a view that is not held in memory."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.tiles import Operands, Side, Sums, run_on, tile_of
+from mvfa.core.likelihoods import Likelihood
+from mvfa.engines.graph import Job, Partials, Piece, ordered
+from mvfa.engines.products import spread_out
+from mvfa.engines.runner import Runner
+from mvfa.engines.tiling import Source, slices
+
+CACHED_ENTRIES = 2**16
+"""A view with a link makes some thirty passes over a block, so it takes them in the cache."""
+
+
+@dataclass(frozen=True)
+class _Largest:
+    """An output whose parts combine by their maximum."""
+
+    values: Array
+
+    def __add__(self, other: "_Largest") -> "_Largest":
+        return _Largest(np.maximum(self.values, other.values))
+
+
+def _sums(
+    piece: Piece, *, likelihood: Likelihood, dtype: Any, method: str, side: Side, **operands: Array
+) -> Partials:
+    used, block = operands.pop("used"), piece.blocks[0]
+    rows = {name[4:]: x for name, x in operands.items() if name.startswith("row_")}
+    columns = {name: x for name, x in operands.items() if not name.startswith("row_")}
+    if not used.all():
+        block, columns = block[:, used], {name: x[used] for name, x in columns.items()}
+    shift, unit = columns.pop("shift"), columns.pop("unit")
+    height = len(block)
+    if likelihood.quadratic:
+        block = np.subtract(block, shift, dtype=float)
+        block *= 1 / unit
+    else:
+        height = max(CACHED_ENTRIES // max(block.shape[1], 1), 64)
+    parts = []
+    for down in slices(0, len(block), height):
+        tile = tile_of(block[down], likelihood, dtype)
+        parts.append(run_on(tile, method, side, {n: x[down] for n, x in rows.items()}, columns))
+    partials: Partials = {}
+    for name in parts[0]:
+        stack = [part[name] for part in parts]
+        if name == "total":
+            partials[name,] = np.sum(stack, axis=0)
+            continue
+        if side == "samples":
+            start, joined = piece.row, np.concatenate(stack)
+        else:
+            start, joined = piece.column, (np.max if name == "reach" else np.sum)(stack, axis=0)
+        partials[name, start] = _Largest(joined) if name == "reach" else joined.astype(float)
+    return partials
+
+
+def _joined(partials: Partials) -> Sums:
+    names = {key[0] for key in partials}
+    return {n: np.concatenate([getattr(x, "values", x) for x in ordered(partials, n)]) for n in names}
+
+
+@dataclass(frozen=True)
+class StreamedEntries:
+    """`Entries` at one pass for each call. A pass only adds up, so any chunking will do."""
+
+    source: Source
+    likelihood: Likelihood
+    used: Array
+    shift: Array
+    unit: Array
+    dtype: Any
+    runner: Runner
+
+    def sums(self, method: str, side: Side, rows: Operands, columns: Operands) -> Sums:
+        columns = columns | {"shift": self.shift, "unit": self.unit}
+        if not self.used.all():
+            columns = {name: spread_out(self.used, x) for name, x in columns.items()}
+        kernel = partial(
+            _sums, likelihood=self.likelihood, dtype=self.dtype, method=method, side=side
+        )
+        by_row = {f"row_{name}": x for name, x in rows.items()}
+        job = Job((self.source,), kernel, _joined, None, by_row, columns | {"used": self.used})
+        return self.runner.run([job])[0]
+
+
+def _explained(
+    piece: Piece,
+    *,
+    likelihood: Likelihood,
+    scores: Array,
+    offset: Array,
+    loadings: Array,
+    centre: Array,
+    null: Array,
+    weight: Array,
+    parameter: Array,
+) -> Partials:
+    block = piece.blocks[0]
+    seen, signal = ~np.isnan(block) & (weight > 0), scores @ loadings.T
+    if likelihood.quadratic:
+        parts = signal**2, ((block - null) * weight) ** 2
+        return {("totals",): np.array([np.sum(part, where=seen) for part in parts])}
+    values = np.where(seen, block, 0.0)
+    means = (likelihood.mean(offset[:, None] + x) for x in (signal + centre, null))
+    fitted, total = (np.sum(likelihood.deviance(values, x, parameter), where=seen) for x in means)
+    return {("totals",): np.array([total - fitted, total])}
+
+
+def explained_job(source: Source, likelihood: Likelihood, rows: Operands, columns: Operands) -> Job:
+    """``totals``: the sum of squares, or the deviance, that a fit explains, and all of it."""
+    return Job((source,), partial(_explained, likelihood=likelihood), _joined, None, rows, columns)

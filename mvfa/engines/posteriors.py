@@ -1,0 +1,114 @@
+"""The factors of any samples, from their full views and a fitted model."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes import laplace
+from mvfa.core.data import Groups
+from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
+from mvfa.core.posterior import Projection
+from mvfa.core.sample_model import Findings, SampleModel
+from mvfa.engines.graph import Job, Partials, Piece, concatenated
+from mvfa.engines.products import FittedView, project_views
+from mvfa.engines.runner import Runner
+from mvfa.engines.survey import check_domain, gaps_in
+from mvfa.engines.tiling import slices
+
+SLAB_ENTRIES = 2**21
+"""Of the r x r matrices of the samples that are solved together; an E-step holds a dozen such."""
+
+
+@dataclass(frozen=True)
+class LinkedView(FittedView):
+    """A view of counts or binary values. Its ``mean`` is the intercept, and ``weight`` 0 or 1."""
+
+    likelihood: Likelihood
+    parameter: Array
+    offset: Array
+    depth_variance: float
+
+
+def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) -> laplace.Rows:
+    """``view.weight`` of a Gaussian view must bring its noise to 1."""
+    used, seen = view.weight > 0, ~gaps_in(piece, i)
+    block, seen, ones = piece.blocks[i][:, used], seen[:, used], np.ones(used.sum())
+    if not isinstance(view, LinkedView):
+        values = np.where(seen, (block - view.mean[used]) * view.weight[used], 0.0)
+        model = 0 * ones, view.loadings[used], ones, 0.0
+        return laplace.Rows(LIKELIHOODS["gaussian"], values, seen * 1.0, offset, *model, own)
+    check_domain(piece, i, view.likelihood)
+    values = np.where(seen, block, 0).astype(float)
+    model = view.mean[used], view.loadings[used], view.parameter[used], view.depth_variance
+    return laplace.Rows(view.likelihood, values, seen * 1.0, offset, *model, own)
+
+
+def _by_rows(
+    piece: Piece,
+    *,
+    views: dict[int, FittedView],
+    model: SampleModel,
+    means: Array,
+    offsets: Array,
+    detailed: Array | None = None,
+) -> Partials:
+    layout, parts = model.layout, []
+    for down in slices(0, len(means), max(SLAB_ENTRIES // (layout.n_factors + 1) ** 2, 1)):
+        slab = replace(piece, blocks=tuple(x[down] for x in piece.blocks), row=piece.row + down.start)
+        rows = [
+            _rows_of(slab, i, view, layout.of_view[k], offsets[down, k])
+            for i, (k, view) in enumerate(views.items())
+        ]
+        found, depth = laplace.projections_at_mode(rows, means[down], model.variance)
+        projections: list[Projection | None] = [None] * layout.n_views
+        corrected, jacobian = offsets[down].copy(), 0.0
+        for i, (k, view) in enumerate(views.items()):
+            projections[k] = found[i]
+            corrected[:, k] += depth[:, i]
+            jacobian += rows[i].observed.sum(axis=0) @ np.log(view.weight[view.weight > 0])
+        groups = Groups.singletons(np.ones(len(corrected)))
+        marks = None if detailed is None else detailed[down]
+        findings = model.findings(projections, groups, means[down], marks)
+        findings["log_likelihood"] += jacobian
+        parts.append(findings | {"offsets": corrected})
+    return {(name, piece.row): np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def infer_samples(
+    views: list[FittedView | None],
+    model: SampleModel,
+    means: Array,
+    runner: Runner,
+    detailed: Array | None = None,
+) -> Findings:
+    """The log-likelihood is in the views' own units; ``offsets`` are log size factors, by view.
+
+    Gaussian views are only summed over, which suits any shape. A link needs a sample's entries
+    together, and many samples with gaps have too many matrices to hold; both go row by row.
+    """
+    given = {k: view for k, view in enumerate(views) if view is not None}
+    offsets = np.zeros((len(means), len(views)))
+
+    def by_rows() -> Findings:
+        plain = {}
+        for k, view in given.items():
+            deviation = np.sqrt(model.noise[k])
+            scaled = {"weight": view.weight / deviation, "loadings": view.loadings / deviation}
+            plain[k] = replace(view, source=None, **scaled)  # type: ignore[arg-type]
+            if isinstance(view, LinkedView):
+                offsets[:, k] = view.offset
+                plain[k] = replace(plain[k], offset=view.offset[:0])  # type: ignore[call-arg]
+        kernel = partial(_by_rows, views=plain, model=replace(model, noise=np.ones(len(views))))
+        operands = {"means": means, "offsets": offsets}
+        operands |= {} if detailed is None else {"detailed": detailed}
+        sources = tuple(view.source for view in given.values())
+        (found,) = runner.run([Job(sources, kernel, concatenated, "rows", operands)])
+        return found | {"log_likelihood": found["log_likelihood"].sum(keepdims=True)}
+
+    if any(isinstance(view, LinkedView) for view in given.values()):
+        return by_rows()
+    projections, groups, jacobian = project_views(views, model.layout.n_factors, runner)
+    found = model.findings(projections, groups, means, detailed)
+    return found | {"log_likelihood": found["log_likelihood"] + jacobian, "offsets": offsets}
