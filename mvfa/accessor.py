@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import xarray as xr
+
+from mvfa.analyses.options import Options, takes_options
 
 if TYPE_CHECKING:
     from mvfa.labels.covariates import Covariates
@@ -14,6 +16,10 @@ if TYPE_CHECKING:
     from mvfa.results.covariate_test import CovariateTest
     from mvfa.results.fit import SIFAResult
     from mvfa.results.rank_selection import RankSelection
+
+    Ranks: TypeAlias = (
+        Literal["auto"] | Mapping[Any, int] | Sequence[int] | SIFAResult | RankSelection
+    )
 
 
 @xr.register_dataset_accessor("sifa")
@@ -23,25 +29,17 @@ class SIFAAccessor:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
+    @takes_options()
     def fit(
         self,
         covariates: Covariates = None,
         *,
-        ranks: Literal["auto"] | Mapping[Any, int] | Sequence[int] = "auto",
-        views: Iterable[str] | None = None,
-        conditions: Literal["general", "orthogonal"] = "general",
-        covariate_model: Any = "linear",
-        scale: Literal["view", "feature"] | None = None,
-        sample_dim: str = "sample",
-        strategy: Literal["auto", "compress", "stream"] = "auto",
-        n_starts: int = 4,
-        tol: float = 1e-6,
-        max_iter: int = 2000,
-        random_state: int | None = 0,
+        ranks: Ranks = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | Literal["auto"] = "auto",
+        **options: Any,
     ) -> SIFAResult:
-        """Fit Y_k = mean_k + U V_k' + noise_k, with factors U = f(X) + F, by maximum likelihood.
+        """Fit Y_k = mean_k + U V_k' + noise_k, with factors U = f(X) + F.
 
         Each factor belongs to a block: all the views, some of them, or one. The views may be in
         memory or chunked, and NaN marks a missing value.
@@ -55,10 +53,27 @@ class SIFAAccessor:
         ranks
             A mapping from block to rank, where a block is ``"joint"``, a view, or a tuple of
             views, and one left out has rank 0; or the sequence ``(joint, view 1, ..., view K)``.
-            ``"auto"`` chooses as `select_ranks` does.
+            ``"auto"`` chooses them from the data. An earlier fit or `RankSelection` brings its
+            ranks, and its estimator too.
         views
             By default, every numeric data variable with the sample dimension and at least one
             more, except covariates and CF bounds.
+        estimation
+            ``"ml"`` is the paper's maximum likelihood, with one noise variance for each view.
+            ``"bayes"`` gives each feature its own, makes loadings sparse, and shrinks the
+            covariates' effects. ``"auto"`` takes ``"bayes"`` for counts and binary views; else
+            ``"ml"`` if ranks are given, the conditions are orthogonal, or each view's noise is
+            equal; and ``"bayes"`` otherwise, as for nearly all real data.
+        likelihood
+            A mapping from view to ``"gaussian"`` (the default), ``"counts"`` (negative binomial)
+            or ``"binary"``.
+        size_factors
+            For views of counts, a mapping to the name of a coordinate, or to a DataArray, that
+            multiplies each sample's expected counts. By default it is the sample's depth, which
+            is estimated from its observed entries.
+        max_rank
+            The most factors in one view, shared ones included. By default the Bayesian search
+            stops at 100. No search gives a view more than about half its samples or features.
         conditions
             ``"orthogonal"`` also makes a view's loadings mutually orthogonal, and a shared
             factor equally large in each of its views.
@@ -74,11 +89,12 @@ class SIFAAccessor:
         strategy
             ``"compress"`` reduces the views exactly and reads them at most twice. ``"stream"``
             reads them several times, and suits views that are large on both sides. ``"auto"``
-            picks for each view by estimated cost.
+            picks for each view by estimated cost. This is for ``"ml"`` alone.
         n_starts
-            The number of starting points; the highest maximum is kept.
+            The number of starting points; the highest maximum is kept. For ``"ml"`` alone.
         tol
-            Stop when three steps together gain less than this in log-likelihood.
+            Stop when three steps together gain less than this in log-likelihood; under ``"bayes"``,
+            less than 100 times this for each observed entry, in the bound.
         max_iter
             The most E-steps for a start.
         random_state
@@ -93,15 +109,17 @@ class SIFAAccessor:
         --------
         >>> import mvfa
         >>> ds = mvfa.datasets.load_nutrimouse()
+        >>> ds.sifa.fit(["genotype", "diet"]).options["estimation"]
+        'bayes'
         >>> fit = ds.sifa.fit(["genotype", "diet"], ranks={"joint": 2, "gene": 2, "lipid": 2})
         >>> round(fit.log_likelihood, 1)
         5512.3
         """
-        from mvfa.analyses.fit import fit
-        from mvfa.analyses.study import Options
+        from mvfa.analyses.fitting import fit
 
-        return fit(self._ds, covariates, ranks, Options.among(locals()), checkpoint, progress)
+        return fit(self._ds, covariates, ranks, Options(**options), checkpoint, progress)
 
+    @takes_options(n_starts=2, tol=1e-3)
     def select_ranks(
         self,
         covariates: Covariates = None,
@@ -111,25 +129,16 @@ class SIFAAccessor:
         candidates: Iterable[Mapping[Any, int] | Sequence[int]] | None = None,
         n_folds: int = 10,
         partial: bool = False,
-        views: Iterable[str] | None = None,
-        conditions: Literal["general", "orthogonal"] = "general",
-        covariate_model: Any = "linear",
-        scale: Literal["view", "feature"] | None = None,
-        sample_dim: str = "sample",
-        strategy: Literal["auto", "compress", "stream"] = "auto",
-        n_starts: int = 2,
-        tol: float = 1e-3,
-        max_iter: int = 2000,
-        random_state: int | None = 0,
         progress: bool | Literal["auto"] = "auto",
+        **options: Any,
     ) -> RankSelection:
         """Choose the rank of each block. Arguments not listed here are those of `fit`.
 
         Parameters
         ----------
         method
-            ``"auto"`` counts the components above each view's noise, then keeps the factors that
-            gain more likelihood than noise could. ``"variance"`` is the paper's two-step rule,
+            ``"auto"`` chooses the estimator as `fit` does, and then keeps the factors that
+            gain more than noise could. ``"variance"`` is the paper's two-step rule,
             and ``"lcv"`` its likelihood cross-validation.
         threshold
             For ``"variance"``, the share of variance that counts as signal.
@@ -148,27 +157,28 @@ class SIFAAccessor:
         {'joint': 2, 'view1': 3, 'view2': 3}
         """
         from mvfa.analyses.select_ranks import select_ranks
-        from mvfa.analyses.study import Options, Study
 
-        study = Study(self._ds, covariates, Options.among(locals()))
-        return select_ranks(study, method, threshold, candidates, n_folds, partial, progress)
+        return select_ranks(
+            self._ds,
+            covariates,
+            Options(**options),
+            method,
+            threshold,
+            candidates,
+            n_folds,
+            partial,
+            progress,
+        )
 
+    @takes_options(without=["strategy"])
     def test_covariates(
         self,
         covariates: Covariates,
         *,
-        ranks: Literal["auto"] | Mapping[Any, int] | Sequence[int] = "auto",
+        ranks: Ranks = "auto",
         n_permutations: int = 999,
-        views: Iterable[str] | None = None,
-        conditions: Literal["general", "orthogonal"] = "general",
-        covariate_model: Any = "linear",
-        scale: Literal["view", "feature"] | None = None,
-        sample_dim: str = "sample",
-        n_starts: int = 4,
-        tol: float = 1e-6,
-        max_iter: int = 2000,
-        random_state: int | None = 0,
         progress: bool | Literal["auto"] = "auto",
+        **options: Any,
     ) -> CovariateTest:
         """Permutation p-values for the linear effect of each term on each block.
 
@@ -190,28 +200,21 @@ class SIFAAccessor:
         0.001
         """
         from mvfa.analyses.permutation import permutation_test
-        from mvfa.analyses.study import Options, Study
 
-        study = Study(self._ds, covariates, Options.among(locals()))
-        return permutation_test(study, ranks, n_permutations, progress)
+        return permutation_test(
+            self._ds, covariates, ranks, Options(**options), n_permutations, progress
+        )
 
+    @takes_options(without=["strategy"])
     def bootstrap(
         self,
         covariates: Covariates = None,
         *,
-        ranks: Literal["auto"] | Mapping[Any, int] | Sequence[int] = "auto",
+        ranks: Ranks = "auto",
         n_resamples: int = 200,
         level: float = 0.95,
-        views: Iterable[str] | None = None,
-        conditions: Literal["general", "orthogonal"] = "general",
-        covariate_model: Any = "linear",
-        scale: Literal["view", "feature"] | None = None,
-        sample_dim: str = "sample",
-        n_starts: int = 4,
-        tol: float = 1e-6,
-        max_iter: int = 2000,
-        random_state: int | None = 0,
         progress: bool | Literal["auto"] = "auto",
+        **options: Any,
     ) -> Bootstrap:
         """Intervals for loadings, coefficients and variance shares, by resampling the samples.
 
@@ -234,7 +237,48 @@ class SIFAAccessor:
         ['estimate', 'std', 'lower', 'upper']
         """
         from mvfa.analyses.bootstrap import bootstrap
-        from mvfa.analyses.study import Options, Study
 
-        study = Study(self._ds, covariates, Options.among(locals()))
-        return bootstrap(study, ranks, n_resamples, level, progress)
+        return bootstrap(
+            self._ds, covariates, ranks, Options(**options), n_resamples, level, progress
+        )
+
+    @takes_options()
+    def cross_validate(
+        self,
+        covariates: Covariates = None,
+        *,
+        task: Literal["entries", "views"] = "entries",
+        ranks: Ranks = "auto",
+        n_folds: int = 5,
+        progress: bool | Literal["auto"] = "auto",
+        **options: Any,
+    ) -> xr.DataArray:
+        """``(fold, view)``: how well a fit predicts values that it has not seen.
+
+        Each fold hides a part of the data, fits the rest from the start, and imputes that part.
+        The score is R-squared against each feature's mean. For counts it is the share of the
+        Poisson deviance that is removed, against depth times abundance; for a binary view, that of
+        the log loss. Arguments not listed here are those of `fit`. The views must fit in memory.
+
+        Parameters
+        ----------
+        task
+            ``"entries"`` hides scattered values. ``"views"`` hides one view of some samples,
+            which is then predicted from their other views and their covariates.
+        n_folds
+            The number of fits. Each observed entry is hidden in one fold; or for ``"views"``,
+            each sample loses one of its views in one fold.
+
+        Examples
+        --------
+        >>> import mvfa
+        >>> ds = mvfa.datasets.load_nutrimouse()
+        >>> scores = ds.sifa.cross_validate(["genotype", "diet"], n_folds=4)
+        >>> bool(scores.mean() > 0.5)
+        True
+        """
+        from mvfa.analyses.cross_validation import cross_validate
+
+        return cross_validate(
+            self._ds, covariates, ranks, Options(**options), task, n_folds, progress
+        )

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.analyses.fit import fit
-from mvfa.analyses.study import Options
+from mvfa.analyses.fitting import fit
+from mvfa.analyses.options import Options
 from mvfa.labels.columns import as_pandas
 from mvfa.labels.rows import unmasked
 
@@ -32,6 +32,10 @@ class SIFA(TransformerMixin, BaseEstimator):
     covariates
         The columns that are covariates, given in the same way. In a DataFrame they may be
         categorical.
+    estimation, likelihood, max_rank
+        As for ``ds.sifa.fit``.
+    size_factors
+        For views of counts, the column that holds each one's size factors.
     ranks, conditions, covariate_model, scale, n_starts, tol, max_iter, random_state
         As for ``ds.sifa.fit``.
 
@@ -57,6 +61,10 @@ class SIFA(TransformerMixin, BaseEstimator):
         views: Mapping[str, Any] | None = None,
         covariates: Any = None,
         ranks: Any = "auto",
+        estimation: str = "auto",
+        likelihood: Mapping[str, str] | None = None,
+        size_factors: Mapping[str, Any] | None = None,
+        max_rank: int | None = None,
         conditions: str = "general",
         covariate_model: Any = "linear",
         scale: str | None = None,
@@ -68,6 +76,10 @@ class SIFA(TransformerMixin, BaseEstimator):
         self.views = views
         self.covariates = covariates
         self.ranks = ranks
+        self.estimation = estimation
+        self.likelihood = likelihood
+        self.size_factors = size_factors
+        self.max_rank = max_rank
         self.conditions = conditions
         self.covariate_model = covariate_model
         self.scale = scale
@@ -85,8 +97,14 @@ class SIFA(TransformerMixin, BaseEstimator):
         """Fit to ``X``, of shape ``(sample, column)``."""
         table = self._table(X, fitting=True)
         covariates = _positions(table, self.covariates, "covariates")
+        sizes = {
+            name: int(_positions(table, [column], f"the size factors of {name!r}")[0])
+            for name, column in (self.size_factors or {}).items()
+        }
         if self.views is None:
-            views = {"view": np.setdiff1d(np.arange(table.shape[1]), covariates)}
+            views = {
+                "view": np.setdiff1d(np.arange(table.shape[1]), [*covariates, *sizes.values()])
+            }
         elif isinstance(self.views, Mapping):
             views = {n: _positions(table, own, f"view {n!r}") for n, own in self.views.items()}
         else:
@@ -95,8 +113,11 @@ class SIFA(TransformerMixin, BaseEstimator):
         if not used.is_unique:
             twice = listing(table.columns[used[used.duplicated()]])
             raise ValueError(f"The columns {twice} are used twice among views and covariates.")
-        self._columns = views, covariates, table.columns
-        options = Options.among(self.get_params(deep=False) | {"views": None})
+        self._columns = views, covariates, sizes, table.columns
+        named = {name: f"{name}_size_factor" for name in sizes}
+        options = Options.among(
+            self.get_params(deep=False) | {"views": None, "size_factors": named}
+        )
         self.result_ = fit(*self._split(table), self.ranks, options, progress=False)
         self.n_iter_ = self.result_.n_iter
         return self
@@ -130,9 +151,11 @@ class SIFA(TransformerMixin, BaseEstimator):
         return table if table.index.is_unique else table.reset_index(drop=True)
 
     def _split(self, table: pd.DataFrame) -> tuple[xr.Dataset, pd.DataFrame | None]:
-        views, covariates, names = self._columns
+        views, covariates, sizes, names = self._columns
         table = table.set_axis(names, axis=1).set_axis(table.index.to_flat_index().rename(None))
         ds = xr.Dataset(coords={"sample": table.index})
+        for name, column in sizes.items():
+            ds.coords[f"{name}_size_factor"] = "sample", table.iloc[:, column].to_numpy()
         for name, own in views.items():
             columns = table.iloc[:, own]
             try:

@@ -98,7 +98,7 @@ def test_auto_with_gaps(gaps):
 def test_auto_out_of_core(strategy):
     fit = chunked(toy(80, (300, 200)), -1, 100).sifa.fit("x", strategy=strategy)
     assert fit.ranks == RANKS
-    assert fit.n_passes <= (2 if strategy == "compress" else 10)
+    assert fit.n_passes <= 1 + (2 if strategy == "compress" else 10)  # One tests the noise.
 
 
 @pytest.mark.parametrize(("n", "sizes"), [(200, (100, 50)), (30, (2000, 10)), (2000, (6, 15))])

@@ -12,13 +12,16 @@ from mvfa import io
 from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
+from mvfa.analyses.choice import plan
 from mvfa.analyses.fit import Solution, assemble, solving
-from mvfa.analyses.study import Study
+from mvfa.analyses.fitting import result_of
+from mvfa.analyses.options import Options
 from mvfa.core.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import overlapping
 from mvfa.core.ml.summaries import posterior_and_shares
+from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import avoiding
 from mvfa.results.bootstrap import Bootstrap
 
@@ -28,17 +31,28 @@ _FIELDS = ("estimate", "std", "lower", "upper")
 
 
 def bootstrap(
-    study: Study, ranks: Any, n_resamples: int, level: float, progress: ProgressOption
+    ds: xr.Dataset,
+    covariates: Covariates,
+    ranks: Any,
+    options: Options,
+    n_resamples: int,
+    level: float,
+    progress: ProgressOption,
 ) -> Bootstrap:
     """See `SIFAAccessor.bootstrap`."""
     check_integer("n_resamples", n_resamples, 2)
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}.")
+    bar = Progress(progress, "SIFA bootstrap", n_resamples)
+    planned = plan(ds, covariates, ranks, options, bar, ml_because="the bootstrap needs it")
+    study = planned.study
     generator = np.random.default_rng(study.seed)
     unit = generator.permutation(study.samples.shape[0]) % POOLS
-    bar = Progress(progress, "SIFA bootstrap", n_resamples)
-    with bar, solving(study, ranks, bar, unit=unit) as solution:
-        fit, reference = assemble(study, solution), solution.estimate
+    with bar, solving(planned, unit) as solution:
+        fit, reference = (
+            result_of(*assemble(study, solution), solution.selection),
+            solution.estimate,
+        )
         loadings, coefficients, shares, cosines, unconverged = [], [], [], [], 0
         for _ in range(n_resamples):
             data, found = _refit(solution, generator)

@@ -6,20 +6,22 @@ import numpy as np
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.core.blocks import Layout
+from mvfa.core.blocks import Layout, linked
 from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.estimate import span_of
-from mvfa.core.ml.rank_search import overlapping
 from mvfa.engines.survey import Survey
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Design
 from mvfa.labels.frames import Frame
 
-_USE_LASSO = 'Use fewer covariates, or covariate_model="lasso".'
+_USE_LASSO = 'Use fewer covariates, covariate_model="lasso", or estimation="bayes".'
+POISSON_SHARE = 0.7
+"""Counts vary at least as much as their mean. Ratings and rounded measurements vary far less."""
 
 
 def check_design(design: Design, linear: bool) -> None:
+    """``linear`` says that f is fitted by least squares, with nothing to shrink it."""
     matrix, labels = design.matrix, np.array(design.coding.labels, dtype=object)
     n_samples = len(matrix)
     if n_samples < 2:
@@ -51,18 +53,47 @@ def check_design(design: Design, linear: bool) -> None:
         )
 
 
-def check_view(name: str, survey: Survey, features: Frame, order: Array) -> None:
-    if not survey.n_features:
+def check_view(name: str, survey: Survey, used: Array, features: Frame, order: Array) -> None:
+    if not used.any():
         problem = "is constant" if survey.count.any() else "has no observed value"
         raise ValueError(f"View {name!r} {problem}; leave it out with views=.")
     if not np.isfinite(survey.squares.sum()):
         raise ValueError(f"View {name!r} is too large to square in float64; rescale it.")
-    constant = order[~survey.used & (survey.count > 0)]
+    constant = order[~used & (survey.count > 0)]
     if len(constant):
         warn(
             f"View {name!r} has {len(constant)} constant features, such as "
             f"{features.describe(constant[:5])}. They get zero loadings and do not count in the "
             "noise variance or the likelihood."
+        )
+
+
+def check_gaussian(name: str, survey: Survey) -> None:
+    """Warn of a view that looks like counts or 0/1, which shows in its features' sums alone."""
+    count, mean, squares = (x[survey.used] for x in (survey.count, survey.mean, survey.squares))
+    sums = np.array([count * mean, squares + count * mean**2])
+    whole = np.abs(sums - np.rint(sums)) < 1e-6 + 1e-14 * sums
+    if mean.min() <= 0 or sums[0].max() > 1e11 or not whole.all():
+        return
+    if np.array_equal(*np.rint(sums)):  # Only for 0 and 1 is y^2 = y.
+        kind, looks = "binary", "holds only 0 and 1"
+    elif np.median(squares / count / mean) > POISSON_SHARE:
+        kind, looks = "counts", "looks like raw counts"
+    else:
+        return
+    warn(
+        f"View {name!r} {looks}, but is fitted as Gaussian. Pass "
+        f"likelihood={{{name!r}: {kind!r}}}; or {{{name!r}: 'gaussian'}} if that is what you mean."
+    )
+
+
+def check_views_linked(present: Sequence[Array], names: Sequence[str]) -> None:
+    """Before a choice of ranks, which would otherwise seem to say that nothing is joint."""
+    if not linked(present, range(len(names))):
+        warn(
+            f"The views {listing(names)} do not overlap: no samples in common link them all. The "
+            "joint rank cannot be known from these data, so 0 does not mean that the views share "
+            "nothing. Check that their sample labels match."
         )
 
 
@@ -94,6 +125,17 @@ def check_overall(data: Data, names: Sequence[str], linear: bool, orthogonal: bo
             )
 
 
+def check_converged(converged: bool, n_iter: int, max_iter: int) -> None:
+    if not converged:
+        from sklearn.exceptions import ConvergenceWarning
+
+        warn(
+            f"The fit stopped after {n_iter} E-steps without converging. Raise max_iter "
+            f"(now {max_iter}) or tol, or lower the ranks.",
+            ConvergenceWarning,
+        )
+
+
 def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int, int]]) -> None:
     """``shapes`` gives the samples and the features that each view has."""
     for name, own, (n, p) in zip(names, layout.of_view, shapes, strict=True):
@@ -105,21 +147,15 @@ def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int
             )
 
 
-def check_linked(data: Data, names: Sequence[str]) -> None:
-    """Before a choice of ranks, which would otherwise seem to say that nothing is joint."""
-    if not overlapping(data, tuple(range(len(names)))):
-        warn(
-            f"The views {listing(names)} do not overlap: no samples in common link them all. The "
-            "joint rank cannot be known from these data, so 0 does not mean that the views share "
-            "nothing. Check that their sample labels match."
-        )
-
-
 def check_identified(data: Data, layout: Layout, names: Sequence[str]) -> None:
     sizes = zip(data.n_present, data.views, strict=True)
     check_ranks(layout, names, [(n, view.n_features) for n, view in sizes])
+    check_blocks_linked([view.present for view in data.views], layout, names)
+
+
+def check_blocks_linked(present: Sequence[Array], layout: Layout, names: Sequence[str]) -> None:
     for block in layout.blocks:
-        if not overlapping(data, block.views):
+        if not linked(present, block.views):
             raise ValueError(
                 f"The views {listing(names[k] for k in block.views)} do not overlap: no samples "
                 f"link them all, so the block {block_label(block, names)!r} cannot be identified. "

@@ -9,7 +9,10 @@ import xarray as xr
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.fit import Solution, beside_data, lift_views, solving
+from mvfa.analyses.assembly import beside_data
+from mvfa.analyses.choice import plan
+from mvfa.analyses.fit import Solution, lift_views, solving
+from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale, inverse, orthonormal_basis
@@ -17,16 +20,26 @@ from mvfa.core.ml.ascent import Problem
 from mvfa.core.ml.estimate import climb, span_of
 from mvfa.core.posterior import Evidence
 from mvfa.engines.products import project_views
+from mvfa.engines.runner import Runner
 from mvfa.labels.blocks import block_label
+from mvfa.labels.covariates import Covariates
 from mvfa.results.covariate_test import CovariateTest
 
 
 def permutation_test(
-    study: Study, ranks: Any, n_permutations: int, progress: ProgressOption
+    ds: xr.Dataset,
+    covariates: Covariates,
+    ranks: Any,
+    options: Options,
+    n_permutations: int,
+    progress: ProgressOption,
 ) -> CovariateTest:
     """See `SIFAAccessor.test_covariates`."""
     check_integer("n_permutations", n_permutations, 1)
-    coding = study.design.coding
+    planned = plan(
+        ds, covariates, ranks, options, Progress(False, ""), ml_because="the test needs it"
+    )
+    study, coding = planned.study, planned.study.design.coding
     if not coding.labels:
         raise ValueError("test_covariates needs covariates that vary.")
     if not study.linear:
@@ -37,7 +50,7 @@ def permutation_test(
     terms, basis = coding.terms, study.learner.expand(study.design.matrix)
     unit = np.zeros(len(basis), np.int32)
     bar = Progress(progress, "SIFA test", len(terms))
-    with bar, solving(study, ranks, bar, unit=unit) as solution:
+    with bar, solving(replace(planned, runner=Runner(bar)), unit) as solution:
         layout = solution.estimate.layout
         strata = Groups.by_pattern(
             [survey.present for _, survey in sorted(solution.reduction.surveys.items())], unit + 1.0

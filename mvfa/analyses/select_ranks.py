@@ -10,7 +10,9 @@ import xarray as xr
 from mvfa._messages import check_choice, check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_identified, check_linked
+from mvfa.analyses.checks import check_identified, check_views_linked
+from mvfa.analyses.choice import plan
+from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
@@ -23,11 +25,14 @@ from mvfa.engines.folds import fold
 from mvfa.engines.reduction import Reduction
 from mvfa.engines.runner import Runner
 from mvfa.labels.blocks import parse_ranks, ranks_by_label
+from mvfa.labels.covariates import Covariates
 from mvfa.results.rank_selection import RankSelection, record
 
 
 def select_ranks(
-    study: Study,
+    ds: xr.Dataset,
+    covariates: Covariates,
+    options: Options,
     method: str,
     threshold: float,
     candidates: Iterable[Any] | None,
@@ -37,12 +42,17 @@ def select_ranks(
 ) -> RankSelection:
     """See `SIFAAccessor.select_ranks`."""
     check_choice("method", method, ["auto", "variance", "lcv"])
-    parse_ranks({}, study.names)
     if candidates is not None and method != "lcv":
         raise ValueError(f"candidates= goes with method='lcv', not {method!r}.")
     if partial and method == "variance":
         raise ValueError("The variance rule cannot find partly shared blocks; use method='auto'.")
     with Progress(progress, "SIFA ranks") as bar:
+        because = None if method == "auto" else f"method={method!r} is the paper's"
+        planned = plan(ds, covariates, "auto", options, bar, ml_because=because)
+        study = planned.study
+        if planned.bayes is not None:
+            with planned.bayes.reading_views():
+                return planned.bayes.select(partial)[1]
         if method == "variance":
             return _by_variance(study, threshold, bar)
         if method == "lcv":
@@ -60,7 +70,7 @@ def choose_automatically(
 
     Views too small for all that the others share are left out of a block, unless ``strictly``.
     """
-    check_linked(reduction.data, study.names)
+    check_views_linked([view.present for view in reduction.data.views], study.names)
     choices: list[Choice] = []
 
     def step(data: Data, warm: Estimate | None) -> Estimate:
@@ -140,10 +150,13 @@ def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection
     if not isinstance(threshold, float | np.floating) or not 0 < threshold < 1:
         raise ValueError(f"threshold must lie strictly between 0 and 1, not {threshold!r}.")
     with study.reduced(Runner(bar), unit=np.zeros(study.samples.shape, np.int32)) as reduction:
-        check_linked(reduction.data, study.names)
+        check_views_linked([view.present for view in reduction.data.views], study.names)
         spectra = detection.variance_spectra(reduction.data)
     *own, total = (detection.variance_rank(values, threshold) for values in spectra)
     joint, individual = detection.two_step(own, total)
+    if (most := study.options.max_rank) is not None:
+        joint = min(joint, most)
+        individual = [min(rank, most - joint) for rank in individual]
     blocks = parse_ranks([joint, *individual], study.names)
     label = "total" + "_" * ("total" in study.names)
     signal = dict(zip([*study.names, label], [*own, total], strict=True))
@@ -175,7 +188,9 @@ def _by_cross_validation(
 
         def mean_score(ranks: Ranks) -> float:
             layout = Layout(ranks, len(names))
-            if given is None and not all(allowed(part.training, ranks) for part in folds):
+            if given is None and not all(
+                allowed(part.training, ranks, settings.max_rank) for part in folds
+            ):
                 return -np.inf
             for part in folds:
                 check_identified(part.training, layout, names)
@@ -194,12 +209,13 @@ def _by_cross_validation(
         own = [
             min(
                 detection.signal_rank(data, k),
+                settings.max_rank or n_samples,
                 *(detection.rank_limit(part.training, k) for part in folds),
             )
             for k in range(len(names))
         ]
         if given is None:
-            check_linked(data, names)
+            check_views_linked([view.present for view in data.views], names)
             start = first_guess(data, own, first_span(data, settings, own))
             chosen: tuple[Block, ...] = search(data, start, mean_score, partial)
         else:

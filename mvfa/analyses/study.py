@@ -4,66 +4,33 @@ Every analysis (fit, rank selection, test, bootstrap) starts from a `Study`.
 """
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvfa._messages import check_choice, check_integer
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa._version import __version__
-from mvfa.analyses.checks import check_design, check_overall, check_view
+from mvfa.analyses.checks import check_design, check_gaussian, check_overall, check_view
+from mvfa.analyses.options import Options
 from mvfa.core import regression
 from mvfa.core.ml.estimate import Settings
 from mvfa.engines.checkpoint import Checkpoint, digest
-from mvfa.engines.plan import Strategy
 from mvfa.engines.reduction import Reduction, Request
 from mvfa.engines.resources import blas_threads
 from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Scaling, Survey
+from mvfa.engines.survey import Survey
 from mvfa.io.classic import check_sources
 from mvfa.labels.cf import decoded
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame
+from mvfa.labels.size_factors import likelihoods_of, size_factors_of
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import select_views
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments that all analyses share; `SIFAAccessor.fit` documents them."""
-
-    views: str | Iterable[str] | None = None
-    conditions: Literal["general", "orthogonal"] = "general"
-    covariate_model: Any = "linear"
-    scale: Scaling = None
-    sample_dim: str = "sample"
-    strategy: Strategy = "auto"
-    n_starts: int = 4
-    tol: float = 1e-6
-    max_iter: int = 2000
-    random_state: int | None = 0
-
-    @classmethod
-    def among(cls, arguments: dict[str, Any]) -> "Options":
-        """Pick the options out of a front's arguments."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
-    def __post_init__(self) -> None:
-        check_choice("conditions", self.conditions, ["general", "orthogonal"])
-        check_choice("scale", self.scale, [None, "view", "feature"])
-        check_choice("strategy", self.strategy, ["auto", "compress", "stream"])
-        check_integer("n_starts", self.n_starts, 1)
-        check_integer("max_iter", self.max_iter, 1)
-        if self.random_state is not None:
-            check_integer("random_state", self.random_state, 0)
-        if not isinstance(self.tol, int | float | np.floating) or not 0 <= self.tol < np.inf:
-            raise ValueError(f"tol must be a number that is not negative, not {self.tol!r}.")
 
 
 class Study:
@@ -86,8 +53,30 @@ class Study:
         self.model = regression.resolve(options.covariate_model)
         used = self.model if self.design.matrix.shape[1] else regression.Linear()
         self.linear = isinstance(used, regression.Linear)
-        check_design(self.design, self.linear)
+        kinds = likelihoods_of(options.likelihood, self.names)
+        self.likelihoods = dict(zip(self.names, kinds, strict=True))
+        sizes = options.size_factors, self.likelihoods, ds, options.sample_dim
+        self.size_factors = size_factors_of(*sizes)
+        shrunk = options.estimation == "bayes" or not all(kind.quadratic for kind in kinds)
+        check_design(self.design, self.linear and not shrunk)
+        self.estimation, self.reason = options.estimation, ""
+        self._inspected: set[int] = set()
         self.learner = used.prepare(self.design.matrix, self.design.coding.columns, self.seed)
+
+    def decide(self, estimation: Literal["ml", "bayes"], reason: str) -> None:
+        """Note which estimator runs, and a clause that says why."""
+        self.estimation, self.reason = estimation, reason
+
+    def inspect(self, k: int, survey: Survey, used: Array | None = None) -> None:
+        """Refuse a view, or warn of it, once however often it is surveyed."""
+        name, view = self.names[k], self.views[k]
+        if k not in self._inspected:
+            self._inspected.add(k)
+            check_view(
+                name, survey, survey.used if used is None else used, view.features, view.order
+            )
+            if name not in map(str, self.options.likelihood or ()):
+                check_gaussian(name, survey)
 
     def settings(self, progress: Progress, reduction: Reduction) -> Settings:
         options = self.options
@@ -98,7 +87,9 @@ class Study:
             progress.likelihood(log_likelihood + jacobian)
 
         limits = options.n_starts, options.tol, options.max_iter
-        return Settings(self.learner, self.linear, orthogonal, *limits, self.seed, report)
+        return Settings(
+            self.learner, self.linear, orthogonal, *limits, self.seed, report, options.max_rank
+        )
 
     def describe(self) -> dict[str, Any]:
         """The options, ready for JSON."""
@@ -106,6 +97,11 @@ class Study:
         return {
             "covariates": self.design.coding.terms,
             "views": self.names,
+            "estimation": self.estimation,
+            "estimation_reason": self.reason,
+            "likelihood": {name: kind.name for name, kind in self.likelihoods.items()},
+            "size_factors": {name: sizes.name for name, sizes in self.size_factors.items()},
+            "max_rank": options.max_rank and int(options.max_rank),
             "conditions": options.conditions,
             "covariate_model": self.model.describe(),
             "scale": options.scale,
@@ -131,6 +127,7 @@ class Study:
             "sample labels": fingerprint(self.samples),
             "features": [[fingerprint(v.features), digest([v.order])] for v in self.views],
             "covariate values": digest([self.design.matrix]),
+            "size factor values": digest(x.to_numpy() for x in self.size_factors.values()),
             "version of mvfa": __version__,
         }
         return Checkpoint(path, identity)
@@ -144,10 +141,6 @@ class Study:
         See `Request` for ``ranks`` and ``unit``.
         """
         sources, options = tuple(view.source for view in self.views), self.options
-
-        def inspect(k: int, survey: Survey) -> None:
-            check_view(self.names[k], survey, self.views[k].features, self.views[k].order)
-
         request = Request(
             sources=sources,
             design=self.design.matrix,
@@ -156,7 +149,7 @@ class Study:
             strategy=options.strategy,
             seed=self.seed,
             ranks=tuple(ranks),
-            inspect=inspect,
+            inspect=self.inspect,
             unit=unit,
         )
         with naming_culprits(self.views, self.samples), runner.doubting_errors(sources):

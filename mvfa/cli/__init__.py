@@ -16,6 +16,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
+def _pairs(text: str) -> dict[str, str]:
+    pairs = [item.rpartition("=") for item in _names(text)]
+    if not all(view and value for view, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like rna=counts,mutations=binary")
+    return {view.strip(): value.strip() for view, _, value in pairs}
+
+
 def _ranks(text: str) -> Any:
     if text == "auto":
         return text
@@ -58,6 +65,10 @@ def _parser() -> _Parser:
         "model", "as for ds.sifa.fit", argument_default=argparse.SUPPRESS
     ).add_argument
     add("--views", type=_names, help="the variables to use as views")
+    add("--estimation", choices=["auto", "ml", "bayes"])
+    add("--likelihood", type=_pairs, metavar="VIEW=KIND,...", help="gaussian, counts or binary")
+    add("--size-factors", type=_pairs, metavar="VIEW=NAME,...", help="columns of the covariates")
+    add("--max-rank", type=int, help="the most factors in one view")
     add("--conditions", choices=["general", "orthogonal"])
     add("--covariate-model", choices=["linear", "lasso", "spline", "kernel", "sparse_additive"])
     add("--scale", choices=["view", "feature"])

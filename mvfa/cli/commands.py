@@ -8,8 +8,8 @@ from typing import Any
 
 from mvfa import io
 from mvfa._messages import require
-from mvfa.analyses import fit as fitting
-from mvfa.analyses.study import Options
+from mvfa.analyses import fitting
+from mvfa.analyses.options import Options
 from mvfa.cli.export import write_tables
 from mvfa.cli.loading import load, named_paths
 from mvfa.cli.report import describe

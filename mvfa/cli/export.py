@@ -11,12 +11,13 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa.io.atomic import atomic_path
+from mvfa.labels.frames import avoiding
 from mvfa.results.fit import SIFAResult
 
 # By these names an export knows the tables of an earlier one that it would not write over.
-_OPTIONAL = ("coefficients", "covariate_effects")
+_OPTIONAL = ("coefficients", "covariate_effects", "agreement")
 """The tables that only some fits have."""
-_BY_VIEW = ("loadings",)
+_BY_VIEW = ("loadings", "false_sign_rate", "feature_noise")
 """The tables of which there is one for each view."""
 
 
@@ -51,6 +52,15 @@ def _tables(fit: SIFAResult) -> dict[str, pd.DataFrame]:
         warn(f"covariate_effects.csv is left out. {error}")
     for view, name in _file_names("loadings", fit.loadings).items():
         tables[name] = _wide(fit.loadings[view])
+    tables["variance_by_factor"] = _wide(fit.variance_explained(by="factor"))
+    if fit.options["estimation"] == "bayes":
+        tables["agreement"] = _wide(fit.agreement)
+        for view, name in _file_names("false_sign_rate", fit.loadings).items():
+            tables[name] = _wide(fit.false_sign_rate[view])
+        for view, name in _file_names("feature_noise", fit.loadings).items():
+            noise = fit.feature_noise[view]
+            column = avoiding(noise.coords, ["column"]).get("column", "column")
+            tables[name] = _wide(noise.expand_dims({column: [view]}, axis=-1))
     return tables
 
 

@@ -47,6 +47,7 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
         option: _by_file(option, given[option], names) for option in FILE_FLAGS if option in given
     }
     categorical = given.get("categorical", ())
+    roles = list(given.get("size_factors", {}).values())
     # --covariates is a table, or else the names of what the inputs hold themselves.
     sheet_path, terms = None, arguments.terms
     if arguments.covariates and Path(arguments.covariates).exists():
@@ -66,9 +67,12 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
         table = reading.open_sheet(sheet_path, options, [COVARIATES])
         sheet = read_sheet(table, categorical, spelling.keys(labels))
         spelled = spelling.respell(list(sheet.frame.index), list(labels), sheet_path)
-        terms, unused = _terms(terms, sheet, [])
-        frame = sheet.frame[terms].set_axis([labels.get(label, label) for label in spelled])
-        return Loaded(ds, frame, True, unused)
+        terms, unused = _terms(terms, sheet, [], roles)
+        frame = sheet.frame.set_axis([labels.get(label, label) for label in spelled])
+        dim = given.get("sample_dim", "sample")
+        for name in frame.columns.intersection(roles):
+            ds.coords[name] = dim, frame[name].reindex(ds.get_index(dim)).to_numpy()
+        return Loaded(ds, frame[terms], True, unused)
 
     if len(set(names)) < len(names):
         raise ValueError(f"The views {listing(names)} need different names; give NAME=PATH.")
@@ -82,7 +86,7 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
             f"--covariates {arguments.covariates} is no file, and the inputs' own annotations of "
             f"the samples are {listing(own, 30)}."
         )
-    terms, unused = _terms(terms, found.sheet, own)
+    terms, unused = _terms(terms, found.sheet, own, roles)
     return Loaded(found.ds, terms or None, False, unused)
 
 
@@ -103,8 +107,13 @@ def _by_file(option: str, texts: list[str], views: list[str]) -> Any:
     return values if common is None else dict.fromkeys(views, common) | values
 
 
-def _terms(asked: list[str] | None, sheet: Sheet | None, own: list[str]) -> tuple[Any, list[str]]:
-    """The covariates to fit, and the sheet's other columns. ``own`` are the inputs' annotations."""
+def _terms(
+    asked: list[str] | None, sheet: Sheet | None, own: list[str], roles: list[str]
+) -> tuple[Any, list[str]]:
+    """The covariates to fit, and the sheet's other columns.
+
+    ``own`` are the inputs' annotations, and ``roles`` the columns that another option has named.
+    """
     columns = [] if sheet is None else [*sheet.frame, *sheet.faults]
     for term in asked or ():
         check_choice("--terms", term, list(dict.fromkeys(columns + own)))
@@ -114,12 +123,12 @@ def _terms(asked: list[str] | None, sheet: Sheet | None, own: list[str]) -> tupl
     aliases = [
         name for name, x in sheet.frame.items() if x.dtype.kind == "O" and x.nunique() == len(x)
     ]
-    terms = asked or [name for name in columns if name not in aliases]
+    terms = asked or [name for name in columns if name not in aliases + roles]
     try:
         sheet.check(terms)
     except ValueError as error:
         raise ValueError(f"{error} --terms picks the columns to fit.") from None
-    return terms, [name for name in columns if name not in terms]
+    return terms, [name for name in columns if name not in terms + roles]
 
 
 def _holds_arrays(path: Path) -> bool:

@@ -1,6 +1,6 @@
 """Blocks of factors: which views each one touches, and where it sits among the factors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,15 @@ def in_order(blocks: Iterable[Block]) -> tuple[Block, ...]:
     return tuple(sorted(blocks, key=lambda block: (-len(block.views), block.views)))
 
 
+def linked(present: Sequence[Any], views: Sequence[int]) -> bool:
+    """Whether samples that two views have in common link all of ``views`` together."""
+    reached, rows = {views[0]}, present[views[0]]
+    while more := {k for k in views if k not in reached and (present[k] & rows).any()}:
+        reached |= more
+        rows = np.any([present[k] for k in reached], axis=0)
+    return len(reached) == len(views)
+
+
 class Layout:
     """Index arithmetic for the blocks of positive rank.
 
@@ -35,6 +44,8 @@ class Layout:
         For each block, the factors of the blocks whose views strictly contain its own.
     within
         ``(factor, factor)``: whether two factors share a block.
+    membership
+        ``(factor, block)``: 1 where a factor belongs to a block.
     norms
         The norm of each factor's loadings in one view, under the orthogonal conditions.
     """
@@ -53,5 +64,6 @@ class Layout:
             np.flatnonzero([own > set(block.views) for own in views]) for block in self.blocks
         ]
         self.within = owner[:, None] == owner
+        self.membership = (owner[:, None] == np.arange(len(ranks))).astype(float)
         self.norms = np.array([len(own) ** -0.5 for own in views])
         self.squares: list[Any] = [(..., own[:, None], own) for own in self.of_view]

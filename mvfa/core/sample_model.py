@@ -74,7 +74,9 @@ class SampleModel:
                 continue
             unit, at = deviation[own], own[np.isin(own, shared)]
             gram = view.gram[rows[seen]] if view.gram.ndim == 3 else view.gram[None]
-            covariance = np.linalg.inv(gram * np.outer(unit, unit) / self.noise[k] + np.eye(len(own)))
+            covariance = np.linalg.inv(
+                gram * np.outer(unit, unit) / self.noise[k] + np.eye(len(own))
+            )
             score = view.scores[rows[seen]] * unit / self.noise[k]
             mean = score @ covariance[0] if len(gram) == 1 else _times(covariance, score)
             alone[seen] = mean * unit

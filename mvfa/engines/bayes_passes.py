@@ -63,7 +63,9 @@ def _sums(
 
 def _joined(partials: Partials) -> Sums:
     names = {key[0] for key in partials}
-    return {n: np.concatenate([getattr(x, "values", x) for x in ordered(partials, n)]) for n in names}
+    return {
+        n: np.concatenate([getattr(x, "values", x) for x in ordered(partials, n)]) for n in names
+    }
 
 
 @dataclass(frozen=True)

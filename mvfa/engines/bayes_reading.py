@@ -54,9 +54,7 @@ class ReadView:
     """Of the model without factors."""
 
 
-def _first(
-    piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array
-) -> Partials:
+def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array) -> Partials:
     """``rows`` and ``columns`` mark the pilot."""
     _, moments, observed = centre(piece)
     check_domain(piece, 0, likelihood)
@@ -64,7 +62,8 @@ def _first(
     if rows.any() and columns.any():
         partials["pilot", piece.row, piece.column] = piece.blocks[0][np.ix_(rows, columns)]
     if likelihood.has_depth:
-        partials["tally", piece.row, piece.column] = tally(piece.blocks[0]) + [piece.column, 0, 0]
+        partials["tally", piece.row, piece.column] = counts = tally(piece.blocks[0])
+        counts[:, 0] += piece.column
     return partials
 
 
@@ -129,16 +128,24 @@ class Reading:
         n_rows, widths = pilot_shape([request.source.shape for request in requests])
         rows = _marks(n, n_rows, seed)
         columns = [
-            _marks(each.source.shape[1], p * (1 if each.likelihood.quadratic else SPARE_COLUMNS), seed)
+            _marks(
+                each.source.shape[1], p * (1 if each.likelihood.quadratic else SPARE_COLUMNS), seed
+            )
             for each, p in zip(requests, widths, strict=True)
         ]
         outputs = self._read(rows, columns)
         scalings = [scaling if request.likelihood.quadratic else None for request in requests]
         surveys = [Survey.of(*pair) for pair in zip(outputs, scalings, strict=True)]
         self.read = [self._described(k, survey, inspect) for k, survey in enumerate(surveys)]
-        rare = [s.present for s in surveys if s.present[rows].sum() < min(s.present.sum(), LEAST_SAMPLES)]
+        rare = [
+            s.present
+            for s in surveys
+            if s.present[rows].sum() < min(s.present.sum(), LEAST_SAMPLES)
+        ]
         if rare:
-            rows = np.any([rows, *(_marks(n, n_rows // 4, seed, np.flatnonzero(x)) for x in rare)], 0)
+            rows = np.any(
+                [rows, *(_marks(n, n_rows // 4, seed, np.flatnonzero(x)) for x in rare)], 0
+            )
             outputs = self._read(rows, columns)
         blocks = [out.pop("pilot") for out in outputs]
         self.views = [
@@ -148,7 +155,9 @@ class Reading:
         distinct = _distinct(blocks)
         kept = np.flatnonzero(rows)[distinct]
         parts = [
-            self._pilot(k, block if distinct.all() else block[distinct], kept, columns[k], widths[k])
+            self._pilot(
+                k, block if distinct.all() else block[distinct], kept, columns[k], widths[k]
+            )
             for k, block in enumerate(blocks)
         ]
         self.pilot = Pilot([view for view, _ in parts], kept, [at for _, at in parts])

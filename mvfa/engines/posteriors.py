@@ -12,7 +12,7 @@ from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.posterior import Projection
 from mvfa.core.sample_model import Findings, SampleModel
 from mvfa.engines.graph import Job, Partials, Piece, concatenated
-from mvfa.engines.products import FittedView, project_views
+from mvfa.engines.products import FittedView, first_projections, project_views
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import check_domain, gaps_in
 from mvfa.engines.tiling import slices
@@ -56,7 +56,9 @@ def _by_rows(
 ) -> Partials:
     layout, parts = model.layout, []
     for down in slices(0, len(means), max(SLAB_ENTRIES // (layout.n_factors + 1) ** 2, 1)):
-        slab = replace(piece, blocks=tuple(x[down] for x in piece.blocks), row=piece.row + down.start)
+        slab = replace(
+            piece, blocks=tuple(x[down] for x in piece.blocks), row=piece.row + down.start
+        )
         rows = [
             _rows_of(slab, i, view, layout.of_view[k], offsets[down, k])
             for i, (k, view) in enumerate(views.items())
@@ -109,6 +111,11 @@ def infer_samples(
 
     if any(isinstance(view, LinkedView) for view in given.values()):
         return by_rows()
-    projections, groups, jacobian = project_views(views, model.layout.n_factors, runner)
+    first = first_projections(views, runner)
+    tall = len(means) > sum(view.source.shape[1] for view in given.values())
+    if first[1] and tall and means.size * model.layout.n_factors > SLAB_ENTRIES:
+        del first
+        return by_rows()
+    projections, groups, jacobian = project_views(views, model.layout.n_factors, runner, first)
     found = model.findings(projections, groups, means, detailed)
     return found | {"log_likelihood": found["log_likelihood"] + jacobian, "offsets": offsets}

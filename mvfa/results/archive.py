@@ -1,6 +1,7 @@
 """The fields of a fit in an archive, as ``io/README.md`` specifies them."""
 
 from collections.abc import Hashable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mvfa.core import regression
 from mvfa.core.blocks import Block
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame, avoiding
-from mvfa.results.model import Model, Training, ViewModel
+from mvfa.results.model import Anchors, Depth, Model, Training, ViewModel, split_shares
 from mvfa.results.rank_selection import RankSelection
 
 KIND = "fit"
@@ -56,26 +57,51 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         },
         coords={**model.factors().labels.coords, **model.coding.frame().labels.coords},
     ).assign_coords(view=list(model.views))
+    optional = {
+        "factor_share": (("view", "factor"), training.factor_shares),
+        "agreement": (("factor", "view"), training.agreement),
+        "loading_uncertainty": ("factor", model.uncertainty),
+    }
+    own = own.assign({name: x for name, x in optional.items() if x[1] is not None})
     if model.function.coefficients is not None:
         own["coefficients"] = ("covariate", "factor"), model.function.coefficients
     by_sample = {name: (("factor",), getattr(training, name)) for name in _BY_SAMPLE}
     by_sample["design"] = ("covariate",), training.design
+    if training.offsets is not None:
+        by_sample["log_size_factor"] = ("view",), training.offsets
     root, samples = _group(training.samples, own, by_sample)
 
     views, notes = {}, []
     for k, (name, view) in enumerate(model.views.items()):
         own = model.factors(k).labels.assign(shrinkage=(("factor", "shrunk"), view.shrinkage))
         by_feature: dict[str, Any] = {field: ((), getattr(view, field)) for field in _BY_FEATURE}
-        by_feature["loadings"] = ("factor",), view.shown_loadings
+        by_feature["loadings"] = ("factor",), view.shown(view.loadings)
+        depth = None if view.depth is None else asdict(view.depth)
+        abundance = None if depth is None else depth.pop("abundance")
+        for field, values in {
+            "noise": view.noise,
+            "unit": view.unit,
+            "abundance": abundance,
+        }.items():
+            if values is not None:
+                by_feature[field] = (), values
+        if view.false_sign_rate is not None:
+            by_feature["false_sign_rate"] = ("factor",), view.false_sign_rate
         group, features = _group(view.features, own, by_feature)
         views[name] = group.assign_attrs(view.attrs)
-        notes.append(
-            {"features": features, "sample_axis": view.sample_axis, "chunked": view.chunked}
-        )
+        note = {"features": features, "sample_axis": view.sample_axis, "chunked": view.chunked}
+        notes.append(note | {"likelihood": view.likelihood, "depth": depth})
 
     settings, arrays = model.function.state()
     numbers = {n: ([f"{n}_axis{i}" for i in range(x.ndim)], x) for n, x in arrays.items()}
     parts = {"covariate_model": xr.Dataset(numbers)}
+    if (anchors := model.anchors) is not None:
+        scores = {
+            f"scores_{k}": (("anchor", f"factor_{k}"), x) for k, x in enumerate(anchors.scores)
+        }
+        parts["anchors"] = xr.Dataset(
+            {"design": (("anchor", "covariate"), anchors.design), **scores}
+        )
     if selection is not None:
         parts["rank_selection"] = selection._table
     metadata = {
@@ -85,6 +111,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         "views": notes,
         "coding": model.coding.state(),
         "function": settings,
+        "log_likelihood": training.log_likelihood,
         "converged": training.converged,
         "n_iter": training.n_iter,
         "n_passes": training.n_passes,
@@ -92,38 +119,71 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
     return io.Archive(KIND, root, views, parts, metadata)
 
 
-def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
-    root, metadata = archive.root, archive.metadata
-    views = {}
-    for (name, group), note in zip(archive.views.items(), metadata["views"], strict=True):
-        flat = {field: group[field].values.ravel() for field in _BY_FEATURE}
-        loadings = group["loadings"].values.reshape(len(flat["used"]), group.sizes["factor"])
-        views[name] = ViewModel(
-            features=_frame(group, note["features"]),
-            loadings=np.where(np.isnan(flat["mean"])[:, None], 0.0, loadings),
-            shrinkage=group["shrinkage"].values,
-            sample_axis=note["sample_axis"],
-            attrs=group.attrs,
-            chunked=note["chunked"],
-            **flat,
-        )
-    arrays = {str(name): x.values for name, x in archive.parts["covariate_model"].items()}
-    model = Model(
-        views=views,
-        blocks=tuple(Block(tuple(item["views"]), item["rank"]) for item in metadata["blocks"]),
-        factor_variance=root["factor_variance"].values,
-        noise_variance=root["noise_variance"].values,
-        function=regression.restore(metadata["function"], arrays),
-        coding=Coding.restore(metadata["coding"]),
+def _optional(group: xr.Dataset, name: str) -> Any:
+    """A variable that not every fit has. In version 1 a user's coordinate could bear its name."""
+    return group.data_vars[name].values if name in group.data_vars else None
+
+
+def _unpack_view(group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
+    size = group["used"].size
+    flat = {
+        field: _optional(group, field) for field in (*_BY_FEATURE, "noise", "unit", "abundance")
+    }
+    flat = {field: None if x is None else x.ravel() for field, x in flat.items()}
+    abundance, rates = flat.pop("abundance"), _optional(group, "false_sign_rate")
+    loadings = group["loadings"].values.reshape(size, group.sizes["factor"])
+    return ViewModel(
+        features=_frame(group, note["features"]),
+        loadings=np.where(np.isnan(flat["mean"])[:, None], 0.0, loadings),
+        shrinkage=group["shrinkage"].values,
+        sample_axis=note["sample_axis"],
+        attrs=group.attrs,
+        chunked=note["chunked"],
+        false_sign_rate=None if rates is None else rates.reshape(loadings.shape),
+        likelihood=note.get("likelihood", "gaussian"),
+        depth=Depth(abundance, **note["depth"]) if note.get("depth") else None,
+        **flat,
     )
+
+
+def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
+    """Version 1 lacks every field that is optional here, and was always maximum likelihood."""
+    root, metadata = archive.root, archive.metadata
+    pairs = zip(archive.views.items(), metadata["views"], strict=True)
+    views = {name: _unpack_view(group, note) for (name, group), note in pairs}
+    arrays = {str(name): x.values for name, x in archive.parts["covariate_model"].items()}
     stored: dict[str, Any] = {
         name: root[name].values for name in (*_BY_SAMPLE, "design", "history", "sampling_variance")
     }
+    variance, anchors = root["factor_variance"].values, None
+    if (part := archive.parts.get("anchors")) is not None:
+        scores = tuple(part[f"scores_{k}"].values for k in range(len(views)))
+        anchors = Anchors(part["design"].values, scores)
+    model = Model(
+        views=views,
+        blocks=tuple(Block(tuple(item["views"]), item["rank"]) for item in metadata["blocks"]),
+        factor_variance=variance,
+        noise_variance=root["noise_variance"].values,
+        function=regression.restore(metadata["function"], arrays),
+        coding=Coding.restore(metadata["coding"]),
+        total_variance=variance + stored["factor_means"].var(axis=0),
+        uncertainty=_optional(root, "loading_uncertainty"),
+        anchors=anchors,
+    )
+    shares, by_factor = root["variance_share"].values, _optional(root, "factor_share")
     training = Training(
         samples=_frame(root, metadata["samples"]),
-        shares=root["variance_share"].values,
+        shares=shares,
+        options={**metadata["options"]}
+        | {"estimation": metadata["options"].get("estimation", "ml")},
+        log_likelihood=metadata.get("log_likelihood", float(stored["history"][-1])),
+        factor_shares=split_shares(model, stored["factors"], shares)
+        if by_factor is None
+        else by_factor,
+        agreement=_optional(root, "agreement"),
+        offsets=_optional(root, "log_size_factor"),
         **stored,
-        **{name: metadata[name] for name in ("n_iter", "n_passes", "converged", "options")},
+        **{name: metadata[name] for name in ("n_iter", "n_passes", "converged")},
     )
     table = archive.parts.get("rank_selection")
     return model, training, None if table is None else RankSelection(table)

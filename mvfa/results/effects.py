@@ -23,13 +23,18 @@ def covariate_effects(model: Model, training: Training) -> xr.Dataset:
     member = member.reshape(len(terms), training.design.shape[1])
     covariance = _contribution_covariance(model, training, member)
     chance = _chance_variance(model, training, member, covariance)
+    weight = np.ones(layout.n_factors)
+    if training.options["estimation"] == "bayes":
+        # Length 1 in the data's units would let the view with the largest units decide.
+        weight = training.factor_shares.sum(axis=0) / np.maximum(model.total_variance, 1e-300)
+    covariance, chance = covariance * weight[:, None, None], chance * weight
     shares = np.empty((2, len(layout.blocks), len(terms) + 1))
     for b, own in enumerate(layout.slices):
         joint = covariance[own].sum(axis=0)
         active = np.diagonal(joint) > 0
         driven = np.zeros(len(terms))
         driven[active] = symmetric_power(joint[active][:, active], 0.5, 0.0).sum(axis=1) ** 2
-        total = driven.sum() + model.factor_variance[own].sum() or 1.0
+        total = driven.sum() + model.factor_variance[own] @ weight[own] or 1.0
         shares[0, b, :-1] = driven / total
         shares[1, b, :-1] = (driven - chance[:, own].sum(axis=1)) / total
     shares[..., -1] = 1 - shares[..., :-1].sum(axis=-1)

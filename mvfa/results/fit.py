@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mvfa import io
-from mvfa._messages import listing
+from mvfa._messages import check_choice, listing
 from mvfa._typing import Array
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates, design_for, samples_of
@@ -27,7 +28,7 @@ from mvfa.results import (
     summary,
 )
 from mvfa.results.model import Model, Training
-from mvfa.results.rank_selection import RankSelection
+from mvfa.results.rank_selection import RankSelection, inheritance
 
 
 class _ByView(dict[str, xr.DataArray]):
@@ -35,12 +36,23 @@ class _ByView(dict[str, xr.DataArray]):
         raise KeyError(f"Unknown view {name!r}; choose from {listing(self, 30)}.")
 
 
+def _kept(values: Array | None, name: str) -> Array:
+    if values is None:
+        raise ValueError(
+            f"This result comes from a version 1 archive, which does not hold what {name} needs. "
+            "Fit the model again."
+        )
+    return values
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SIFAResult:
     """A fitted SIFA model, made by ``ds.sifa.fit`` or `mvfa.open_result`.
 
     View k is ``means[k] + scales[k] * (factors @ loadings[k].T + noise)``, and each factor is
-    its ``factor_means``, f(X), plus a normal deviation of variance ``factor_variance``.
+    its ``factor_means``, f(X), plus a normal deviation of variance ``factor_variance``. For
+    counts and binary views that holds on the link scale: it is the logarithm of the expected count
+    over the size factor, or the log-odds.
 
     A result is immutable. It keeps the labels and the covariates of its samples, but no
     reference to the views.
@@ -66,6 +78,15 @@ class SIFAResult:
         views = self._model.views.items()
         return _ByView({n: v.features.label(getattr(v, field)).rename(n) for n, v in views})
 
+    def _like_loadings(self, arrays: Iterable[Array]) -> dict[str, xr.DataArray]:
+        found = _ByView()
+        for k, ((name, view), values) in enumerate(
+            zip(self._model.views.items(), arrays, strict=True)
+        ):
+            values = view.shown(values).reshape(*view.features.shape, values.shape[1])
+            found[name] = view.features.beside(self._model.factors(k), values).rename(name)
+        return found
+
     @property
     def factors(self) -> xr.DataArray:
         """``(sample, factor)``: the posterior mean of each factor."""
@@ -84,11 +105,7 @@ class SIFAResult:
     @property
     def loadings(self) -> dict[str, xr.DataArray]:
         """By view, ``(*feature dims, factor)`` over the factors that touch the view."""
-        found = _ByView()
-        for k, (name, view) in enumerate(self._model.views.items()):
-            values = view.shown_loadings.reshape(*view.features.shape, view.loadings.shape[1])
-            found[name] = view.features.beside(self._model.factors(k), values).rename(name)
-        return found
+        return self._like_loadings(view.loadings for view in self._model.views.values())
 
     @property
     def means(self) -> dict[str, xr.DataArray]:
@@ -118,9 +135,59 @@ class SIFAResult:
 
     @property
     def noise_variance(self) -> xr.DataArray:
-        """``(view,)``, after any scaling."""
+        """``(view,)``: the mean of `feature_noise`, after any scaling."""
         coords = {"view": list(self._model.views)}
         return xr.DataArray(self._model.noise_variance, coords, "view", "noise_variance")
+
+    @property
+    def feature_noise(self) -> dict[str, xr.DataArray]:
+        """By view, each feature's noise variance, after any scaling.
+
+        Under ``estimation="ml"`` a view's features all have the same. For counts it is alpha in
+        the variance mu + alpha mu^2. It is NaN in a binary view, and for a constant feature.
+        """
+        found = _ByView()
+        for (name, view), shared in zip(
+            self._model.views.items(), self._model.noise_variance, strict=True
+        ):
+            values = np.where(view.used, shared, np.nan) if view.noise is None else view.noise
+            found[name] = view.features.label(values).rename(name)
+        return found
+
+    @property
+    def false_sign_rate(self) -> dict[str, xr.DataArray]:
+        """By view, like `loadings`: the probability that a loading is zero or of the other sign.
+
+        Of the loadings below 0.05, fewer than 5% should have the wrong sign. Under
+        ``estimation="ml"`` the prior is flat, so it is at most 0.5.
+        """
+        rates = (
+            _kept(view.false_sign_rate, "false_sign_rate") for view in self._model.views.values()
+        )
+        return self._like_loadings(rates)
+
+    @property
+    def agreement(self) -> xr.DataArray:
+        """``(factor, view)``: how well a view agrees with the others on a shared factor.
+
+        It is the correlation between the factor as that view sees it alone and as the other views
+        do, over up to 2,000 of the samples that both have. It is NaN outside the factor's block,
+        and for individual factors.
+        """
+        values = _kept(self._training.agreement, "agreement")
+        return self._model.factors().beside(self._model.view_frame(), values).rename("agreement")
+
+    @property
+    def size_factors(self) -> dict[str, xr.DataArray]:
+        """For each view of counts, ``(sample,)``: what multiplies a sample's expected counts.
+
+        They are relative to the median depth, which a sample that lacks the view is given.
+        """
+        offsets, found = self._training.offsets, _ByView()
+        for k, (name, view) in enumerate(self._model.views.items()):
+            if view.depth is not None and offsets is not None:
+                found[name] = self._training.samples.label(np.exp(offsets[:, k])).rename(name)
+        return found
 
     @property
     def ranks(self) -> dict[str, int]:
@@ -134,14 +201,18 @@ class SIFAResult:
 
     @property
     def log_likelihood(self) -> float:
-        """The Gaussian log-likelihood of the observed entries, in the data's own units."""
-        return float(self._training.history[-1])
+        """The log-likelihood of the observed entries at the estimate, in the data's own units.
+
+        With counts or binary views it is Laplace's approximation.
+        """
+        return self._training.log_likelihood
 
     @property
     def history(self) -> xr.DataArray:
         """``(iteration,)``: the log-likelihood after each accepted step of the kept start.
 
         A streamed fit has one entry for each pass, and a tuned covariate model one for each round.
+        Under ``estimation="bayes"`` it is the variational bound, from when the blocks were settled.
         """
         values = self._training.history
         return xr.DataArray(values, {"iteration": np.arange(len(values))}, "iteration", "history")
@@ -166,8 +237,19 @@ class SIFAResult:
         """The options of the fit, as plain values."""
         return copy.deepcopy(dict(self._training.options))
 
-    def _infer(self, ds: xr.Dataset, covariates: Covariates) -> new_samples.Inference:
-        return new_samples.infer(self._model, ds, covariates, self.options["sample_dim"])
+    def _inheritance(self, ds: xr.Dataset) -> dict[str, Any]:
+        """The options that come along when this fit is given as ``ranks``."""
+        options = inheritance(self._training.options)
+        for name, coordinate in self._training.options.get("size_factors", {}).items():
+            if coordinate not in ds.variables:
+                stored = {name: self.size_factors[name].reset_coords(drop=True).rename(None)}
+                options["size_factors"] = (options["size_factors"] or {}) | stored
+        return options
+
+    def _infer(
+        self, ds: xr.Dataset, covariates: Covariates, imputing: bool = False
+    ) -> new_samples.Inference:
+        return new_samples.infer(self._model, self._training, ds, covariates, imputing)
 
     def transform(self, ds: xr.Dataset, covariates: Covariates = None) -> xr.DataArray:
         """The posterior mean factors of any samples, ``(sample, factor)``.
@@ -176,20 +258,23 @@ class SIFAResult:
         The covariates are looked up in ``ds`` by name unless they are given.
         """
         found = self._infer(ds, covariates)
-        return self._by_sample("factors", found.posterior.factors, found.samples)
+        return self._by_sample("factors", found.findings["factors"], found.samples)
 
     def score(self, ds: xr.Dataset, covariates: Covariates = None) -> float:
         """The total log-likelihood of any samples; the arguments are those of `transform`."""
-        return self._infer(ds, covariates).log_likelihood
+        return float(self._infer(ds, covariates).findings["log_likelihood"][0])
 
     def impute(
         self, ds: xr.Dataset, covariates: Covariates = None, *, shrink: bool = True
     ) -> xr.Dataset:
         """``ds`` with its gaps filled and its absent views added; observed values are untouched.
 
-        With ``shrink=False`` a gap gets its conditional mean under the fitted model.
+        With ``shrink=False`` a gap gets its conditional mean under the fitted model. The
+        default predicts better. Under ``estimation="bayes"`` it allows for the loadings'
+        uncertainty, and predicts an absent view by a ridge regression on the others. Counts and
+        binary values get their expected values.
         """
-        return new_samples.impute(self._model, ds, self._infer(ds, covariates), shrink)
+        return new_samples.impute(self._model, ds, self._infer(ds, covariates, shrink), shrink)
 
     def predict(self, covariates: Covariates, *, shrink: bool = True) -> xr.Dataset:
         """The views expected from covariates alone, feature means included.
@@ -203,7 +288,18 @@ class SIFAResult:
         samples = Frame.of(ds, (sample_dim,), scalars=True)
         return reconstruction.fitted_views(self._model, means, samples, shrink, with_mean=True)
 
-    def reconstruct(self, part: str = "signal", shrink: bool = True) -> xr.Dataset:
+    def inverse_transform(self, factors: xr.DataArray, *, shrink: bool = True) -> xr.Dataset:
+        """The views expected from any factor values, feature means included.
+
+        ``factors`` is like `factors`. A factor that it leaves out counts as 0, and counts are
+        those of a sample of median depth.
+        """
+        scores, samples = reconstruction.scores_of(self._model, self._training, factors)
+        return reconstruction.fitted_views(self._model, scores, samples, shrink, with_mean=True)
+
+    def reconstruct(
+        self, part: str = "signal", shrink: bool = True, *, factors: Iterable[str] | None = None
+    ) -> xr.Dataset:
         """The fitted views, or a part of them, in the data's own units; lazy when large.
 
         Parameters
@@ -211,18 +307,35 @@ class SIFAResult:
         part
             ``"signal"`` is the whole fit, comparable with the data. The others are deviations
             from `means`, and add up to it in two ways: ``"joint"`` + ``"partial"`` +
-            ``"individual"``, or ``"covariate"`` + ``"random"``.
+            ``"individual"``, or ``"covariate"`` + ``"random"``. For counts and binary views the
+            signal is the expected value, and the other parts are on the link scale.
         shrink
             Shrink each view's fitted singular values, which lowers the error when features
-            outnumber samples. ``False`` gives the paper's estimate.
+            outnumber samples. ``False`` gives the paper's estimate. The Bayesian estimator's
+            loadings are shrunk already.
+        factors
+            The names of the factors to use; by default all.
         """
-        return reconstruction.reconstruct(self._model, self._training, part, shrink)
+        kept = None if factors is None else reconstruction.marked(self._model, factors)
+        return reconstruction.reconstruct(self._model, self._training, part, shrink, kept)
 
-    def variance_explained(self) -> xr.DataArray:
+    def variance_explained(self, by: str = "source") -> xr.DataArray:
         """``(view, source)``: shares of each view's sum of squares, which add up to 1.
 
-        The sources are ``joint``, ``partial`` (if any), ``individual`` and ``noise``.
+        The sources are ``joint``, ``partial`` (if any), ``individual`` and ``noise``. For counts
+        and binary views the shares are of the deviance.
+
+        Parameters
+        ----------
+        by
+            ``"factor"`` gives ``(view, factor)`` instead, with 0 outside a factor's block.
         """
+        check_choice("by", by, ["source", "factor"])
+        if by == "factor":
+            shares = self._model.view_frame().beside(
+                self._model.factors(), self._training.factor_shares
+            )
+            return shares.rename("variance_explained")
         return self._model.by_source(self._training.shares)
 
     def covariate_effects(self) -> xr.Dataset:
@@ -235,12 +348,16 @@ class SIFAResult:
         """
         return effects.covariate_effects(self._model, self._training)
 
-    def top_features(self, factor: str, n: int = 10) -> pd.DataFrame:
+    def top_features(self, factor: str, n: int = 10, *, uncertainty: bool = False) -> pd.DataFrame:
         """The ``n`` largest loadings of a factor by size, over all the views that it touches.
 
-        The columns are ``view``, ``feature`` and ``loading``.
+        The columns are ``view``, ``feature`` and ``loading``; ``uncertainty=True`` adds the
+        ``false_sign_rate``. Under ``estimation="bayes"`` a loading's size is measured in standard
+        deviations of its feature, so that views in different units compete fairly.
         """
-        return summary.top_features(self, factor, n)
+        for view in self._model.views.values() if uncertainty else ():
+            _kept(view.false_sign_rate, "uncertainty=True")
+        return summary.top_features(self._model, factor, n, uncertainty)
 
     @property
     def plot(self) -> FitPlots:
@@ -258,7 +375,7 @@ class SIFAResult:
 
     def summary(self) -> str:
         """The fit in a few tables of text."""
-        return summary.summary(self)
+        return summary.summary(self._model, self._training, self._selection)
 
     def to_datatree(self) -> xr.DataTree:
         """The result as the tree that `to_netcdf` writes."""
@@ -270,7 +387,7 @@ class SIFAResult:
         io.write(packed, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return summary.headline(self)
+        return summary.headline(self._model, self._training)
 
     def _repr_html_(self) -> str:
-        return html.render(self)
+        return html.render(self._model, self._training)

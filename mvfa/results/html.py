@@ -1,14 +1,11 @@
 """A result as a notebook shows it."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mvfa.results.model import Model, Training
 from mvfa.results.summary import facts, tables
-
-if TYPE_CHECKING:
-    from mvfa.results.fit import SIFAResult
 
 _CELL = "padding:1px 12px 1px 0;border:none;background:none;text-align:"
 
@@ -29,13 +26,15 @@ def _section(title: str, table: pd.DataFrame) -> str:
     rows = [_row(["", *table.columns], ["th"] * (width + 1), "right")]
     rows += [_row([*cells], ["th", *["td"] * width], "right") for cells in table.itertuples()]
     body = f'<div style="max-height:18em;overflow:auto">{_table(rows)}</div>'
-    return f"<details{' open' * (len(table) <= 8)}><summary>{title}</summary>{body}</details>"
+    return f"<details{' open' * (len(table) <= 24)}><summary>{title}</summary>{body}</details>"
 
 
-def render(fit: "SIFAResult") -> str:
+def render(model: Model, training: Training) -> str:
     """The classes stop notebooks from reading dollar signs in labels as mathematics."""
-    head = _table([_row([name, text], ["th", "td"], "left") for name, text in facts(fit).items()])
-    sections = "".join(_section(title, table) for title, table in tables(fit).items())
+    head = _table(
+        [_row([name, text], ["th", "td"], "left") for name, text in facts(model, training).items()]
+    )
+    sections = "".join(_section(title, table) for title, table in tables(model, training).items())
     return (
         '<div class="tex2jax_ignore mathjax_ignore" style="font-family:sans-serif;font-size:13px">'
         f'<b>mvfa.SIFAResult</b>{head}<div style="display:flex;flex-wrap:wrap;gap:0 32px">'

@@ -10,15 +10,19 @@ import xarray as xr
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.posterior import Posterior
+from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.regression.protocol import Function
-from mvfa.engines.inference import SampleFactors, infer_factors
+from mvfa.core.sample_model import Findings, SampleModel
+from mvfa.engines.posteriors import LinkedView, infer_samples
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source
 from mvfa.labels.blocks import factor_frame
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame
+
+DETAILED_SAMPLES = 2000
+"""Enough for a correlation to two digits, and for a regression on some dozens of factors."""
 
 
 class _ReadOnly:
@@ -33,8 +37,34 @@ class _ReadOnly:
 
 
 @dataclass(frozen=True, eq=False)
+class Depth(_ReadOnly):
+    """How a view of counts gets its size factors, which are 1 for the median training sample."""
+
+    abundance: Array | None
+    """Each feature's mean count at the median depth; None if the size factors were given."""
+    variance: float
+    """Of the error in an estimated log size factor, which is corrected along with the factors."""
+    median: float
+    """Of the given size factors."""
+    coordinate: str | None
+    """The name that they had."""
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors(_ReadOnly):
+    """Some training samples, from which to learn how the other views predict an absent one."""
+
+    design: Array
+    scores: tuple[Array, ...]
+    """Each view's factors as it sees them alone; NaN where it is absent."""
+
+
+@dataclass(frozen=True, eq=False)
 class ViewModel(_ReadOnly):
-    """One view: y = mean + scale * (loadings @ u + noise), over its flattened features."""
+    """One view: y = mean + scale * (loadings @ u + noise), over its flattened features.
+
+    Counts and binary values have that form on their link scale, without the noise.
+    """
 
     features: Frame
     loadings: Array
@@ -46,24 +76,60 @@ class ViewModel(_ReadOnly):
     sample_axis: int
     attrs: Mapping[Hashable, Any]
     chunked: bool
+    false_sign_rate: Array | None = None
+    """None if it came from a version 1 archive."""
+    likelihood: str = "gaussian"
+    noise: Array | None = None
+    """Each used feature's variance, or alpha; None if all have the view's noise variance."""
+    unit: Array | None = None
+    """The standard deviation that the Bayesian estimator gave each feature."""
+    depth: Depth | None = None
 
     @property
-    def shown_loadings(self) -> Array:
-        """The loadings, with NaN for the features that were never observed."""
+    def kind(self) -> Likelihood:
+        return LIKELIHOODS[self.likelihood]
+
+    @property
+    def mean_noise(self) -> float:
+        assert self.noise is not None
+        return float(self.noise[self.used].mean())
+
+    @property
+    def parameter(self) -> Array:
+        """The likelihood's own parameter of each feature."""
+        return self.kind.parameter(
+            np.where(self.used, 1.0 if self.noise is None else self.noise, 1.0)
+        )
+
+    def shown(self, values: Array) -> Array:
+        """An array like the loadings, with NaN for the features that were never observed."""
         unseen = np.isnan(self.mean)
-        return np.where(unseen[:, None], np.nan, self.loadings) if unseen.any() else self.loadings
+        return np.where(unseen[:, None], np.nan, values) if unseen.any() else values
 
     def weights(self, shrink: bool, with_mean: bool) -> Array:
         """W such that [u, 1] @ W' is the view in its own units."""
         loadings = self.loadings @ self.shrinkage if shrink else self.loadings
         return np.column_stack([loadings * self.scale[:, None], self.mean * with_mean])
 
-    def beside(self, source: Source, positions: Array) -> FittedView:
+    def beside(self, source: Source, positions: Array, offset: Array | None = None) -> FittedView:
         """Line up with the columns of new data; a column at position -1 is ignored."""
         used = self.used[positions] & (positions >= 0)
         mean = np.where(used, self.mean[positions], 0.0)
         loadings = self.loadings[positions] * used[:, None]
-        return FittedView(source, mean, used / self.scale[positions], loadings)
+        weight = used / self.scale[positions]
+        if not self.kind.quadratic:
+            offset = np.zeros(source.shape[0]) if offset is None else offset
+            link = (
+                self.kind,
+                self.parameter[positions],
+                offset,
+                self.depth.variance if self.depth else 0.0,
+            )
+            return LinkedView(source, mean, weight, loadings, *link)
+        if self.noise is None:
+            return FittedView(source, mean, weight, loadings)
+        root = np.sqrt(self.parameter[positions])  # This brings each feature's noise to 1.
+        return FittedView(source, mean, weight * root, loadings * root[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +142,11 @@ class Model(_ReadOnly):
     noise_variance: Array
     function: Function
     coding: Coding
+    total_variance: Array
+    """Of each factor in the training samples, with the covariates' part."""
+    uncertainty: Array | None = None
+    """See `SampleModel.uncertainty`. This and ``anchors`` come from the Bayesian estimator."""
+    anchors: Anchors | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -103,12 +174,25 @@ class Model(_ReadOnly):
     def factors(self, view: int | None = None) -> Frame:
         return factor_frame(self.blocks, list(self.views), view)
 
+    def view_frame(self) -> Frame:
+        return Frame(("view",), (len(self.views),), xr.Dataset(coords={"view": list(self.views)}))
+
+    def of_samples(self, cautious: bool = False) -> SampleModel:
+        """The model of the views as `ViewModel.beside` presents them."""
+        noise = np.where([x.noise is None for x in self.views.values()], self.noise_variance, 1.0)
+        variances = self.factor_variance, self.total_variance
+        return SampleModel(self.layout, noise, *variances, self.uncertainty if cautious else None)
+
     def infer(
-        self, views: list[FittedView | None], means: Array, runner: Runner
-    ) -> tuple[Posterior | SampleFactors, float]:
+        self,
+        views: list[FittedView | None],
+        means: Array,
+        runner: Runner,
+        detailed: Array | None = None,
+        cautious: bool = False,
+    ) -> Findings:
         """The E-step on full views, and their log-likelihood in their own units."""
-        covariance = np.diag(self.factor_variance)
-        return infer_factors(views, self.layout, self.noise_variance, means, covariance, runner)
+        return infer_samples(views, self.of_samples(cautious), means, runner, detailed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,3 +213,19 @@ class Training(_ReadOnly):
     n_passes: int
     converged: bool
     options: Mapping[str, Any]
+    log_likelihood: float
+    factor_shares: Array
+    """``(view, factor)``; those of a block add up to its ``shares``."""
+    agreement: Array | None
+    """``(factor, view)``; None if it came from a version 1 archive."""
+    offsets: Array | None = None
+    """``(sample, view)``: log size factors, if any view has them."""
+
+
+def split_shares(model: Model, factors: Array, shares: Array) -> Array:
+    """Divide each block's share of a view among its factors, by their own sums of squares."""
+    layout, sizes = model.layout, np.zeros((len(model.views), model.layout.n_factors))
+    for row, view, own in zip(sizes, model.views.values(), layout.of_view, strict=True):
+        row[own] = np.einsum("jf,jf->f", view.loadings, view.loadings)
+    sizes *= np.einsum("if,if->f", factors, factors)
+    return shares @ layout.membership.T * sizes / np.maximum(sizes @ layout.within, 1e-300)

@@ -3,43 +3,51 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
-from mvfa.core.posterior import Posterior
-from mvfa.engines.inference import SampleFactors
+from mvfa.core.sample_model import Findings
+from mvfa.engines.bayes_reading import estimated_size_factors
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
+from mvfa.engines.tiling import Source
 from mvfa.io.classic import check_sources
 from mvfa.labels.covariates import Covariates, design_for
 from mvfa.labels.frames import Frame
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
+from mvfa.labels.size_factors import check_size_factors, size_factors_for
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
-from mvfa.results.model import Model
-from mvfa.results.reconstruction import fitted_values, fitted_view
+from mvfa.results.absent_views import predicted_scores
+from mvfa.results.model import Model, Training
+from mvfa.results.reconstruction import expected_values, fitted_view
 
 
 @dataclass(frozen=True)
 class Inference:
     samples: Frame
-    posterior: Posterior | SampleFactors
-    log_likelihood: float
+    design: Array
+    findings: Findings
     views: dict[str, tuple[xr.DataArray, Array]]
     """The views that were given, and the fitted position of each of their features."""
 
 
-def infer(model: Model, ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Inference:
+def infer(
+    model: Model, training: Training, ds: xr.Dataset, covariates: Covariates, imputing: bool = False
+) -> Inference:
+    """``imputing`` asks for all that the best prediction of gaps and absent views needs."""
+    sample_dim = training.options["sample_dim"]
     check_samples(ds, sample_dim)
     check_sources(ds)
-    means = model.function(design_for(ds, covariates, model.coding, sample_dim))
+    design = design_for(ds, covariates, model.coding, sample_dim)
+    means = model.function(design)
     given = {str(name): array for name, array in ds.data_vars.items()}
-    views, sources = {}, []
-    fitted: list[FittedView | None] = [None] * len(model.views)
-    for k, (name, view) in enumerate(model.views.items()):
+    views, sources = {}, {}
+    for name, view in model.views.items():
         if name not in given:
             continue
         array = as_view(given[name], sample_dim)
@@ -50,8 +58,7 @@ def infer(model: Model, ds: xr.Dataset, covariates: Covariates, sample_dim: str)
             )
         array = array.transpose(sample_dim, *view.features.dims)
         views[name] = array, view.features.locate(array)
-        sources.append(source := LabelledSource.of(name, array))
-        fitted[k] = view.beside(source.source, views[name][1].ravel()[source.order])
+        sources[name] = LabelledSource.of(name, array)
     if not views:
         raise ValueError(
             f"The Dataset has none of the fitted views {listing(model.views, 30)}. For samples "
@@ -65,15 +72,76 @@ def infer(model: Model, ds: xr.Dataset, covariates: Covariates, sample_dim: str)
         absent = listing(name for name in model.views if name not in views)
         warn(f"The views {absent} are treated as missing, and {listing(strangers)} is ignored.")
     samples = Frame.of(ds, (sample_dim,), scalars=True)
-    with Progress("auto", "SIFA") as bar, naming_culprits(sources, samples):
-        return Inference(samples, *model.infer(fitted, means, Runner(bar)), views)
+    fitted: list[FittedView | None] = [None] * len(model.views)
+    imputing &= model.anchors is not None
+    with Progress("auto", "SIFA") as bar, naming_culprits(list(sources.values()), samples):
+        runner = Runner(bar)
+        for k, name in enumerate(model.views):
+            if name in views:
+                source, at = sources[name].source, views[name][1].ravel()[sources[name].order]
+                offset = _offset(model, training, k, ds, source, at, runner)
+                fitted[k] = model.views[name].beside(source, at, offset)
+        detailed = np.ones(len(means), bool) if imputing and len(model.views) > 1 else None
+        return Inference(
+            samples, design, model.infer(fitted, means, runner, detailed, imputing), views
+        )
+
+
+def _offset(
+    model: Model,
+    training: Training,
+    k: int,
+    ds: xr.Dataset,
+    source: Source,
+    positions: Array,
+    runner: Runner,
+) -> Array | None:
+    """The log size factors of a view of counts, found as they were for the training samples."""
+    name, sample_dim = source.name, training.options["sample_dim"]
+    if (depth := model.views[name].depth) is None:
+        return None
+    if depth.abundance is not None:
+        abundance = depth.abundance[positions] * (positions >= 0)
+        return np.log(estimated_size_factors(source, abundance, runner)[0])
+    if depth.coordinate in ds.variables:
+        sizes = size_factors_for(name, depth.coordinate, ds, sample_dim) / depth.median
+    else:
+        sizes = stored_size_factors(model, training, k).reindex(ds.get_index(sample_dim))
+        if sizes.isna().any() or (
+            sample_dim not in ds.indexes and sizes.shape != training.samples.shape
+        ):
+            raise ValueError(
+                f"View {name!r} was fitted with given size factors, so new samples need theirs, as "
+                + (
+                    f"the coordinate {depth.coordinate!r}."
+                    if depth.coordinate
+                    else "a coordinate. "
+                    "Those of the fit had no name; fit again with a named coordinate."
+                )
+            )
+    ones = np.ones(source.shape[1])
+    wanting = ~(sizes > 0).to_numpy() | np.isinf(sizes.to_numpy())
+    if wanting.any():  # Only a sample that lacks the view may lack a size factor.
+        check_size_factors(name, sizes, estimated_size_factors(source, ones, runner)[1])
+    return np.log(np.where(wanting, 1.0, sizes))
+
+
+def stored_size_factors(model: Model, training: Training, k: int) -> pd.Series:
+    """Those of the training samples, by label, relative to their median."""
+    assert training.offsets is not None
+    labelled = training.samples.label(np.exp(training.offsets[:, k]))
+    return pd.Series(labelled.values, labelled.get_index(labelled.dims[0]))
 
 
 def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.Dataset:
-    filled = ds.copy()
+    filled, findings = ds.copy(), found.findings
     names = {str(name): name for name in ds.data_vars}
-    for (name, view), own in zip(model.views.items(), model.layout.of_view, strict=True):
-        scores = found.posterior.factors[:, own]
+    factors = findings.get("cautious", findings["factors"])
+    for k, (name, view) in enumerate(model.views.items()):
+        scores, present = factors[:, model.layout.of_view[k]], findings["present"][:, k]
+        if "alone0" in findings and not present.all():
+            scores = predicted_scores(model, k, found.design, findings, scores)
+        offset = findings["offsets"][:, k] * present
         if name not in found.views:
             filled[name] = fitted_view(view, scores, found.samples, shrink, with_mean=True)
             continue
@@ -83,7 +151,8 @@ def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.D
         weights = view.weights(shrink, with_mean=True)[positions]
         weights[positions < 0] = np.nan
         known = densified(array.data)
-        guess = fitted_values(scores, weights, getattr(known, "chunks", None), known.dtype)
+        chunks = getattr(known, "chunks", None)
+        guess = expected_values(view, scores, weights, offset, chunks, known.dtype)
         values = np.where(np.isnan(known), guess, known)
         complete = array.variable.copy(deep=False, data=values)
         filled[names[name]] = complete.drop_encoding().transpose(*ds[names[name]].dims)

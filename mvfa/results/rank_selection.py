@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,20 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Block
 from mvfa.labels.blocks import ranks_by_label, with_empty_blocks
 from mvfa.plot import SelectionPlots
+
+INHERITED = ("estimation", "likelihood", "size_factors", "max_rank")
+"""The options that come along when a result is given as ``ranks``."""
+
+
+def inheritance(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those options as arguments. Size factors come along if they were a named coordinate."""
+    kinds, sizes = options.get("likelihood", {}), options.get("size_factors", {})
+    return {
+        "estimation": options.get("estimation", "ml"),
+        "likelihood": {view: kind for view, kind in kinds.items() if kind != "gaussian"} or None,
+        "size_factors": {view: name for view, name in sizes.items() if name} or None,
+        "max_rank": options.get("max_rank"),
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +41,7 @@ class RankSelection:
 
     @property
     def ranks(self) -> dict[str, int]:
-        """The chosen rank of each block; pass it to ``ds.sifa.fit``."""
+        """The chosen rank of each block; ``ds.sifa.fit`` takes it, or the selection itself."""
         chosen = self._table["rank"]
         return dict(zip(chosen["block"].values.tolist(), chosen.values.tolist(), strict=True))
 
@@ -34,6 +49,20 @@ class RankSelection:
     def method(self) -> str:
         """``"auto"``, ``"variance"`` or ``"lcv"``."""
         return self._table.attrs["method"]
+
+    @property
+    def estimation(self) -> str:
+        """``"ml"`` or ``"bayes"``: the estimator that chose. ``ranks=selection`` inherits it."""
+        return self._table.attrs.get("estimation", "ml")
+
+    def _made_with(self, options: Mapping[str, Any]) -> "RankSelection":
+        kept = {name: options[name] for name in INHERITED}
+        return RankSelection(
+            self._table.assign_attrs(estimation=options["estimation"], options=kept)
+        )
+
+    def _inheritance(self, ds: xr.Dataset) -> dict[str, Any]:
+        return inheritance(self._table.attrs.get("options", {}))
 
     @property
     def reason(self) -> str:
@@ -62,7 +91,8 @@ class RankSelection:
 
         For ``"lcv"`` it is the negative log-likelihood of held-out samples, over
         ``(fold, candidate)``. For ``"auto"`` it is ``penalty - log_likelihood``, over
-        ``(candidate,)``, with those two as coordinates. ``"variance"`` tries no candidates.
+        ``(candidate,)``, with those two as coordinates; the Bayesian estimator's bound needs no
+        penalty. ``"variance"`` tries no candidates.
         """
         return self._table["score"].copy(deep=True)
 

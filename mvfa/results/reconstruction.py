@@ -2,12 +2,14 @@
 
 import copy
 import uuid
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from mvfa._messages import check_choice
+from mvfa._messages import check_choice, listing
 from mvfa._typing import Array
 from mvfa.labels.frames import Frame
 from mvfa.results.model import Model, Training, ViewModel
@@ -17,7 +19,51 @@ LAZY_BYTES = 128 * 2**20
 _CHUNK_ENTRIES = 2**22
 
 
-def reconstruct(model: Model, training: Training, part: str, shrink: bool) -> xr.Dataset:
+def marked(model: Model, names: Iterable[str]) -> Array:
+    """``(factor,)``: which factors are named."""
+    known = model.factors().labels["factor"].values
+    names = [names] if isinstance(names, str) else np.asarray(list(names)).tolist()
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"Unknown factor {unknown[0]!r}; choose from {listing(known, 30)}.")
+    return np.isin(known, names)
+
+
+def scores_of(model: Model, training: Training, factors: Any) -> tuple[Array, Frame]:
+    """Any factor values as a ``(sample, factor)`` matrix over all factors, and their samples."""
+    known, sample_dim = model.factors().labels["factor"].values, training.options["sample_dim"]
+    if isinstance(factors, pd.DataFrame):
+        factors = xr.DataArray(
+            factors.rename_axis(index=None, columns=None), dims=(sample_dim, "factor")
+        )
+    elif not isinstance(factors, xr.DataArray):
+        factors = xr.DataArray(np.atleast_2d(factors), dims=(sample_dim, "factor"))
+    if "factor" not in factors.dims and "factor" in factors.coords:
+        factors = factors.expand_dims("factor")
+    if factors.dims == ("factor",):
+        factors = factors.expand_dims(sample_dim)
+    if factors.ndim != 2 or "factor" not in factors.dims:
+        raise ValueError(
+            f"factors needs 'factor' and one more dimension, not {listing(factors.dims)}."
+        )
+    factors = factors.transpose(..., "factor")
+    if "factor" in factors.indexes:
+        marked(model, factors["factor"].values)
+        factors = factors.drop_vars("block", errors="ignore").reindex(factor=known, fill_value=0.0)
+    elif factors.shape[1] != len(known):
+        raise ValueError(
+            f"Without names, factors needs all {len(known)} columns, not {factors.shape[1]}."
+        )
+    if not np.isfinite(scores := factors.to_numpy().astype(float)).all():
+        raise ValueError(
+            "factors has NaN or infinite values; a factor that is to be left out is 0."
+        )
+    return scores, Frame.of(factors, factors.dims[:1], scalars=True)
+
+
+def reconstruct(
+    model: Model, training: Training, part: str, shrink: bool, factors: Array | None = None
+) -> xr.Dataset:
+    """``factors`` marks those to keep."""
     check_choice("part", part, PARTS)
     scores = training.factors
     if part == "covariate":
@@ -26,30 +72,61 @@ def reconstruct(model: Model, training: Training, part: str, shrink: bool) -> xr
         scores = scores - training.factor_means
     elif part != "signal":
         scores = scores * [source == part for source in model.sources]
-    return fitted_views(model, scores, training.samples, shrink, with_mean=part == "signal")
+    if factors is not None:
+        scores = scores * factors
+    return fitted_views(model, scores, training.samples, shrink, part == "signal", training.offsets)
 
 
 def fitted_views(
-    model: Model, scores: Array, samples: Frame, shrink: bool, with_mean: bool
+    model: Model,
+    scores: Array,
+    samples: Frame,
+    shrink: bool,
+    with_mean: bool,
+    offsets: Array | None = None,
 ) -> xr.Dataset:
-    views = zip(model.views.items(), model.layout.of_view, strict=True)
-    return xr.Dataset(
-        {n: fitted_view(v, scores[:, own], samples, shrink, with_mean) for (n, v), own in views}
-    )
+    views = {}
+    for k, (name, view) in enumerate(model.views.items()):
+        own, offset = scores[:, model.layout.of_view[k]], None if offsets is None else offsets[:, k]
+        views[name] = fitted_view(view, own, samples, shrink, with_mean, offset)
+    return xr.Dataset(views)
 
 
 def fitted_view(
-    view: ViewModel, scores: Array, samples: Frame, shrink: bool, with_mean: bool
+    view: ViewModel,
+    scores: Array,
+    samples: Frame,
+    shrink: bool,
+    with_mean: bool,
+    offset: Array | None = None,
 ) -> xr.DataArray:
+    """Expected values ``with_mean``; otherwise deviations, which are on the link scale."""
     features = view.features
     weights = view.weights(shrink, with_mean).reshape(*features.shape, -1)
     shape, chunks = (len(scores), *features.shape), None
     if view.chunked or 8 * len(scores) * len(view.mean) > LAZY_BYTES:
         chunks = _even_chunks(shape)
-    array = samples.beside(features, fitted_values(scores, weights, chunks, np.dtype(float)))
+    if with_mean:
+        values = expected_values(view, scores, weights, offset, chunks, np.dtype(float))
+    else:
+        values = fitted_values(scores, weights, chunks, np.dtype(float))
+    array = samples.beside(features, values)
     order = list(features.dims)
     order.insert(view.sample_axis, array.dims[0])
     return array.transpose(*order).assign_attrs(copy.deepcopy(view.attrs))
+
+
+def expected_values(
+    view: ViewModel, scores: Array, weights: Array, offset: Array | None, chunks: Any, dtype: Any
+) -> Any:
+    """`fitted_values` through the view's link, at the log size factors ``offset``."""
+    if view.depth is not None and offset is not None:
+        scores = np.column_stack([offset, scores])
+        weights = np.concatenate([np.ones_like(weights[..., :1]), weights], axis=-1)
+    predictor = fitted_values(scores, weights, chunks, dtype)
+    if view.kind.quadratic:
+        return predictor
+    return view.kind.mean(predictor) if chunks is None else predictor.map_blocks(view.kind.mean)
 
 
 def _even_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -27,7 +27,9 @@ class Residualiser:
 
     @classmethod
     def of(cls, present: Array, *columns: Array) -> "Residualiser":
-        return cls(present, orthonormal_basis(np.column_stack([present, *columns]) * present[:, None]))
+        return cls(
+            present, orthonormal_basis(np.column_stack([present, *columns]) * present[:, None])
+        )
 
     @property
     def freedom(self) -> int:
@@ -48,7 +50,7 @@ class Residualiser:
             result = np.zeros_like(scores)
             result[rows] = scores[generator.permutation(rows)]
             result -= self.known @ (self.known.T @ result)
-            yield result * np.sqrt(np.vdot(scores, scores) / max(np.vdot(result, result), 1e-300))
+            yield result * np.sqrt(np.vdot(scores, scores) / (np.vdot(result, result) + 1e-300))
 
 
 def threshold(null: Array | Sequence[float], level: float = LEVEL) -> float:

@@ -33,7 +33,9 @@ def sweep(
     prior = fit_prior(problem.design, factors, structure.depth, ratios)
     updated, information = [], []
     for view, old, own in zip(problem.views, loadings, structure.own, strict=True):
-        new, total_weight = update_loadings(view, old, factors, own, structure.depth[own], damping, first)
+        new, total_weight = update_loadings(
+            view, old, factors, own, structure.depth[own], damping, first
+        )
         updated.append(new)
         information.append(view_information(view, new, total_weight))
     return evaluate(problem, structure, factors, prior, updated, information)

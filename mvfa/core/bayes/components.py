@@ -100,7 +100,10 @@ def levelled_components(view: View, matrix: Array, limit: int, freedom: float) -
     Unit noise in an n x p matrix has no squared singular value above (sqrt(n) + sqrt(p))^2.
     """
     count, p, rows = view.margins.count, view.n_features, matrix[view.present]
-    squares, dof = np.einsum("ij,ij->j", rows, rows), np.maximum(count - 1, 1) * view.margins.freedom
+    squares, dof = (
+        np.einsum("ij,ij->j", rows, rows),
+        np.maximum(count - 1, 1) * view.margins.freedom,
+    )
     noise, edge, scores = squares / dof, (np.sqrt(freedom) + np.sqrt(p)) ** 2, None
     units = view.unit**2
     if not view.likelihood.quadratic:

@@ -34,7 +34,9 @@ class Covariates:
     term: Array
     linear: bool
 
-    def regress(self, targets: Array, weights: Array, rows: Array | slice = slice(None)) -> Function:
+    def regress(
+        self, targets: Array, weights: Array, rows: Array | slice = slice(None)
+    ) -> Function:
         ones = np.ones(len(targets))
         return self.learner.fit(Rows(self.basis[rows], ones, ones), targets, weights)
 
@@ -73,7 +75,8 @@ class Estimate:
 def working_response(state: State, means: Array) -> tuple[Array, Array]:
     """What the views alone say of each score, and its precision as a measure of f(x).
 
-    With rho = Var[u | y] / sigma^2, they are f + (E[u | y] - f) / (1 - rho) and (1 - rho) / sigma^2.
+    With rho = Var[u | y] / sigma^2, they are f + (E[u | y] - f) / (1 - rho),
+    and (1 - rho) / sigma^2.
     """
     visible = ~state.structure.depth
     informed = np.maximum(1 - state.factors.variance / state.prior.variance, 0)[:, visible]

@@ -38,7 +38,9 @@ def expansion(problem: Problem, state: State, factors: Factors, prior: FactorPri
         moments = part.T @ part + covariance[square] * view.present.mean()
         freedom = np.einsum("fj,fj->f", loadings.precision, loadings.variance)
         # Adding f to g makes g larger, and with it the cost of the variances of g's loadings.
-        gradient[square] += loadings.slope @ loadings.mean.T - moments * freedom / moments.diagonal()
+        gradient[square] += (
+            loadings.slope @ loadings.mean.T - moments * freedom / moments.diagonal()
+        )
         curvature[square] += loadings.slope**2 @ (loadings.mean**2).T
         fitted[own] += np.einsum("fj,fj->f", loadings.slope, loadings.mean) * ~structure.depth[own]
         spent[own] += freedom
@@ -46,7 +48,9 @@ def expansion(problem: Problem, state: State, factors: Factors, prior: FactorPri
     allowed = structure.contains & ~structure.depth[:, None] & ~np.eye(len(size), dtype=bool)
     limit = MAX_COUPLING * np.sqrt(curvature * curvature.T)
     coupling = np.minimum(n + fitted[:, None] + fitted, limit) * (allowed & allowed.T)
-    step = (curvature.T * gradient - coupling * gradient.T) / (curvature * curvature.T - coupling**2)
+    step = (curvature.T * gradient - coupling * gradient.T) / (
+        curvature * curvature.T - coupling**2
+    )
     step *= allowed
     turn = np.sqrt(size @ step**2 / size)
     length = MAX_TURN / np.maximum(turn, MAX_TURN)

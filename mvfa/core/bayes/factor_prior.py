@@ -109,7 +109,9 @@ def fit_prior(
         return [variance, coefficients, ratios, dof, cost], n * np.log(variance) + log_determinant
 
     fresh = ratios is None
-    best, loss = given(np.full((n_factors, len(design.member)), 10 / n) if ratios is None else ratios)
+    best, loss = given(
+        np.full((n_factors, len(design.member)), 10 / n) if ratios is None else ratios
+    )
     for _ in range(6 if fresh else 1):
         # MacKay's fixed point: ratio = |b|^2 / (sigma^2 dof). It is kept where it is better.
         variance, coefficients, _, dof, _ = best

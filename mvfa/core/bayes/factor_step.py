@@ -128,7 +128,10 @@ def factor_move(problem: Problem, state: State) -> Array:
         if not view.uneven:
             curvature += share * np.einsum("if,if->i", part @ information, part)
             continue
-        rows, columns = state.factors.operands(own, view), fitted.operands(state.factors.axes(own)[1])
+        rows, columns = (
+            state.factors.operands(own, view),
+            fitted.operands(state.factors.axes(own)[1]),
+        )
         rows["move"], columns["move"] = part, fitted.mean.T
         sums = view.entries.sums("curvature", "samples", rows, columns)
         # The entries measure the means of the loadings alone. Their variances add to the diagonal.

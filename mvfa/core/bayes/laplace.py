@@ -108,4 +108,4 @@ def _projection(part: _Expansion, point: Array) -> Projection:
         scores = scores[:, :-1] - column * (scores[:, -1] / pivot)[:, None]
         gram = gram[:, :-1, :-1] - column[:, :, None] * (column / pivot[:, None])[:, None]
     # With no entries to count, `Evidence` adds no normal constant of its own.
-    return Projection(scores, gram, float(squares), view.observed.any(axis=1), 0.0)
+    return Projection(scores, gram, float(squares), view.observed.sum(axis=1) > 0, 0.0)

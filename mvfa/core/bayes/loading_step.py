@@ -62,7 +62,13 @@ def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quad
 
 
 def update_loadings(
-    view: View, old: Loadings, factors: Factors, own: Array, depth: Array, damping: float = 1.0, first: bool = False
+    view: View,
+    old: Loadings,
+    factors: Factors,
+    own: Array,
+    depth: Array,
+    damping: float = 1.0,
+    first: bool = False,
 ) -> tuple[Loadings, Array]:
     """One sweep over the view's factors. Also returns each feature's total weight."""
     model = _quadratic(view, old, factors, own)

@@ -35,7 +35,9 @@ class Pilot:
 def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loadings:
     """The pilot's features keep their fit. The others start from no loadings."""
     zero = Loadings.zero(view, depth)
-    arrays = [array.copy() for array in (*zero.by_factor, zero.intercept, zero.dispersion.parameter)]
+    arrays = [
+        array.copy() for array in (*zero.by_factor, zero.intercept, zero.dispersion.parameter)
+    ]
     known = *fitted.by_factor, fitted.intercept, fitted.dispersion.parameter
     for array, values in zip(arrays, known, strict=True):
         array[..., columns] = values

@@ -30,7 +30,9 @@ class Found:
     """The ranks of each structure that was fitted, with its bound."""
 
 
-def as_columns(views: Sequence[Alone], shared: Sequence[Shared], own: Sequence[Array]) -> list[Column]:
+def as_columns(
+    views: Sequence[Alone], shared: Sequence[Shared], own: Sequence[Array]
+) -> list[Column]:
     """Starting factors: each block turned so that its loadings are sparse."""
     blocks: dict[tuple[int, ...], list[Array]] = {}
     for direction in shared:

@@ -37,11 +37,13 @@ def begin(
     """One step from starting scores, with a correction of depth for each view that needs one."""
     n, views = problem.n_samples, problem.views
     columns = list(columns)
-    depths = [((k,), np.zeros(n)) for k, view in enumerate(views) if view.latent_depth]
+    depths: list[Column] = [
+        ((k,), np.zeros(n)) for k, view in enumerate(views) if view.latent_depth
+    ]
     support, mean = np.zeros((len(views), len(columns) + len(depths)), bool), [np.empty((n, 0))]
-    for factor, (own, scores) in enumerate(columns + depths):
-        support[own, factor] = True
-        seen = np.any([views[k].present for k in own], axis=0)
+    for factor, (block, scores) in enumerate(columns + depths):
+        support[block, factor] = True
+        seen = np.any([views[k].present for k in block], axis=0)
         mean.append(scores / (np.sqrt(np.mean(scores[seen] ** 2)) or 1.0))
     structure, order = Structure(support, np.arange(support.shape[1]) >= len(columns)).in_order()
     loadings = []

@@ -116,7 +116,9 @@ class Loadings:
         intercept, dispersion = view.likelihood.start(view.margins, view.unit)
         zeros = np.zeros((len(depth), view.n_features))
         weights = np.full((len(depth), len(view.grid)), 1 / len(view.grid))
-        return cls(zeros + depth[:, None], zeros, zeros, zeros, zeros, intercept, weights, dispersion)
+        return cls(
+            zeros + depth[:, None], zeros, zeros, zeros, zeros, intercept, weights, dispersion
+        )
 
     @property
     def by_factor(self) -> tuple[Array, ...]:
@@ -132,7 +134,9 @@ class Loadings:
 
         mean, variance, slope, centre, precision = map(rows, self.by_factor)
         weights = rows(self.weights, 1 / self.weights.shape[1])
-        return Loadings(mean, variance, slope, centre, precision, self.intercept, weights, self.dispersion)
+        return Loadings(
+            mean, variance, slope, centre, precision, self.intercept, weights, self.dispersion
+        )
 
     def operands(self, axes: Array) -> Operands:
         """Var[eta] = scales'(A'v)^2 + Var[v]'E[(u - centre)^2], as a product with the samples'."""

@@ -51,7 +51,10 @@ class HeldEntries:
         size = len(rows["mean"] if side == "samples" else columns["mean"])
         totals: Sums = {}
         for down, across, tile in self._tiles:
-            parts = {n: x[down] for n, x in rows.items()}, {n: x[across] for n, x in columns.items()}
+            parts = (
+                {n: x[down] for n, x in rows.items()},
+                {n: x[across] for n, x in columns.items()},
+            )
             found = run_on(tile, method, side, *parts)
             if isinstance(tile, CompleteTile) and len(self._tiles) == 1:
                 totals = found

@@ -17,7 +17,7 @@ from mvfa.core.linalg import orthonormal_basis
 
 MARGIN = 4.0
 """How far a singular value of noise must exceed its edge, in the noise's standard deviations.
-Normal noise would need 2.5 for one false alarm in 10,000 tests; real residuals have longer tails."""
+Normal noise would need 2.5 for one false alarm in 10,000; real residuals have longer tails."""
 FALSE_ALARMS = 2e-3
 """The chance, for a whole fit, that some single feature passes its test by luck."""
 
@@ -51,7 +51,9 @@ def _in_many_features(scores: Array, residuals: Array, n_features: float, noise:
     values, vectors = np.linalg.eigh(loadings @ loadings.T)
     if np.sqrt(values[-1]) / noise <= np.sqrt(n_features) + np.sqrt(basis.shape[1]) + MARGIN:
         return found
-    return np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ _unit_columns(scores)).argmax()
+    return (
+        np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ _unit_columns(scores)).argmax()
+    )
 
 
 def _in_one_feature(scores: Array, residuals: Array, residualiser: Residualiser) -> Array:
@@ -85,7 +87,11 @@ def widened_support(views: Sequence[Alone], state: State) -> Array:
         residuals /= np.sqrt(np.maximum(lengths / lengths[alone.view.present].mean(), 1))[:, None]
         # Correlated features count as fewer: as many as give a random direction's sum of squares
         # its variance, 2 (sum of l^2 / dof - mean^2) / (dof + 2) for the eigenvalues l.
-        gram = residuals @ residuals.T if len(mean) < alone.view.n_features else residuals.T @ residuals
+        gram = (
+            residuals @ residuals.T
+            if len(mean) < alone.view.n_features
+            else residuals.T @ residuals
+        )
         level = np.trace(gram) / dof
         variance = 2 * max(np.vdot(gram, gram) / dof - level**2, 1e-12) / (dof + 2)
         n_features = min(2 * level**2 / variance, alone.view.n_features)

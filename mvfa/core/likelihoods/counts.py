@@ -1,5 +1,7 @@
 """Negative binomial counts with a log link: the variance is mu + mu^2 / theta."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -83,7 +85,7 @@ class Counts:
         feature, log_theta = feature.astype(int), np.log(old.parameter)
         theta, size = old.parameter[feature], len(log_theta)
 
-        def of_gammas(function: np.ufunc) -> Array:
+        def of_gammas(function: Callable[[Array], Array]) -> Array:
             change = function(value + theta) - function(old.parameter)[feature]
             return np.bincount(feature, frequency * change, size)
 

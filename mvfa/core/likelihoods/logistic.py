@@ -42,7 +42,8 @@ def expand_logistic(
     E log(1 + exp(x)) <= a^2 s / 2 + log(1 + exp(m + (1 - 2a) s / 2)).
 
     With p at that shifted logit, q = 1 - p and N = successes + failures, the slope is
-    successes - N p, and the weight N p q. The statistics are the failures' part of l, and failures p.
+    successes - N p, and the weight N p q. The statistics are the failures' part of l, and
+    failures times p.
     """
     failures = np.broadcast_to(failures, logit.shape)
     of_successes = of_failures = np.zeros(logit.shape[1])

@@ -40,6 +40,8 @@ class Settings:
     max_iter: int
     seed: int
     report: Callable[[float], None] = lambda log_likelihood: None
+    max_rank: int | None = None
+    """The most factors that a search may give a view."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.blocks import Block, Layout, in_order
+from mvfa.core.blocks import Block, Layout, in_order, linked
 from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.ascent import Problem
@@ -30,18 +30,13 @@ JOINT_AGREEMENT = 0.7
 
 
 def overlapping(data: Data, views: tuple[int, ...]) -> bool:
-    """Whether samples that two views have in common link all of ``views`` together."""
-    linked, rows = {views[0]}, data.views[views[0]].present
-    while more := {k for k in views if k not in linked and (data.views[k].present & rows).any()}:
-        linked |= more
-        rows = np.any([data.views[k].present for k in linked], axis=0)
-    return len(linked) == len(views)
+    return linked([view.present for view in data.views], views)
 
 
-def allowed(data: Data, ranks: Ranks) -> bool:
+def allowed(data: Data, ranks: Ranks, max_rank: int | None = None) -> bool:
     """Whether a search may try these ranks."""
     sizes = map(len, Layout(ranks, len(data.views)).of_view)
-    small = all(size <= rank_limit(data, k) for k, size in enumerate(sizes))
+    small = all(size <= min(rank_limit(data, k), max_rank or size) for k, size in enumerate(sizes))
     return small and all(overlapping(data, block.views) for block in ranks)
 
 
@@ -152,7 +147,9 @@ def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
     n_copies = int(np.max(data.n_present - distinct.n_present))
     data = distinct.pooled() if settings.learner.poolable else distinct
     n_views = len(data.views)
-    signal_ranks = [signal_rank(data, k) for k in range(n_views)]
+    signal_ranks = [
+        min(signal_rank(data, k), settings.max_rank or data.n_samples) for k in range(n_views)
+    ]
     span = first_span(data, settings, signal_ranks)
     trials: dict[Ranks, Trial] = {}
 
@@ -160,6 +157,8 @@ def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
         """A rough fit from one start, and a closer one only if the candidate might win."""
         if ranks in trials:
             return trials[ranks].score
+        if settings.max_rank and not allowed(data, ranks, settings.max_rank):
+            return -np.inf
         layout = Layout(ranks, n_views)
         problem = Problem(data, layout, span, settings.orthogonal)
         cost = penalty(data, layout, span.shape[1] - 1)

@@ -1,11 +1,12 @@
 """What a result needs from the training data: variance shares and the shrinkage of each view."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import diagonal_scale, symmetric_power
+from mvfa.core.linalg import diagonal_scale, inverse, symmetric_power
 from mvfa.core.posterior import Evidence, Parameters, Posterior, project_all
 
 
@@ -62,3 +63,26 @@ def shrinkage(
     excess = np.maximum(bias * energy - rows - columns, 0.0)
     kept = np.minimum(np.sqrt(np.maximum(excess**2 - 4 * rows * columns, 0)) / (bias * fitted), 1)
     return np.linalg.solve(root, (axes * kept) @ axes.T @ root)
+
+
+def false_sign_rates(
+    data: Data,
+    layout: Layout,
+    parameters: Parameters,
+    posterior: Posterior,
+    k: int,
+    loadings: Array,
+    count: Array,
+) -> Array:
+    """Phi(-|v| / s) for a view's loadings: each one's chance of the other sign, with a flat prior.
+
+    s^2 is noise * E[U'U]^-1 on the diagonal, and larger by n / count for a feature with gaps.
+    """
+    present, own = data.views[k].present, layout.of_view[k]
+    scores, ones = posterior.factors[:, own][present], data.rows.ones[present]
+    scores = scores - np.outer(ones, ones @ scores / data.n_present[k])
+    spread = data.groups.total(posterior.spread[layout.squares[k]], present[data.groups.first])
+    error = np.sqrt(parameters.noise[k] * np.diagonal(inverse(scores.T @ scores + spread)))
+    sizes = np.abs(loadings, dtype=np.float32) / error.astype(np.float32)
+    sizes *= np.sqrt(count / data.n_present[k])[:, None]
+    return ndtr(-sizes, out=sizes)

@@ -1,0 +1,163 @@
+"""The Bayesian estimator on a study: reading its views, and choosing or taking the ranks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from mvfa._messages import listing, warn
+from mvfa._typing import Array
+from mvfa.analyses.checks import check_blocks_linked, check_views_linked
+from mvfa.analyses.study import Study
+from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
+from mvfa.core.bayes.factor_step import State
+from mvfa.core.bayes.search import Found, Ranks
+from mvfa.core.blocks import Block, Layout, in_order
+from mvfa.engines.bayes_reading import Reading, ViewRequest
+from mvfa.engines.resources import blas_threads, check_memory
+from mvfa.engines.runner import Runner
+from mvfa.engines.survey import Survey
+from mvfa.labels.size_factors import check_size_factors
+from mvfa.labels.sources import naming_culprits
+from mvfa.results.rank_selection import RankSelection, record
+
+THREADED_ENTRIES = 2**21
+"""On views smaller than this, BLAS threads cost more than they give."""
+STATE_COPIES = 20
+"""The numbers that a step holds for each factor and each sample or feature."""
+
+
+def _blocks(ranks: Ranks) -> tuple[Block, ...]:
+    return in_order(Block(*item) for item in ranks.items())
+
+
+class BayesRun:
+    """Use it inside `reading_views`. The views are read when they are first needed."""
+
+    def __init__(self, study: Study, runner: Runner) -> None:
+        self.study, self.runner = study, runner
+
+    @contextmanager
+    def reading_views(self) -> Iterator[None]:
+        """Inside the block, errors name views and not positions."""
+        sources = [view.source for view in self.study.views]
+        small = max(source.array.size for source in sources) < THREADED_ENTRIES
+        with (
+            naming_culprits(self.study.views, self.study.samples),
+            self.runner.doubting_errors(sources),
+            blas_threads(1 if small else None),
+        ):
+            yield
+
+    @cached_property
+    def reading(self) -> Reading:
+        study = self.study
+
+        def inspect(k: int, survey: Survey, used: Array) -> None:
+            study.inspect(k, survey, used)
+            if (name := study.names[k]) in study.size_factors:
+                check_size_factors(name, study.size_factors[name], survey.present)
+
+        sizes = {name: values.to_numpy() for name, values in study.size_factors.items()}
+        requests = [
+            ViewRequest(view.source, study.likelihoods[name], sizes.get(name))
+            for name, view in zip(study.names, study.views, strict=True)
+        ]
+        return Reading(requests, study.options.scale, study.seed, self.runner, inspect)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        study, options = self.study, self.study.options
+        term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
+        basis = study.learner.expand(study.design.matrix)
+
+        def report(bound: float) -> None:
+            self.runner.progress.note("likelihood", f"bound {bound + self.log_jacobian:,.1f}")
+
+        settings = Settings(options.tol, options.max_iter, options.max_rank, study.seed, report)
+        covariates = Covariates(study.learner, basis, term, study.linear)
+        return Estimator(self.reading.views, self.reading.pilot, covariates, settings)
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """Add this to a bound to put it in the views' own units."""
+        return sum(read.survey.log_jacobian for read in self.reading.read)
+
+    def select(self, partial: bool = True) -> tuple[State, RankSelection]:
+        """Search for the blocks."""
+        check_views_linked([view.present for view in self.reading.views], self.study.names)
+        self.runner.progress.note("likelihood", "searching for blocks")
+        found = self.estimator.search(partial)
+        return found.state, self._record(found)
+
+    def solve(
+        self, layout: Layout | None, inherited: bool
+    ) -> tuple[Estimate, RankSelection | None]:
+        """Fit the given blocks, or those of a search."""
+        state: State | None
+        selection = None
+        if layout is None:
+            state, selection = self.select()
+            if not state.structure.ranks:
+                warn(selection.reason)
+        else:
+            check_blocks_linked(
+                [view.present for view in self.reading.views], layout, self.study.names
+            )
+            # Ranks that a search has chosen are best reached the same way again.
+            state = self.estimator.search().state if inherited else None
+            if state is None or _blocks(state.structure.ranks) != layout.blocks:
+                state = self.estimator.start(layout)
+        pairs = zip(self.reading.views, state.structure.own, strict=True)
+        sizes = [view.n_features * len(own) for view, own in pairs]
+        check_memory(
+            8
+            * STATE_COPIES
+            * (sum(sizes) + self.study.samples.shape[0] * len(state.structure.depth)),
+            f"A fit with {state.scores.shape[1]} factors",
+            "Lower max_rank or the ranks, or use fewer samples or features.",
+        )
+        return self.estimator.finish(state), selection
+
+    def _record(self, found: Found) -> RankSelection:
+        names, alone = self.study.names, self.estimator.alone
+        chosen, bounds = _blocks(found.state.structure.ranks), dict[tuple[Block, ...], float]()
+        for ranks, bound in found.tried:
+            bounds[_blocks(ranks)] = bound + self.log_jacobian
+        values = np.array(list(bounds.values()))
+        coords = {"log_likelihood": ("candidate", values), "penalty": ("candidate", 0 * values)}
+        scores = xr.DataArray(-values, dims="candidate", coords=coords)
+        signal = {name: each.fit.scores.shape[1] for name, each in zip(names, alone, strict=True)}
+        reason = "No factor stands out from the noise in any view, so every rank is 0."
+        if chosen:
+            reason = (
+                "Factors that raise the bound in each view alone: "
+                f"{', '.join(f'{name} {rank}' for name, rank in signal.items())}."
+                + " Views share those on which they agree more than shuffled views do."
+                * (len(names) > 1)
+            )
+        pilot = self.reading.pilot
+        if not pilot.covers(self.reading.views):
+            reason += (
+                f" The search saw {len(pilot.rows):,} samples, and "
+                f"{', '.join(f'{len(columns):,}' for columns in pilot.columns)} features."
+            )
+        sizes = map(len, Layout(chosen, len(names)).of_view)
+        if full := [
+            name for name, size in zip(names, sizes, strict=True) if size >= alone[0].max_rank
+        ]:
+            reason += f" The search stopped at max_rank={alone[0].max_rank} in {listing(full)}."
+            if self.study.options.max_rank is None:
+                warn(reason + " Raise it to find more factors.")
+        spectra: dict[str, list[Array]] = {"share": [], "noise_level": []}
+        for each in alone:
+            values = each.components.values[
+                : max(each.fit.scores.shape[1], each.components.rank) + 10
+            ]
+            spectra["share"].append(values * each.components.edge_share)
+            spectra["noise_level"].append(np.full(len(values), each.components.edge_share))
+        tried = list(bounds)
+        selection = record("auto", reason, names, chosen, signal, spectra, tried, scores)
+        return selection._made_with(self.study.describe())
