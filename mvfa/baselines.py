@@ -56,6 +56,9 @@ class _Input:
         self, ds: xr.Dataset, covariates: Covariates, views: Iterable[str] | None, sample_dim: str
     ) -> None:
         self.design = build_design(ds, covariates, sample_dim)
+        if self.design.unknown is not None:
+            gaps = self.design.coding.count_gaps(self.design.unknown)
+            raise ValueError(f"{gaps} The baselines need them all; drop those samples.")
         arrays = select_views(ds, views, sample_dim, self.design.taken)
         size = sum(array.size for array in arrays.values())
         check_memory(64 * size, "This baseline", "Use fewer samples or features.")

@@ -28,7 +28,7 @@ def changed(name, index, value):
             "'b' has an infinite value at sample 's3', feature 'b4'",
         ),
         (chunked(changed("b", (33, 7), -np.inf), 9, 4), {"strategy": "stream"}, "'s33'.*'b7'"),
-        (changed("x", (7, 1), np.nan), {}, r"'x\[1\]' is missing for the samples 's7'.*fill"),
+        (changed("x", (slice(None), 1), np.nan), {}, r"'x\[1\]' is missing for every sample"),
         (changed("x", (7, 0), np.inf), {}, "infinite for the samples 's7'"),
         (changed("a", ..., 2.0), {}, "'a' is constant"),
         (changed("a", ..., np.nan), {}, "'a' has no observed value"),

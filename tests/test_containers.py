@@ -95,7 +95,7 @@ def test_levels_turned_into_numbers_are_numbers():
 @pytest.mark.parametrize("blank", ["", " ", b""])
 def test_blank_text_is_a_gap(blank):
     site = np.array([blank, *["north", "south"] * 15][:N], type(blank))
-    with pytest.raises(ValueError, match="'site' is missing for the samples 0"):
+    with pytest.warns(UserWarning, match="unknown for .*'site'"):
         dataset(site=site).sifa.fit("site", **OPTIONS)
 
 

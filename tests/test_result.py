@@ -58,7 +58,7 @@ def test_new_samples_keep_their_labels_and_features_match_by_label(ds):
     assert fit.transform(extra).indexes["sample"].equals(new.indexes["sample"])
     with pytest.raises(ValueError, match="lacks the fitted features 'a0'"):
         fit.transform(new.isel(a_id=slice(1, None)))
-    with pytest.raises(ValueError, match="needs the covariates 'diet'"):
+    with pytest.warns(UserWarning, match="Covariates are unknown.*'diet'"):
         fit.score(new.drop_vars("diet"))
 
 

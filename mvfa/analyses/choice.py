@@ -12,6 +12,7 @@ from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.analyses.bayes import BayesRun
 from mvfa.analyses.checks import check_ranks
+from mvfa.analyses.covariate_gaps import draw_gaps
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.bayes.equal_noise import CLEARLY_UNEQUAL, has_unequal_noise, spread_exceeds
@@ -55,8 +56,12 @@ def plan(
     bar: Progress,
     checkpoint: str | os.PathLike[str] | None = None,
     ml_because: str | None = None,
+    drawing: bool = False,
 ) -> Plan:
-    """Check a request and choose its estimator; only the test of the noise reads the views."""
+    """Check a request and choose its estimator; only the test of the noise reads the views.
+
+    With ``drawing``, so does `draw_gaps`, if the covariates have any.
+    """
     inherited = isinstance(ranks, SIFAResult | RankSelection)
     ranks, options = inherit(ds, ranks, options)
     study = Study(ds, covariates, options)
@@ -67,6 +72,8 @@ def plan(
     runner = Runner(bar, None if checkpoint is None else study.checkpoint(checkpoint, asked))
     if options.conditions == "orthogonal":
         ml_because = "the conditions are orthogonal"
+    if drawing:
+        draw_gaps(study, runner)
     bayes = _choose(study, runner, ml_because, automatic, inherited)
     unchecked = bool(options.estimation != "auto" or ml_because or not automatic)
     return Plan(study, None if automatic else layout, runner, bayes, inherited, unchecked)

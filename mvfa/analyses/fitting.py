@@ -11,6 +11,7 @@ from mvfa.analyses import bayes_result
 from mvfa.analyses import fit as ml
 from mvfa.analyses.checks import check_converged
 from mvfa.analyses.choice import Plan, check_equal_noise, plan
+from mvfa.analyses.covariate_gaps import integrate_gaps
 from mvfa.analyses.options import Options
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates
@@ -29,7 +30,7 @@ def fit(
 ) -> SIFAResult:
     """See `SIFAAccessor.fit`."""
     with Progress(progress, "SIFA") as bar:
-        result = carry_out(plan(ds, covariates, ranks, options, bar, checkpoint))
+        result = carry_out(plan(ds, covariates, ranks, options, bar, checkpoint, drawing=True))
         bar.likelihood(result.log_likelihood)
     return result
 
@@ -41,12 +42,13 @@ def carry_out(planned: Plan) -> SIFAResult:
         with run.reading_views():
             estimate, selection = run.solve(planned.layout, planned.inherited)
             check_converged(estimate.converged, estimate.n_iter, study.options.max_iter)
-            return result_of(*bayes_result.assemble(run, estimate), selection)
+            model, training = bayes_result.assemble(run, estimate)
+            return result_of(*integrate_gaps(study, planned.runner, model, training), selection)
     with ml.solving(planned) as solution:
         model, training = ml.assemble(study, solution)
         if planned.noise_unchecked:
             check_equal_noise(study, model, training, solution.reduction.surveys)
-    return result_of(model, training, solution.selection)
+    return result_of(*integrate_gaps(study, planned.runner, model, training), solution.selection)
 
 
 def result_of(model: Model, training: Training, selection: RankSelection | None) -> SIFAResult:

@@ -48,7 +48,7 @@ def select_ranks(
         raise ValueError("The variance rule cannot find partly shared blocks; use method='auto'.")
     with Progress(progress, "SIFA ranks") as bar:
         because = None if method == "auto" else f"method={method!r} is the paper's"
-        planned = plan(ds, covariates, "auto", options, bar, ml_because=because)
+        planned = plan(ds, covariates, "auto", options, bar, ml_because=because, drawing=True)
         study = planned.study
         if planned.bayes is not None:
             with planned.bayes.reading_views():

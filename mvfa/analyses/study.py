@@ -6,12 +6,14 @@ Every analysis (fit, rank selection, test, bootstrap) starts from a `Study`.
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mvfa._messages import warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa._version import __version__
@@ -61,7 +63,18 @@ class Study:
         check_design(self.design, self.linear and not shrunk)
         self.estimation, self.reason = options.estimation, ""
         self._inspected: set[int] = set()
-        self.learner = used.prepare(self.design.matrix, self.design.coding.columns, self.seed)
+        self._used = used
+        self.use_design(self.design.matrix)
+        if self.design.unknown is not None:
+            warn(
+                f"{self.design.coding.count_gaps(self.design.unknown)} The samples stay, and a "
+                "fit integrates the missing values out."
+            )
+
+    def use_design(self, matrix: Array) -> None:
+        """Take these values for the covariates, and prepare the covariate model on them."""
+        self.design = replace(self.design, matrix=matrix)
+        self.learner = self._used.prepare(matrix, self.design.coding.columns, self.seed)
 
     def decide(self, estimation: Literal["ml", "bayes"], reason: str) -> None:
         """Note which estimator runs, and a clause that says why."""

@@ -11,6 +11,7 @@ from mvfa.core.blocks import Layout
 from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale
 from mvfa.core.posterior import Evidence, Posterior, Projection
+from mvfa.core.unknown_covariates import Integrated, Unknown
 
 Findings: TypeAlias = dict[str, Array]
 """Arrays with one row for each sample, or for each that was asked for in detail.
@@ -18,6 +19,7 @@ Findings: TypeAlias = dict[str, Array]
 ``factors`` and ``factors_std``; ``log_likelihood``, one number; ``present``, by view. On request,
 ``cautious`` factors; and in detail, for each view k, its factors as it sees them ``alone{k}``
 (NaN if it is absent), and as the ``others{k}`` do (NaN if they are, or do not share them).
+With unknown covariates, the expected ``design`` and ``means``.
 """
 
 
@@ -39,10 +41,16 @@ class SampleModel:
         groups: Groups,
         means: Array,
         detailed: Array | None = None,
+        unknown: Unknown | None = None,
     ) -> Findings:
         """``means`` is f(X), and ``detailed`` marks some of the samples."""
         evidence = Evidence.combine(projections, self.noise, self.layout, groups)
-        posterior = Posterior.given(evidence, means, np.diag(self.variance))
+
+        def given(evidence: Evidence) -> Posterior | Integrated:
+            plain = Posterior.given(evidence, means, np.diag(self.variance))
+            return plain if unknown is None else unknown.integrate(plain)
+
+        posterior = given(evidence)
         absent = np.zeros(len(means), bool)
         found = {
             "factors": posterior.factors,
@@ -50,12 +58,13 @@ class SampleModel:
             "log_likelihood": np.array([posterior.log_likelihood]),
             "present": np.column_stack([absent if x is None else x.present for x in projections]),
         }
+        if isinstance(posterior, Integrated):
+            found |= {"design": posterior.design, "means": posterior.means}
         if self.uncertainty is not None:
             # The loadings were fitted to these samples' noise too. Their own variances add to
             # the precision, as they do in the variational fit, and undo that.
             precision = evidence.precision * (1 + np.diag(self.uncertainty))
-            cautious = replace(evidence, precision=precision)
-            found["cautious"] = Posterior.given(cautious, means, np.diag(self.variance)).factors
+            found["cautious"] = given(replace(evidence, precision=precision)).factors
         if detailed is not None:
             found |= self.by_view(projections, np.flatnonzero(detailed))
         return found

@@ -11,6 +11,7 @@ from mvfa.core.data import Groups
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.posterior import Projection
 from mvfa.core.sample_model import Findings, SampleModel
+from mvfa.core.unknown_covariates import Unknown
 from mvfa.engines.graph import Job, Partials, Piece, concatenated
 from mvfa.engines.products import FittedView, first_projections, project_views
 from mvfa.engines.runner import Runner
@@ -53,7 +54,11 @@ def _by_rows(
     means: Array,
     offsets: Array,
     detailed: Array | None = None,
+    unknown: Unknown | None = None,
+    design: Array | None = None,
+    mask: Array | None = None,
 ) -> Partials:
+    """``unknown`` comes without samples; its ``design`` and ``mask`` are those of the piece."""
     layout, parts = model.layout, []
     for down in slices(0, len(means), max(SLAB_ENTRIES // (layout.n_factors + 1) ** 2, 1)):
         slab = replace(
@@ -63,16 +68,24 @@ def _by_rows(
             _rows_of(slab, i, view, layout.of_view[k], offsets[down, k])
             for i, (k, view) in enumerate(views.items())
         ]
-        found, depth = laplace.projections_at_mode(rows, means[down], model.variance)
+        groups, centre, lacking = Groups.singletons(np.ones(len(means[down]))), means[down], None
+        if unknown is not None and design is not None and mask is not None:
+            lacking = replace(unknown, design=design[down], mask=mask[down])
+            if not all(view.likelihood.quadratic for view in rows):
+                # A link is to be expanded where the mixture puts the factors. That is the mode
+                # under a prior about E[f(x) | y], which a first expansion under a wide one gives.
+                rough = laplace.projections_at_mode(rows, centre, model.total_variance)[0]
+                by_view = [*map(dict(zip(views, rough, strict=True)).get, range(layout.n_views))]
+                centre = model.findings(by_view, groups, centre, None, lacking)["means"]
+        found, depth = laplace.projections_at_mode(rows, centre, model.variance)
         projections: list[Projection | None] = [None] * layout.n_views
         corrected, jacobian = offsets[down].copy(), 0.0
         for i, (k, view) in enumerate(views.items()):
             projections[k] = found[i]
             corrected[:, k] += depth[:, i]
             jacobian += rows[i].observed.sum(axis=0) @ np.log(view.weight[view.weight > 0])
-        groups = Groups.singletons(np.ones(len(corrected)))
         marks = None if detailed is None else detailed[down]
-        findings = model.findings(projections, groups, means[down], marks)
+        findings = model.findings(projections, groups, means[down], marks, lacking)
         findings["log_likelihood"] += jacobian
         parts.append(findings | {"offsets": corrected})
     return {(name, piece.row): np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -84,6 +97,7 @@ def infer_samples(
     means: Array,
     runner: Runner,
     detailed: Array | None = None,
+    unknown: Unknown | None = None,
 ) -> Findings:
     """The log-likelihood is in the views' own units; ``offsets`` are log size factors, by view.
 
@@ -105,6 +119,9 @@ def infer_samples(
         kernel = partial(_by_rows, views=plain, model=replace(model, noise=np.ones(len(views))))
         operands = {"means": means, "offsets": offsets}
         operands |= {} if detailed is None else {"detailed": detailed}
+        if unknown is not None:
+            kernel = partial(kernel, unknown=unknown.take(slice(0)))
+            operands |= {"design": unknown.design, "mask": unknown.mask}
         sources = tuple(view.source for view in given.values())
         (found,) = runner.run([Job(sources, kernel, concatenated, "rows", operands)])
         return found | {"log_likelihood": found["log_likelihood"].sum(keepdims=True)}
@@ -117,5 +134,5 @@ def infer_samples(
         del first
         return by_rows()
     projections, groups, jacobian = project_views(views, model.layout.n_factors, runner, first)
-    found = model.findings(projections, groups, means, detailed)
+    found = model.findings(projections, groups, means, detailed, unknown)
     return found | {"log_likelihood": found["log_likelihood"] + jacobian, "offsets": offsets}

@@ -1,6 +1,7 @@
 """How covariates become the columns of a design matrix, for the fit and for new samples."""
 
 from dataclasses import asdict, dataclass
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -70,15 +71,6 @@ def find_gaps(values: Any) -> Array:
     return np.array([*blank, True])[codes]  # Code -1, for NaN, picks the last entry.
 
 
-def _check_complete(gaps: Array, values: Any, label: str) -> None:
-    if gaps.any():
-        raise ValueError(
-            f"Covariate {label!r} is missing for the samples {listing(values.index[gaps])}. "
-            "Covariates cannot have gaps: fill them in, give them a level of their own, or drop "
-            "those samples."
-        )
-
-
 @dataclass(frozen=True)
 class Variable:
     """A 1-D term, or one column of a 2-D term."""
@@ -92,7 +84,10 @@ class Variable:
     @classmethod
     def learn(cls, term: str, column: str | None, values: Any) -> "Variable":
         label = cls(term, column, "numeric").label
-        _check_complete(find_gaps(values), values, label)
+        if (gaps := find_gaps(values)).any():
+            if gaps.all():
+                raise ValueError(f"Covariate {label!r} is missing for every sample; leave it out.")
+            values = values[~gaps]
         kind = _kind(values, label)
         if kind != "categorical":
             return cls(term, column, kind)
@@ -110,10 +105,18 @@ class Variable:
         return [self.label]
 
     def encode(self, values: Any) -> Array:
+        """``(sample, column)``, with NaN in the gaps."""
         # A fit from an archive of version 1 may have blank text among its levels.
         blank_level = not all(level.strip() for level in self.levels)
         gaps = values.isna().to_numpy() if blank_level else find_gaps(values)
-        _check_complete(gaps, values, self.label)
+        if not gaps.any():
+            return self._encode(values)
+        matrix = np.full((len(values), len(self.labels)), np.nan)
+        if not gaps.all():
+            matrix[~gaps] = self._encode(values[~gaps])
+        return matrix
+
+    def _encode(self, values: Any) -> Array:
         if self.kind == "categorical":
             codes, seen = pd.factorize(values)
             names = [_text(value) for value in seen]
@@ -182,6 +185,22 @@ class Coding:
         return [variable for variable in self.variables for _ in variable.labels]
 
     @property
+    def positions(self) -> list[Array]:
+        """The columns of each variable."""
+        edges = np.cumsum([0, *(len(variable.labels) for variable in self.variables)])
+        return [np.arange(start, stop) for start, stop in pairwise(edges)]
+
+    def count_gaps(self, unknown: Array) -> str:
+        """The terms that a mask marks, and in how many samples, in words."""
+        terms = np.array(self.columns.terms, dtype=object)
+        counts = {term: unknown[:, terms == term].any(axis=1).sum() for term in self.terms}
+        parts = [f"{term!r} for {count:,}" for term, count in counts.items() if count]
+        return (
+            f"Covariates are unknown for {unknown.any(axis=1).sum():,} of {len(unknown):,} samples "
+            f"({', '.join(parts[:10])}{', ...' * (len(parts) > 10)})."
+        )
+
+    @property
     def columns(self) -> Columns:
         owners = self.owners
         return Columns(
@@ -196,9 +215,16 @@ class Coding:
         return Frame(("covariate",), labels.shape, xr.Dataset(coords=coords))
 
     def encode(self, table: Table, n_samples: int) -> Array:
-        given = {term: _columns(term, table[term]) for term in self.terms}
-        if lacking := [v.label for v in self.variables if v.column not in given[v.term]]:
+        """The design, with NaN in the gaps and for a term that the table lacks."""
+        given = {term: _columns(term, table[term]) for term in self.terms if term in table}
+        present = [item for item in self.variables if item.term in given]
+        if lacking := [item.label for item in present if item.column not in given[item.term]]:
             raise ValueError(f"The covariates lack the fitted columns {listing(lacking)}.")
-        parts = [item.encode(given[item.term][item.column]) for item in self.variables]
+        parts = [
+            item.encode(given[item.term][item.column])
+            if item.term in given
+            else np.full((n_samples, len(item.labels)), np.nan)
+            for item in self.variables
+        ]
         # Column by column in memory, which is how a long design is read.
         return np.vstack([np.empty((0, n_samples)), *(part.T for part in parts)]).T

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.core.covariate_distribution import CovariateDistribution
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.coding import Coding, Table
 from mvfa.labels.columns import as_column, as_pandas
@@ -23,10 +24,15 @@ Covariates: TypeAlias = (
 @dataclass(frozen=True)
 class Design:
     matrix: Array
-    """``(sample, covariate)`` in the covariates' own units."""
+    """``(sample, covariate)`` in the covariates' own units, never NaN.
+
+    A gap holds its mean given the sample's other covariates, which owes nothing to the views.
+    """
     coding: Coding
     taken: tuple[Hashable, ...]
     """Variables of the Dataset that serve as covariates, and so are no views."""
+    unknown: Array | None = None
+    """``(sample, covariate)``: the gaps, if there are any."""
 
 
 def build_design(ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Design:
@@ -36,27 +42,52 @@ def build_design(ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Des
     # A column that only shares its name with a view must not make that view vanish.
     shapes = {term: values.ndim for term, values in table.items()}
     taken = tuple(name for name, data in ds.data_vars.items() if shapes.get(str(name)) == data.ndim)
-    return Design(coding.encode(table, ds.sizes[sample_dim]), coding, taken)
+    matrix = coding.encode(table, ds.sizes[sample_dim])
+    if not (unknown := np.isnan(matrix)).any():
+        return Design(matrix, coding, taken)
+    distribution = CovariateDistribution(matrix, unknown, coding.positions)
+    return Design(distribution.expected(matrix, unknown), coding, taken, unknown)
 
 
-def design_for(ds: xr.Dataset, covariates: Covariates, coding: Coding, sample_dim: str) -> Array:
-    """The fitted design at new samples. By default the terms are looked up in ``ds``."""
+def design_for(
+    ds: xr.Dataset,
+    covariates: Covariates,
+    coding: Coding,
+    sample_dim: str,
+    hidden: str | None = None,
+) -> Array:
+    """The fitted design at new samples, with NaN for what is unknown, as the term ``hidden`` is.
+
+    By default the terms are looked up in ``ds``.
+    """
+    return coding.encode(
+        _table_for(ds, covariates, coding, sample_dim, hidden), ds.sizes[sample_dim]
+    )
+
+
+def has_any_term(ds: xr.Dataset, covariates: Covariates, coding: Coding, sample_dim: str) -> bool:
+    return not _table_for(ds, covariates, coding, sample_dim).keys().isdisjoint(coding.terms)
+
+
+def _table_for(
+    ds: xr.Dataset,
+    covariates: Covariates,
+    coding: Coding,
+    sample_dim: str,
+    hidden: str | None = None,
+) -> Table:
     table: Table = {}
     if coding.terms:
         source = ds if covariates is None else covariates
         if isinstance(source, xr.Dataset):
             names = [name for name in source.variables if str(name) in coding.terms]
-            table = _aligned({name: source[name] for name in names}, ds, sample_dim)
+            terms = {name: source[name] for name in names if str(name) != hidden}
+            table = _aligned(terms, ds, sample_dim)
         else:
             table = covariate_table(ds, source, sample_dim, unnamed=coding.terms[0])
         if not isinstance(source, xr.Dataset | xr.DataArray):
             table |= _gathered(table, coding)
-    if lacking := [term for term in coding.terms if term not in table]:
-        raise ValueError(
-            f"The fit needs the covariates {listing(lacking)} for these samples. Add them to the "
-            "Dataset, or pass them in covariates=."
-        )
-    return coding.encode(table, ds.sizes[sample_dim])
+    return {term: values for term, values in table.items() if term != hidden}
 
 
 def _gathered(table: Table, coding: Coding) -> Table:

@@ -69,6 +69,8 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
     by_sample["design"] = ("covariate",), training.design
     if training.offsets is not None:
         by_sample["log_size_factor"] = ("view",), training.offsets
+    if training.unknown is not None:
+        by_sample["unknown_covariate"] = ("covariate",), training.unknown
     root, samples = _group(training.samples, own, by_sample)
 
     views, notes = {}, []
@@ -182,6 +184,7 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         else by_factor,
         agreement=_optional(root, "agreement"),
         offsets=_optional(root, "log_size_factor"),
+        unknown=_optional(root, "unknown_covariate"),
         **stored,
         **{name: metadata[name] for name in ("n_iter", "n_passes", "converged")},
     )

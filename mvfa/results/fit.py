@@ -14,12 +14,12 @@ from mvfa import io
 from mvfa._messages import check_choice, listing
 from mvfa._typing import Array
 from mvfa.labels.blocks import ranks_by_label
-from mvfa.labels.covariates import Covariates, design_for, samples_of
+from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import Frame
-from mvfa.labels.samples import check_samples
 from mvfa.plot import FitPlots
 from mvfa.results import (
     archive,
+    covariate_prediction,
     effects,
     html,
     new_samples,
@@ -255,7 +255,8 @@ class SIFAResult:
         """The posterior mean factors of any samples, ``(sample, factor)``.
 
         Features are matched by label. ``ds`` may be chunked, have gaps, or lack whole views.
-        The covariates are looked up in ``ds`` by name unless they are given.
+        The covariates are looked up in ``ds`` by name unless they are given. Those that are
+        absent, or have gaps, are integrated out, with a warning.
         """
         found = self._infer(ds, covariates)
         return self._by_sample("factors", found.findings["factors"], found.samples)
@@ -280,13 +281,20 @@ class SIFAResult:
         """The views expected from covariates alone, feature means included.
 
         ``covariates`` is a DataFrame, Series, Dataset or DataArray that holds the fitted terms.
+        One that is absent, or has gaps, is averaged over, with a warning.
         """
-        sample_dim = self.options["sample_dim"]
-        ds = samples_of(covariates, sample_dim)
-        check_samples(ds, sample_dim)
-        means = self._model.function(design_for(ds, covariates, self._model.coding, sample_dim))
-        samples = Frame.of(ds, (sample_dim,), scalars=True)
-        return reconstruction.fitted_views(self._model, means, samples, shrink, with_mean=True)
+        return new_samples.predict(self._model, self._training, covariates, shrink)
+
+    def predict_covariate(
+        self, ds: xr.Dataset, term: str, covariates: Covariates = None
+    ) -> xr.DataArray:
+        """What the views and the other covariates of any samples say of one term.
+
+        A categorical term gives ``(sample, level)`` probabilities, and a numeric one ``(sample,)``
+        posterior means. Any value of the term in ``ds`` is ignored. The other arguments are those
+        of `transform`.
+        """
+        return covariate_prediction.predict(self._model, self._training, ds, term, covariates)
 
     def inverse_transform(self, factors: xr.DataArray, *, shrink: bool = True) -> xr.Dataset:
         """The views expected from any factor values, feature means included.

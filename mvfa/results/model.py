@@ -13,6 +13,7 @@ from mvfa.core.blocks import Block, Layout
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.regression.protocol import Function
 from mvfa.core.sample_model import Findings, SampleModel
+from mvfa.core.unknown_covariates import Unknown
 from mvfa.engines.posteriors import LinkedView, infer_samples
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
@@ -190,9 +191,10 @@ class Model(_ReadOnly):
         runner: Runner,
         detailed: Array | None = None,
         cautious: bool = False,
+        unknown: Unknown | None = None,
     ) -> Findings:
         """The E-step on full views, and their log-likelihood in their own units."""
-        return infer_samples(views, self.of_samples(cautious), means, runner, detailed)
+        return infer_samples(views, self.of_samples(cautious), means, runner, detailed, unknown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,6 +222,8 @@ class Training(_ReadOnly):
     """``(factor, view)``; None if it came from a version 1 archive."""
     offsets: Array | None = None
     """``(sample, view)``: log size factors, if any view has them."""
+    unknown: Array | None = None
+    """Like ``design``: its gaps, if any. They hold their means given the sample's views too."""
 
 
 def split_shares(model: Model, factors: Array, shares: Array) -> Array:

@@ -9,13 +9,15 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
+from mvfa.core.covariate_distribution import CovariateDistribution
 from mvfa.core.sample_model import Findings
+from mvfa.core.unknown_covariates import Unknown
 from mvfa.engines.bayes_reading import estimated_size_factors
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source
 from mvfa.io.classic import check_sources
-from mvfa.labels.covariates import Covariates, design_for
+from mvfa.labels.covariates import Covariates, design_for, has_any_term, samples_of
 from mvfa.labels.frames import Frame
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
@@ -24,7 +26,7 @@ from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
 from mvfa.results.absent_views import predicted_scores
 from mvfa.results.model import Model, Training
-from mvfa.results.reconstruction import expected_values, fitted_view
+from mvfa.results.reconstruction import expected_values, fitted_view, fitted_views
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,21 @@ class Inference:
 
 
 def infer(
-    model: Model, training: Training, ds: xr.Dataset, covariates: Covariates, imputing: bool = False
+    model: Model,
+    training: Training,
+    ds: xr.Dataset,
+    covariates: Covariates,
+    imputing: bool = False,
+    hidden: str | None = None,
 ) -> Inference:
-    """``imputing`` asks for all that the best prediction of gaps and absent views needs."""
+    """``imputing`` asks for all that the best prediction of gaps and absent views needs.
+
+    The term ``hidden`` counts as unknown.
+    """
     sample_dim = training.options["sample_dim"]
     check_samples(ds, sample_dim)
     check_sources(ds)
-    design = design_for(ds, covariates, model.coding, sample_dim)
+    design, unknown = _covariates(model, training, ds, covariates, hidden)
     means = model.function(design)
     given = {str(name): array for name, array in ds.data_vars.items()}
     views, sources = {}, {}
@@ -82,9 +92,47 @@ def infer(
                 offset = _offset(model, training, k, ds, source, at, runner)
                 fitted[k] = model.views[name].beside(source, at, offset)
         detailed = np.ones(len(means), bool) if imputing and len(model.views) > 1 else None
-        return Inference(
-            samples, design, model.infer(fitted, means, runner, detailed, imputing), views
+        findings = model.infer(fitted, means, runner, detailed, imputing, unknown)
+    return Inference(samples, findings.get("design", design), findings, views)
+
+
+def _covariates(
+    model: Model,
+    training: Training,
+    ds: xr.Dataset,
+    covariates: Covariates,
+    hidden: str | None = None,
+) -> tuple[Array, Unknown | None]:
+    """The design, with a mean in each gap, and what is needed to integrate the gaps out."""
+    coding = model.coding
+    design = design_for(ds, covariates, coding, training.options["sample_dim"], hidden)
+    if not (mask := np.isnan(design)).any():
+        return design, None
+    wanted = np.array([term == hidden for term in coding.columns.terms])
+    if (others := mask & ~wanted).any():
+        warn(
+            f"{coding.count_gaps(others)} They are integrated out, over their distribution in the "
+            "training samples."
         )
+    first = int(wanted.argmax()) if wanted.any() else -1
+    distribution = CovariateDistribution(training.design, training.unknown, coding.positions, first)
+    design = np.where(mask, distribution.centre, design)
+    return design, Unknown(design, mask, distribution, model.function)
+
+
+def predict(model: Model, training: Training, covariates: Covariates, shrink: bool) -> xr.Dataset:
+    """The views expected from covariates alone: those at the factors' expected values."""
+    sample_dim = training.options["sample_dim"]
+    ds = samples_of(covariates, sample_dim)
+    check_samples(ds, sample_dim)
+    if (terms := model.coding.terms) and not has_any_term(ds, covariates, model.coding, sample_dim):
+        raise ValueError(f"The fit needs the covariates {listing(terms)}, or some of them.")
+    design, unknown = _covariates(model, training, ds, covariates)
+    means = model.function(design)
+    for rows, mixture in () if unknown is None else unknown.mixtures(means.shape[1]):
+        means[rows] = mixture.means
+    samples = Frame.of(ds, (sample_dim,), scalars=True)
+    return fitted_views(model, means, samples, shrink, with_mean=True)
 
 
 def _offset(
