@@ -11,6 +11,8 @@ CASES = {
     "workers": cluster.workers,
     "mofa": peers.mofa,
     "gaps": peers.gaps,
+    "gtex": peers.gtex_against_baseline,
+    "gtex_gaps": peers.gtex_with_gaps,
     "textbook": peers.textbook,
     "ajive": peers.ajive,
     "tables": tables.tables,

@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import os
+import subprocess
 import sys
 import time
 from functools import partial
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from sklearn.impute import KNNImputer
+from threadpoolctl import threadpool_limits
 
 import mvfa
 from benchmarks.report import Row, timed
@@ -110,6 +113,66 @@ def gaps() -> dict[str, list[Row]]:
         for case, (*errors, ours, theirs) in outcomes.items()
     ]
     return {"Samples that lack a view": absent, "20% of entries hidden": hidden}
+
+
+_GTEX_FIT = """
+import sys, time
+import mvfa
+ds = mvfa.datasets.fetch_gtex(sys.argv[1] or None)
+ds.sifa.fit(ranks=(1, 1, 1, 1), n_starts=1)
+start = time.process_time()
+fit = ds.sifa.fit(["genotype", "sex", "platform"], ranks=(26, 24, 5, 20), conditions=sys.argv[2])
+print(time.process_time() - start, fit.log_likelihood)
+"""
+
+
+def _gtex_fit(folder: Path, conditions: str) -> list[float]:
+    """CPU seconds and log-likelihood, with the copy of mvfa that lies in ``folder``."""
+    command = [sys.executable, "-c", _GTEX_FIT, str(local("GTEx_data.mat") or ""), conditions]
+    environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
+    printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
+    return [float(word) for word in printed.split()]
+
+
+def gtex_against_baseline() -> list[Row]:
+    """The paper's ranks, beside the checkout that the variable MVFA_BASELINE names."""
+    if not (baseline := os.environ.get("MVFA_BASELINE")):
+        return [{"Skipped": "set MVFA_BASELINE to a checkout of another version"}]
+    rows, folders = [], (Path(mvfa.__file__).parents[1], Path(baseline).resolve())
+    for conditions in ("general", "orthogonal"):
+        runs = [[_gtex_fit(folder, conditions) for folder in folders] for _ in range(3)]
+        (ours, reached), (theirs, before) = np.median(runs, axis=0)
+        rows.append(
+            {
+                "Conditions": conditions,
+                "mvfa (CPU s)": f"{ours:.1f}",
+                "Baseline (CPU s)": f"{theirs:.1f}",
+                "Ratio": f"{theirs / ours:.1f}",
+                "Log-likelihood": f"{reached:,.3f}",
+                "That of the baseline": f"{before:,.3f}",
+            }
+        )
+    return rows
+
+
+def gtex_with_gaps() -> list[Row]:
+    """The paper's ranks with 20% of the entries hidden; MOFA starts from as many factors."""
+    ds = with_gaps(mvfa.datasets.fetch_gtex(local("GTEx_data.mat")), scattered=0.2)
+    with threadpool_limits(1):
+        start = time.process_time()
+        fit = ds.sifa.fit(["genotype", "sex", "platform"], ranks=(26, 24, 5, 20))
+        middle = time.process_time()
+        run_mofa(ds, 75)
+        ours, theirs = middle - start, time.process_time() - middle
+    return [
+        {
+            "mvfa (CPU s)": f"{ours:.1f}",
+            "mofapy2 (CPU s)": f"{theirs:.1f}",
+            "Ratio": f"{theirs / ours:.2f}",
+            "E-steps": fit.n_iter,
+            "Log-likelihood": f"{fit.log_likelihood:,.3f}",
+        }
+    ]
 
 
 def textbook(limit: float = 30.0) -> list[Row]:

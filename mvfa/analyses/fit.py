@@ -100,7 +100,7 @@ def assemble(study: Study, solution: Solution) -> tuple[Model, Training]:
         coding=study.design.coding,
         total_variance=np.diagonal(parameters.covariance) + means.var(axis=0),
     )
-    sampling_variance = np.diagonal(inverse(data.groups.total(posterior.information)))
+    sampling_variance = np.diagonal(inverse(posterior.total_information))
     present = [reduction.surveys[k].present for k in range(layout.n_views)]
     detailed = detailed_samples(present, DETAILED_SAMPLES)
     if reduction.pooled:

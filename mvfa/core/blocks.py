@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,22 @@ class Layout:
         self.membership = (owner[:, None] == np.arange(len(ranks))).astype(float)
         self.norms = np.array([len(own) ** -0.5 for own in views])
         self.squares: list[Any] = [(..., own[:, None], own) for own in self.of_view]
+        self._runs = [_runs(own) for own in self.of_view]
+
+    def tiles(self, k: int) -> list[tuple[Any, Any]]:
+        """``squares[k]`` as pairs of plain slices: into all factors, and into the view's own.
+
+        On a large stack of matrices these are several times as quick.
+        """
+        return [
+            ((..., rows, columns), (..., own_rows, own_columns))
+            for rows, own_rows in self._runs[k]
+            for columns, own_columns in self._runs[k]
+        ]
+
+
+def _runs(factors: Any) -> list[tuple[slice, slice]]:
+    """Each stretch of consecutive factors, and its positions in the list."""
+    edges = [0, *(1 + np.flatnonzero(np.diff(factors) > 1)), len(factors)]
+    pairs = pairwise(edges) if len(factors) else ()
+    return [(slice(factors[a], factors[b - 1] + 1), slice(a, b)) for a, b in pairs]

@@ -28,7 +28,7 @@ class Groups:
     def by_pattern(cls, present: Sequence[Array], count: Array) -> "Groups":
         index = np.zeros(len(count), dtype=int)
         for rows in present:
-            if not rows.all():
+            if not rows.all():  # Append one bit to each row's pattern, and renumber.
                 index = np.unique(2 * index + rows, return_inverse=True)[1]
         first = np.unique(index, return_index=True)[1] if index.any() else index[:1]
         return cls(index, first, np.bincount(index, count))
@@ -52,9 +52,13 @@ class Groups:
             return rows @ matrices[0].T
         if len(matrices) <= 4:  # Every product, and then the right one, is quickest.
             products = rows @ np.concatenate([*matrices]).T
-            return products.reshape(len(rows) * len(matrices), rows.shape[1]).take(self._places, 0)
-        if len(matrices) > max(8, len(rows) // 50):
+            return products.reshape(len(rows) * len(matrices), matrices.shape[1]).take(
+                self._places, 0
+            )
+        if len(matrices) > max(8, len(rows) // 50):  # Groups too small to repay a loop.
             own = matrices if self.first is self.index else matrices[self.index]
+            if rows.shape[1] >= 16:  # BLAS overtakes einsum.
+                return (own @ rows[..., None])[..., 0]
             return np.einsum("nij,nj->ni", own, rows)
         result = np.empty((len(rows), matrices.shape[1]))
         for matrix, members in zip(matrices, self.members, strict=True):
@@ -160,6 +164,7 @@ class Data:
         pools = []
         for members, count in zip(self.groups.members, self.groups.count, strict=True):
             gram = np.zeros((size, size))
+            # In parts, so that the joined copy stays small.
             for some in np.array_split(members, 1 + len(members) // 8192):
                 joined = np.column_stack([column[some] for column in columns])
                 gram += joined.T @ joined

@@ -8,11 +8,13 @@ from scipy.linalg import lapack
 from mvfa._typing import Array
 
 EPSILON = float(np.finfo(float).eps)
+_LEAST_PIVOT = 1e-8
+"""Of a matrix with unit diagonal. Below this, solving by factors would lose half of the digits."""
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """`numpy.linalg.eigh` without its overhead, which dominates on the matrices of an EM step."""
-    if not 0 < len(matrix) < 32:
+    if not 0 < len(matrix) < 32:  # From there on, NumPy's divide and conquer is the quicker.
         return np.linalg.eigh(matrix)
     values, vectors, failed = lapack.dsyev(matrix)
     if failed:
@@ -33,15 +35,64 @@ def diagonal_scale(matrix: Array) -> Array:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
+def cholesky(matrix: Array) -> Array | None:
+    """The lower triangular L with LL' = ``matrix``, or None if that is singular or nearly so."""
+    if not len(matrix):
+        return None
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    sound = not failed and (factor.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()).all()
+    return factor if sound else None
+
+
+def triangular_inverse(lower: Array) -> Array:
+    return lapack.dtrtri(lower, lower=True)[0]
+
+
 def inverse(matrix: Array) -> Array:
     """Invert a positive semidefinite matrix, whatever the units of its rows."""
+    if (factor := cholesky(matrix)) is not None:
+        half = triangular_inverse(factor)
+        return half.T @ half
     scale = diagonal_scale(matrix)
     units = scale[:, None] * scale
     return symmetric_power(matrix / units, -1.0) / units
 
 
+def invert_in_place(matrices: Array) -> Array:
+    """Invert a C-ordered stack of positive definite matrices, and return their log-determinants.
+
+    One Cholesky factor gives both, in a third of the time of NumPy's `inv` and `slogdet`.
+    """
+    size = matrices.shape[-1]
+    pivots = np.empty((len(matrices), size))
+    for matrix, own in zip(matrices, pivots, strict=True):
+        # LAPACK works in place on the transpose, and leaves zeros in the other triangle.
+        if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        own[:] = matrix.diagonal()
+        lapack.dpotri(matrix.T, lower=True, overwrite_c=True)
+        matrix += matrix.T.copy()
+    matrices.reshape(len(matrices), -1)[:, :: size + 1] /= 2
+    return 2 * np.log(pivots).sum(axis=1)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a square system; if it is nearly singular, by least squares with the least norm."""
+    factors, _, solution, failed = lapack.dgesv(matrix, right)
+    pivots = np.abs(factors.diagonal())
+    if failed or pivots.min() < _LEAST_PIVOT * pivots.max():
+        return np.linalg.lstsq(matrix, right, rcond=1e-12)[0]
+    return solution
+
+
 def polar(matrix: Array) -> Array:
-    """The nearest matrix with orthonormal columns."""
+    """The nearest matrix with orthonormal columns, A (A'A)^-1/2."""
+    if matrix.shape[1] >= 16:  # With fewer columns an SVD is as quick.
+        values, vectors = eigh(matrix.T @ matrix)
+        if values[0] > _LEAST_PIVOT * values[-1]:
+            nearly = matrix @ ((vectors / np.sqrt(values)) @ vectors.T)
+            # A Newton-Schulz step restores the digits that forming A'A has lost.
+            return nearly @ (1.5 * np.eye(len(values)) - 0.5 * (nearly.T @ nearly))
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
 
@@ -68,6 +119,7 @@ def gram_factor(gram: Array) -> Array:
 def significant_eigenpairs(gram: Array) -> tuple[Array, Array]:
     """The eigenpairs of a Gram matrix that stand above rounding error, largest first."""
     values, vectors = np.linalg.eigh(gram)
+    # Each is exact to a few units in the last place of the largest.
     keep = np.flatnonzero(values > 8 * EPSILON * values.max(initial=0.0))[::-1]
     return values[keep], vectors[:, keep]
 
@@ -80,7 +132,8 @@ def _triangle(size: int) -> tuple[Array, ...]:
 def pack(matrices: Array) -> Array:
     """The upper triangles of a stack of symmetric matrices, one per row."""
     first, second = _triangle(matrices.shape[-1])
-    return matrices[:, first, second]
+    size = matrices.shape[-1]
+    return matrices.reshape(len(matrices), size * size).take(first * size + second, axis=1)
 
 
 def packed_outer(rows: Array) -> Array:
@@ -90,9 +143,14 @@ def packed_outer(rows: Array) -> Array:
     return (columns[first] * columns[second]).T
 
 
-def unpack(packed: Array, size: int) -> Array:
-    """The inverse of `pack`."""
+@cache
+def _positions(size: int) -> Array:
     first, second = _triangle(size)
     position = np.empty((size, size), dtype=int)
     position[first, second] = position[second, first] = np.arange(len(first))
-    return np.take(packed, position, axis=1)
+    return position
+
+
+def unpack(packed: Array, size: int) -> Array:
+    """The inverse of `pack`."""
+    return np.take(packed, _positions(size), axis=1)

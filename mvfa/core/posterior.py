@@ -1,5 +1,6 @@
 """The E-step: what the data say about the factors, and the likelihood that goes with it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,152 +8,80 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data, Groups
-from mvfa.core.linalg import diagonal_scale, packed_outer, unpack
-from mvfa.core.views import DenseView, ProjectedView, View
+from mvfa.core.data import Data
+from mvfa.core.evidence import Evidence, Parameters, Projection, gather_evidence, project_all
+from mvfa.core.linalg import diagonal_scale, invert_in_place
+from mvfa.core.split_prior import SplitPrior
+
+__all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
+
+_MANY_FACTORS = 16
+"""With fewer, a loop over the groups' matrices costs more than their Cholesky factors save."""
 
 
 @dataclass(frozen=True)
-class Parameters:
-    """y_k = offsets[k] + loadings[k] u + N(0, noise[k]), where u ~ N(means, covariance)."""
-
-    loadings: tuple[Array, ...]
-    offsets: tuple[Array, ...]
-    noise: Array
-    covariance: Array
-    means: Array
-    """f(X), ``(row, factor)``."""
-
-
-@dataclass(frozen=True)
-class Projection:
-    """One view, less its offset, seen through its loadings W."""
-
-    scores: Array
-    """W'y for each row."""
-    gram: Array
-    """W'W over the observed features: ``(d, d)``, or ``(row, d, d)`` with scattered gaps."""
-    squares: float
-    present: Array
-    n_entries: float
-
-    @classmethod
-    def less_offset(
-        cls,
-        products: Array,
-        gram: Array,
-        squares: float,
-        ones: Array,
-        present: Array,
-        n_entries: float,
-    ) -> "Projection":
-        """From B'y, B'B and |y|^2 with B = (W, m), where the offset m counts ``ones`` times a row.
-
-        W'(y - m) = W'y - W'm, and |y - m|^2 = |y|^2 - m'y - m'(y - m).
-        """
-        centred = products - ones[:, None] * gram[..., -1]
-        squares = squares - ones @ (products[:, -1] + centred[:, -1])
-        return cls(centred[:, :-1], gram[..., :-1, :-1], squares, present, n_entries)
-
-    def gram_by_group(self, groups: Groups) -> Array:
-        if self.gram.ndim == 3:
-            return self.gram
-        return self.present[groups.first, None, None] * self.gram
-
-
-def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
-    both = np.column_stack([loadings, offset])
-    if isinstance(view, ProjectedView):
-        products, gram = view.values @ both, view.grams(both)
-    elif isinstance(view, DenseView):
-        products, gram = view.values @ both, both.T @ both
-    else:
-        products, packed = view.entries.right(both, packed_outer(both))
-        gram = unpack(packed, both.shape[1])
-    ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
-    return Projection.less_offset(products, gram, view.squares, ones, view.present, n_entries)
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """All that the likelihood needs from the views, with N the noise covariance."""
-
-    scores: Array
-    """V' N^-1 y for each row."""
-    precision: Array
-    """Delta = V' N^-1 V for each group."""
-    constant: float
-    """Minus twice the log-likelihood of a model with no factors."""
-    groups: Groups
-
-    @classmethod
-    def combine(
-        cls, projections: list[Projection | None], noise: Array, layout: Layout, groups: Groups
-    ) -> "Evidence":
-        scores = np.zeros((len(groups.index), layout.n_factors))
-        precision = np.zeros((len(groups.count), layout.n_factors, layout.n_factors))
-        constant = 0.0
-        for k, view in enumerate(projections):
-            if view is not None:
-                scores += view.scores @ (np.eye(layout.n_factors)[layout.of_view[k]] / noise[k])
-                precision[layout.squares[k]] += view.gram_by_group(groups) / noise[k]
-                constant += view.squares / noise[k] + view.n_entries * np.log(2 * np.pi * noise[k])
-        return cls(scores, precision, constant, groups)
-
-
-def project_all(data: Data, parameters: Parameters) -> list[Projection]:
-    parts = zip(data.views, parameters.loadings, parameters.offsets, strict=True)
-    return [project(view, loadings, offset, data) for view, loadings, offset in parts]
-
-
-def gather_evidence(data: Data, layout: Layout, parameters: Parameters) -> Evidence:
-    return Evidence.combine([*project_all(data, parameters)], parameters.noise, layout, data.groups)
-
-
-@dataclass(frozen=True)
-class Posterior:
+class Posterior(ABC):
     """The distribution of the factors given the data, for a prior N(means, covariance).
 
-    All of it follows from ``damping`` = (I + Delta Sigma)^-1, so Sigma may be singular, and so
-    may Delta, as it is for a sample that lacks a view.
+    With b = V'N^-1 y, Delta = V'N^-1 V and the prior N(m, Sigma), a sample's factors have the
+    covariance S = (Sigma^-1 + Delta)^-1 and the mean m + S (b - Delta m).
     """
 
     evidence: Evidence
     means: Array
     covariance: Array
-    damping: Array
     log_determinant: float
+    """The sum over samples of log |I + Delta Sigma|."""
 
-    @classmethod
-    def given(cls, evidence: Evidence, means: Array, covariance: Array) -> "Posterior":
-        scale = diagonal_scale(evidence.groups.total(evidence.precision))
-        units = scale[:, None] / scale
-        balanced = np.eye(len(scale)) + evidence.precision @ covariance / units
-        log_determinant = evidence.groups.count @ np.linalg.slogdet(balanced)[1]
-        return cls(evidence, means, covariance, np.linalg.inv(balanced) * units, log_determinant)
+    @staticmethod
+    def given(evidence: Evidence, means: Array, covariance: Array) -> "Posterior":
+        if len(covariance) >= _MANY_FACTORS:
+            groups = evidence.groups
+            average = evidence.total_precision / groups.count.sum()
+            if (prior := SplitPrior.of(covariance, average)) is not None:
+                return _CholeskyPosterior.of(evidence, means, covariance, prior)
+        return _GeneralPosterior.of(evidence, means, covariance)
 
     def with_means(self, means: Array) -> "Posterior":
         return replace(self, means=means)
 
+    @property
+    @abstractmethod
+    def spread(self) -> Array:
+        """S = Cov[u | y] for each group."""
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Array:
+        """Sigma^-1 S (b - Delta m): the derivative of the log-likelihood in ``means``."""
+
+    @property
+    @abstractmethod
+    def information(self) -> Array:
+        """Omega = (Sigma + Delta^-1)^-1 for each group: the curvature in a sample's mean."""
+
     @cached_property
-    def _surprise(self) -> Array:
+    def total_information(self) -> Array:
+        return self.evidence.groups.total(self.information)
+
+    def times_information(self, rows: Array) -> Array:
+        """Each row times its group's Omega."""
+        return self.evidence.groups.apply(self.information, rows)
+
+    def information_traces(self, block: slice, matrix: Array) -> Array:
+        """tr(Omega[block, block] ``matrix``) for each group, for a symmetric matrix."""
+        return np.einsum("gij,ij->g", self.information[:, block, block], matrix)
+
+    @cached_property
+    def innovations(self) -> Array:
+        """b - Delta m: the scores, less what the prior expects of them."""
         evidence = self.evidence
         return evidence.scores - evidence.groups.apply(evidence.precision, self.means)
 
     @cached_property
-    def gradient(self) -> Array:
-        """The derivative of the log-likelihood in ``means``."""
-        return self.evidence.groups.apply(self.damping, self._surprise)
-
-    @cached_property
-    def information(self) -> Array:
-        """Omega = (Sigma + Delta^-1)^-1 for each group: the curvature in a sample's mean."""
-        return self.damping @ self.evidence.precision
-
-    @cached_property
     def covariance_gradient(self) -> Array:
         """Twice the derivative of the log-likelihood in Sigma."""
-        return self.gradient.T @ self.gradient - self.evidence.groups.total(self.information)
+        return self.gradient.T @ self.gradient - self.total_information
 
     @cached_property
     def residuals(self) -> Array:
@@ -164,11 +93,6 @@ class Posterior:
         """E[U | Y]."""
         return self.means + self.residuals
 
-    @cached_property
-    def spread(self) -> Array:
-        """Cov[u | y] for each group."""
-        return self.covariance @ self.damping
-
     @property
     def factors_std(self) -> Array:
         variance = np.maximum(np.diagonal(self.spread, axis1=1, axis2=2), 0.0)
@@ -176,10 +100,119 @@ class Posterior:
 
     @cached_property
     def log_likelihood(self) -> float:
-        explained = np.vdot(self.means, self.evidence.scores) + np.vdot(
-            self.factors, self._surprise
-        )
+        """By Woodbury, a sample's quadratic form is y'N^-1 y - m'b - E[u]'(b - Delta m)."""
+        explained = np.vdot(self.means, self.evidence.scores)
+        explained += np.vdot(self.factors, self.innovations)
         return float(-0.5 * (self.evidence.constant + self.log_determinant - explained))
+
+
+@dataclass(frozen=True)
+class _GeneralPosterior(Posterior):
+    """Sigma may be singular, and so may Delta, as it is for a sample that lacks a view."""
+
+    resolvent: Array
+    """(I + Delta Sigma)^-1 for each group."""
+
+    @classmethod
+    def of(cls, evidence: Evidence, means: Array, covariance: Array) -> Posterior:
+        # A similarity transform takes the factors' units out before the matrix is inverted.
+        scale = diagonal_scale(evidence.total_precision)
+        units = scale[:, None] / scale
+        balanced = np.eye(len(scale)) + evidence.precision @ covariance / units
+        log_determinant = evidence.groups.count @ np.linalg.slogdet(balanced)[1]
+        return cls(evidence, means, covariance, log_determinant, np.linalg.inv(balanced) * units)
+
+    @cached_property
+    def spread(self) -> Array:
+        return self.covariance @ self.resolvent
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.evidence.groups.apply(self.resolvent, self.innovations)
+
+    @cached_property
+    def information(self) -> Array:
+        return self.resolvent @ self.evidence.precision
+
+
+@dataclass(frozen=True)
+class _CholeskyPosterior(Posterior):
+    """For many factors: one Cholesky factor a group, and no product of two groups' matrices.
+
+    With Sigma^-1 = P + V D V' from `SplitPrior`, let T = (P + Delta)^-1 and K = D^-1 + V'TV. Then
+    Woodbury's identity gives S = T - CC' and Omega = P - PTP + BB', for the thin matrices
+    C = TV K^-1/2 and B = (V - PTV) K^-1/2.
+    """
+
+    regular_precision: Array
+    """P."""
+    regular_spread: Array
+    """T."""
+    less_spread: Array
+    """C."""
+    more_information: Array
+    """B."""
+
+    @classmethod
+    def of(
+        cls, evidence: Evidence, means: Array, covariance: Array, prior: SplitPrior
+    ) -> Posterior:
+        spread = np.ascontiguousarray(evidence.precision + prior.precision)
+        log_determinants = invert_in_place(spread) + prior.log_determinant
+        less = more = np.empty((*spread.shape[:2], 0))
+        if len(prior.ratios):
+            image = spread @ prior.directions
+            root = np.linalg.cholesky(np.diag(prior.ratios) + prior.directions.T @ image)
+            log_determinants += 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+            whiten = np.linalg.inv(root).mT
+            less, more = image @ whiten, (prior.directions - prior.precision @ image) @ whiten
+        total = float(evidence.groups.count @ log_determinants)
+        return cls(evidence, means, covariance, total, prior.precision, spread, less, more)
+
+    @property
+    def _regular(self) -> bool:
+        return not self.less_spread.size
+
+    def _thin(self, left: Array, right: Array, rows: Array) -> Array | float:
+        """Each row, as a column vector, times its group's ``left`` ``right``'."""
+        groups = self.evidence.groups
+        return 0.0 if self._regular else groups.apply(left, groups.apply(right.mT, rows))
+
+    @cached_property
+    def spread(self) -> Array:
+        if self._regular:
+            return self.regular_spread
+        product = self.less_spread @ self.less_spread.mT.copy()
+        return np.subtract(self.regular_spread, product, out=product)
+
+    @cached_property
+    def gradient(self) -> Array:
+        regular = self.evidence.groups.apply(self.regular_spread, self.innovations)
+        thin = self._thin(self.more_information, self.less_spread, self.innovations)
+        return regular @ self.regular_precision + thin
+
+    @cached_property
+    def information(self) -> Array:
+        # As P T Delta it is exactly 0 where a sample says nothing.
+        regular = self.regular_precision @ self.regular_spread @ self.evidence.precision
+        return regular + self.more_information @ self.more_information.mT
+
+    @cached_property
+    def total_information(self) -> Array:
+        groups, prior, more = self.evidence.groups, self.regular_precision, self.more_information
+        thin = np.tensordot(more * groups.count[:, None, None], more, ((0, 2), (0, 2)))
+        return groups.count.sum() * prior - prior @ groups.total(self.regular_spread) @ prior + thin
+
+    def times_information(self, rows: Array) -> Array:
+        prior, more = self.regular_precision, self.more_information
+        regular = rows - self.evidence.groups.apply(self.regular_spread, rows @ prior)
+        return regular @ prior + self._thin(more, more, rows)
+
+    def information_traces(self, block: slice, matrix: Array) -> Array:
+        prior, more = self.regular_precision, self.more_information[:, block]
+        inner = (prior[:, block] @ matrix @ prior[block]).ravel()
+        lost = self.regular_spread.reshape(-1, len(inner)) @ inner
+        return np.vdot(prior[block, block], matrix) - lost + np.sum(matrix @ more * more, (1, 2))
 
 
 def posterior_of(data: Data, layout: Layout, parameters: Parameters) -> Posterior:

@@ -63,7 +63,10 @@ def principal_scores(matrix: Array, size: int) -> Array:
 
 
 def _sketched_scores(entries: Entries, n_rows: int, width: int, size: int) -> Array:
-    """`principal_scores` by subspace iteration, in six reads."""
+    """`principal_scores` by subspace iteration, in six reads.
+
+    Ten spare directions and two power steps are what Halko, Martinsson & Tropp (2011) advise.
+    """
     scores = np.random.default_rng(0).standard_normal((n_rows, min(size + 10, n_rows, width)))
     for _ in range(3):
         directions = entries.left(np.linalg.qr(scores)[0], np.empty((n_rows, 0)))[0]

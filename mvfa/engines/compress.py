@@ -17,7 +17,10 @@ from mvfa.engines.tiling import Source
 
 
 def _long_enough(short: int) -> int:
-    """The length of piece at which a Gram product outweighs the adding up of its output."""
+    """The length of piece at which a Gram product outweighs the adding up of its output.
+
+    That is eight times the short side, or less where such a piece would pass 64 MB in float64.
+    """
     return min(8 * short, max(2**23 // short, min(short, 4096)))
 
 
@@ -101,6 +104,7 @@ class _Comoments:
     centred: Array
 
     def __add__(self, other: "_Comoments") -> "_Comoments":
+        # C = C1 + C2 + (m2 - m1)(m2 - m1)' n1 n2 / (n1 + n2), so no large mean is squared.
         count, gap = self.count + other.count, other.mean - self.mean
         centred = np.outer(gap * (self.count * other.count / count), gap)
         centred += self.centred
@@ -119,6 +123,7 @@ def _pooled(
     found = [centre(piece, k, out=joined[:, own])[1:] for k, own in enumerate(views)]
     mean = np.concatenate([*means, *(moments.mean for moments, _ in found)])
     present = [observed > 0 for _, observed in found]
+    # One pool for each pair of a pattern of absent views and a unit.
     labels = Groups.by_pattern(present, np.ones(len(basis))).index * (unit.max() + 1) + unit
     partials: Partials = {}
     squares = np.zeros(len(mean))
@@ -165,6 +170,7 @@ def pooled_data(arrays: dict[str, Array], surveys: Sequence[Survey]) -> Data:
     fields = (arrays[name] for name in ("count", "mean", "centred", "present", "unit"))
     for count, mean, centred, present, unit in zip(*fields, strict=True):
         live = (weight * np.repeat([True, *present], [n_basis, *widths]))[kept]
+        # About the view's mean, the cross-products of (1, x) are n (1, m)(1, m)' + C.
         first = np.concatenate([[1.0], (mean - centre_)[kept] * live])
         gram = count * np.outer(first, first)
         gram[1:, 1:] += centred[np.ix_(kept, kept)] * np.outer(live, live)

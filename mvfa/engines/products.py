@@ -115,7 +115,7 @@ class StreamedEntries:
 
 @dataclass(frozen=True)
 class FittedView:
-    """A view of any samples, beside the fitted parameters of its columns."""
+    """A view of any samples, with the fitted parameters of its columns."""
 
     source: Source
     mean: Array
@@ -197,6 +197,7 @@ def project_views(
 def check_scattered_memory(n_samples: int, n_features: int, n_factors: int) -> None:
     """Scattered gaps give each sample, and each feature, small matrices of its own."""
     check_memory(
+        # The E-step holds about twelve for each sample, and the M-step three for each feature.
         8 * (12 * n_samples + 3 * n_features) * (n_factors + 1) ** 2,
         f"Scattered gaps, with {n_samples:,} samples and {n_factors} factors,",
         "Use fewer factors, or drop the features or samples that have the gaps.",

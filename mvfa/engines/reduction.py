@@ -174,6 +174,7 @@ class Reduction:
         """Where streaming starts: the covariates, or mixtures of them, and random directions."""
         request, generator = self.request, np.random.default_rng(self.request.seed)
         basis, rank = request.learner.expand(request.design), max(request.ranks)
+        # Spare directions save passes, but beyond 200,000 lines their memory counts for more.
         spare = 20 if max(max(source.shape) for source in request.sources) < 200_000 else 4
         if basis.shape[1] > rank + spare:
             basis = basis @ generator.standard_normal((basis.shape[1], rank + spare))

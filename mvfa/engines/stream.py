@@ -17,7 +17,11 @@ from mvfa.engines.survey import Survey, centre, survey_arrays, surveyed
 from mvfa.engines.tiling import PIECE_ENTRIES, Source, Whole, plan_tiles
 
 BASIS_ENTRIES = 2**24
-"""Q and Z are cut back to their most useful directions when either outgrows this."""
+"""Q and Z are cut back to their most useful directions when either outgrows this, 128 MB."""
+_MOST_DIRECTIONS = 400
+"""Or when they have this many, beyond which EM inside them costs more than a pass."""
+_LEAST_STRIPE = 32
+"""Rows or columns in a piece. With fewer, its products are too thin to run at speed."""
 
 
 def _sketch(piece: Piece, *, left: Array) -> Partials:
@@ -40,7 +44,7 @@ def stripes(source: Source) -> Whole:
     """The side that tiles can hold whole, so that one read serves a product and its return."""
     sides: list[tuple[Whole, int]] = [("columns", source.shape[0]), ("rows", source.shape[1])]
     for whole, breadth in sides:
-        if 32 * breadth <= PIECE_ENTRIES and plan_tiles((source,), whole).rereads == 1:
+        if _LEAST_STRIPE * breadth <= PIECE_ENTRIES and plan_tiles((source,), whole).rereads == 1:
             return whole
     return None
 
@@ -56,7 +60,7 @@ class Subspace:
         self.source, self.survey, self.whole = source, survey, stripes(source)
         self.basis, self.scores = np.empty((source.shape[1], 0)), np.empty((source.shape[0], 0))
         self._known = deque([(left, image * survey.weight[:, None])], maxlen=4)
-        """Recent pairs (L, Y'L)."""
+        """Recent pairs (L, Y'L). The factors move slowly, so older ones add little."""
 
     @property
     def view(self) -> DenseView:
@@ -70,7 +74,13 @@ class Subspace:
         return self.whole is None
 
     def job(self, wanted: Array | None) -> Job:
-        """The pass that brings Y' @ ``wanted`` into Q; at first, the sketch's directions."""
+        """The pass that brings Y' @ ``wanted`` into Q; at first, the sketch's directions.
+
+        A new direction D needs two products: D = Y'L to find it, and YD to score it. Whole columns
+        give both in one pass. Otherwise D must be known before the pass, so ``wanted`` is
+        regressed on the recent L, and the same mixture of their Y'L stands in for Y' @ ``wanted``.
+        The pass scores that (``right``), and finds the true product for the next one (``left``).
+        """
         survey, whole = self.survey, self.whole
         thin = {}
         if wanted is not None:
@@ -87,7 +97,9 @@ class Subspace:
         return products(self.source, survey.mean, survey.weight, survey.complete, whole, **thin)
 
     def absorb(self, job: Job, outputs: dict[str, Array]) -> None:
+        """Append the directions of a finished `job` to Q, and their scores to Z."""
         if job.whole == "columns":
+            # D = (Y'L - Q A) M, so YD = (YY'L - Z A) M.
             directions, old, mix = self._new_directions(outputs["left"])
             scores = (outputs["back"] - self.scores @ old) @ mix
         else:
@@ -102,7 +114,9 @@ class Subspace:
 
     def trim(self, keep: Array, block: int) -> Array | None:
         """If Q is too large, cut it to ``keep`` and the leading components; return the map."""
-        if self.basis.shape[1] <= max(3 * block, min(BASIS_ENTRIES // max(self.source.shape), 400)):
+        if self.basis.shape[1] <= max(
+            3 * block, min(BASIS_ENTRIES // max(self.source.shape), _MOST_DIRECTIONS)
+        ):
             return None
         leading = principal_scores(self.scores.T, block)
         rotation = orthonormal_basis(np.hstack([keep, leading]), 1e-12)
@@ -118,10 +132,11 @@ class Subspace:
         norms = np.maximum(np.linalg.norm(image, axis=0), 1e-150)
         old = self.basis.T @ image
         rest = image - self.basis @ old
+        # Gram-Schmidt twice is enough for orthogonality to rounding error.
         again = self.basis.T @ rest
         rest -= self.basis @ again
         directions, values, axes = np.linalg.svd(rest / norms, full_matrices=False)
-        keep = values > 1e-7
+        keep = values > 1e-7  # M divides by these, and the scores must keep nine digits.
         return directions[:, keep], old + again, axes[keep].T / values[keep] / norms[:, None]
 
 

@@ -9,9 +9,12 @@ import numpy as np
 from mvfa.engines.dense import is_sparse
 
 TILE_BYTES = 64 * 2**20
-"""Chunks are merged into tiles of about this size, as stored."""
+"""Chunks are merged into tiles of about this size, as stored, which dwarfs a task's overhead."""
 STRIPE_BYTES = 384 * 2**20
-"""A whole-row or whole-column tile larger than this is cut across its chunks."""
+"""A whole-row or whole-column tile larger than this is cut across its chunks.
+
+That costs further reads, so the limit is as high as a worker thread with a gigabyte can bear.
+"""
 PIECE_ENTRIES = 2**21
 """A kernel sees about this many entries at once: 16 MB in float64, and a few copies of that."""
 _SPARSE_ENTRY_BYTES = 2
@@ -96,6 +99,7 @@ def plan_tiles(sources: tuple[Source, ...], whole: Whole, least_piece: int = 1) 
     cuts, rereads = _merged(coarsest, axis, max(TILE_BYTES / line_bytes, piece)), 1
     split = any(source.chunked and source.array.numblocks[1 - axis] > 1 for source in sources)
     if split and chunk > 1 and chunk * line_bytes > STRIPE_BYTES:
+        # Half, since the parts of a tile and the joined tile are in memory together.
         step = max(STRIPE_BYTES // 2 // line_bytes, 1)
         cuts = [part for cut in cuts for part in slices(cut.start, cut.stop, step)]
         rereads = -(-chunk // step)
@@ -109,6 +113,7 @@ def _grid(source: Source) -> Tiling:
     """Merge along the short side first, which keeps the partial results small."""
     entries = TILE_BYTES / source.entry_bytes
     short = int(source.shape[1] < source.shape[0])
+    # A side longer than 8192 is cut too: square tiles return the least for their size.
     first = _merged(source, short, min(entries / _chunk_length(source, 1 - short), 8192))
     second = _merged(source, 1 - short, entries / _longest(first))
     rows, columns = (second, first) if short else (first, second)

@@ -10,27 +10,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import EPSILON, polar, symmetric_power
+from mvfa.core.linalg import EPSILON, cholesky, symmetric_power, with_norms
 from mvfa.core.ml.identify import centred, subspace_distance
 from mvfa.core.ml.loading_steps import Gradient, maximise
 from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
 
 MEMORY = 10
-MAX_REACH = 0.5
-"""The trust region of a quasi-Newton step, as a relative change of the parameters."""
-EM_REACH = 0.15
+"""Secant pairs kept. Each costs three copies of the loadings, and more seldom save steps."""
+TRUST_RADIUS = 0.5
+"""The longest quasi-Newton step, as a relative change of a view's loadings or noise."""
+QUADRATIC_RADIUS = 0.15
 """While EM itself moves further than this, the likelihood is too far from quadratic to model."""
+MAX_SCALING = 20.0
+"""The most by which one secant pair may stretch the whole EM step; it saw only one direction."""
 SAME_BASIN = 0.05
 """Different maxima disagree about a whole direction, which is a `subspace_distance` near 1."""
-HOPELESS = 500
+MAX_STEPS_BEHIND = 500
 """A run is dropped if at its present pace it needs this many steps to catch up with the best."""
 PATIENCE = 3
-"""The run has converged when this many steps together gain less than the tolerance."""
+"""Converged once this many steps together gain less than the tolerance; one may be poor."""
 
 
 @dataclass(frozen=True)
@@ -49,58 +53,78 @@ class _Point:
     posterior: Posterior
     proposal: Parameters
     position: Array
-    step: Array
+    em_step: Array
     """From here to the EM proposal."""
     gradient: Array
     """Covers the leading part of ``position``: f(X) and Sigma are profiled out."""
 
     @property
-    def height(self) -> float:
+    def log_likelihood(self) -> float:
         return self.posterior.log_likelihood
 
 
+@dataclass(frozen=True)
+class _SecantPair:
+    """In the notation of Nocedal & Wright, who minimise: s, y, H0 y and s'y."""
+
+    step: Array
+    gradient_change: Array
+    em_step_change: Array
+    curvature: float
+
+
 class _Chart:
-    """Parameters as one vector that does not depend on the units of the views."""
+    """Parameters as one vector that does not depend on the units of the views.
+
+    It holds the loadings, the offsets, log(noise), the blocks of Sigma, and f(X) in the span.
+    """
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem = problem
         noise = np.sqrt(like.noise)
         self.units = [*(np.ones_like(noise) if problem.orthogonal else noise), *noise]
-        arrays = [*like.loadings, *like.offsets, like.noise, like.covariance, like.means]
+        arrays = self._arrays(like)
         self.shapes = [array.shape for array in arrays]
-        self.cuts = np.cumsum([array.size for array in arrays])[:-1]
+        edges = np.cumsum([0, *(array.size for array in arrays)])
+        self.parts = [slice(edges[j], edges[j + 1]) for j in range(len(arrays))]
+
+    def _arrays(self, at: Parameters) -> list[Array]:
+        scaled = [a / unit for a, unit in zip(at.loadings + at.offsets, self.units, strict=True)]
+        sigma = at.covariance[self.problem.layout.within]
+        return [*scaled, np.log(at.noise), sigma, self.problem.span.T @ at.means]
 
     def position(self, at: Parameters) -> Array:
-        scaled = [a / unit for a, unit in zip(at.loadings + at.offsets, self.units, strict=True)]
-        return np.concatenate([*scaled, np.log(at.noise), at.covariance, at.means], axis=None)
+        return np.concatenate(self._arrays(at), axis=None)
 
-    def slope(self, of: Gradient) -> Array:
+    def gradient(self, of: Gradient) -> Array:
         scaled = [a * unit for a, unit in zip(of.loadings + of.offsets, self.units, strict=True)]
         return np.concatenate([*scaled, of.log_noise], axis=None)
 
     def parameters(self, position: Array) -> Parameters:
         """The valid parameters nearest to a vector."""
         layout = self.problem.layout
-        parts = zip(np.split(position, self.cuts), self.shapes, strict=True)
-        *scaled, log_noise, sigma, means = (part.reshape(shape) for part, shape in parts)
+        parts = zip(self.parts, self.shapes, strict=True)
+        *scaled, log_noise, sigma, means = (position[part].reshape(shape) for part, shape in parts)
         weights = [array * unit for array, unit in zip(scaled, self.units, strict=True)]
         loadings, offsets = weights[: layout.n_views], weights[layout.n_views :]
         if self.problem.orthogonal:
-            norms = [layout.norms[own] for own in layout.of_view]
-            loadings = [polar(w / norm) * norm for w, norm in zip(loadings, norms, strict=True)]
-        covariance = np.zeros_like(sigma)
+            pairs = zip(loadings, layout.of_view, strict=True)
+            loadings = [with_norms(matrix, layout.norms[own]) for matrix, own in pairs]
+        covariance = np.zeros(layout.within.shape)
+        covariance[layout.within] = sigma
+        covariance = (covariance + covariance.T) / 2
         for block in layout.slices:
-            covariance[block, block] = symmetric_power(sigma[block, block], 1.0)
+            if cholesky(covariance[block, block]) is None:  # Clip its negative eigenvalues.
+                covariance[block, block] = symmetric_power(covariance[block, block], 1.0)
+        means = self.problem.span @ means
         return Parameters(tuple(loadings), tuple(offsets), np.exp(log_noise), covariance, means)
 
-    def reach(self, move: Array, position: Array) -> float:
-        """The largest relative change that a move makes to a view's loadings or noise."""
+    def relative_size(self, step: Array, position: Array) -> float:
+        """The largest relative change that a step makes to a view's loadings or noise."""
         n_views = self.problem.layout.n_views
-        moves, here = np.split(move, self.cuts), np.split(position, self.cuts)
-        turns = [
-            np.sqrt(a @ a / (b @ b)) for a, b in zip(moves, here[:n_views], strict=False) if len(b)
-        ]
-        return max([*turns, *np.abs(moves[2 * n_views])])
+        pairs = ((step[part], position[part]) for part in self.parts[:n_views])
+        of_loadings = [np.sqrt(a @ a / (b @ b)) for a, b in pairs if len(b)]
+        return max([*of_loadings, *np.abs(step[self.parts[2 * n_views]])])
 
 
 class Ascent:
@@ -112,8 +136,8 @@ class Ascent:
         self.n_iter = 0
         self.converged = False
         self.point = self._evaluate(start)
-        self.history = [self.point.height]
-        self.pairs: deque[tuple[Array, Array, Array, float]] = deque(maxlen=MEMORY)
+        self.history = [self.point.log_likelihood]
+        self.pairs: deque[_SecantPair] = deque(maxlen=MEMORY)
 
     @property
     def log_likelihood(self) -> float:
@@ -124,33 +148,39 @@ class Ascent:
         data = self.problem.data
         squares = np.array([view.squares for view in data.views])
         self.converged = False
-        while not self.converged and self.n_iter < max_iter and not self._trails(rival):
+        while not self.converged and self.n_iter < max_iter and not self._cannot_beat(rival):
+            # The log-likelihood is a difference of terms as large as squares / noise.
             rounding = 8 * EPSILON * np.sum(squares / self.point.parameters.noise)
-            point = self._accelerated(max_iter, rounding)
+            point = self._line_search(max_iter, rounding)
             if point is None:
                 if self.n_iter >= max_iter:
                     break
                 self.pairs.clear()
                 point = self._evaluate(self.point.proposal)
-            if (fall := self.log_likelihood - point.height) > 0:
-                # EM cannot fall. A trace is rounding error at the maximum; more is a breakdown.
+            if (fall := self.log_likelihood - point.log_likelihood) > 0:
+                # EM cannot fall. A trace is rounding error at the maximum, or the cost of the
+                # variance floor, which grows with the samples; more is a breakdown.
                 self.converged = bool(fall < 1e-4 + 1e-8 * data.n_samples + 100 * rounding)
                 break
-            self._move(point)
-            if len(self.history) > PATIENCE:
-                gain = self.history[-1] - self.history[-1 - PATIENCE]
-                self.converged = bool(gain < tol + rounding)
+            self._accept(point)
+            self.converged = bool(self._recent_gain < tol + rounding)
         return self
 
-    def _trails(self, rival: "Ascent | None") -> bool:
+    @property
+    def _recent_gain(self) -> float:
+        history = self.history
+        return history[-1] - history[-1 - PATIENCE] if len(history) > PATIENCE else np.inf
+
+    def _cannot_beat(self, rival: "Ascent | None") -> bool:
         if rival is None or not rival.converged or self.log_likelihood > rival.log_likelihood:
             return False
-        if len(self.history) > PATIENCE:
-            deficit = rival.log_likelihood - self.log_likelihood
-            if deficit > HOPELESS * (self.history[-1] - self.history[-1 - PATIENCE]) / PATIENCE:
-                return True
-        ours, theirs = self.point.parameters, rival.point.parameters
-        return subspace_distance(ours, theirs, self.problem.layout) < SAME_BASIN
+        deficit, layout = rival.log_likelihood - self.log_likelihood, self.problem.layout
+        if deficit > MAX_STEPS_BEHIND * self._recent_gain / PATIENCE:
+            return True
+        # With many factors runs are long, and the distance costs a fifth of a step.
+        if (len(self.history) - 1) % (1 + layout.n_factors // 16):
+            return False
+        return subspace_distance(self.point.parameters, rival.point.parameters, layout) < SAME_BASIN
 
     def _evaluate(self, parameters: Parameters) -> _Point:
         """One E-step, the exact updates of f(X) and Sigma, and the M-step's proposal."""
@@ -160,51 +190,53 @@ class Ascent:
         posterior = update_covariance(posterior, layout.slices)
         parameters = replace(parameters, means=posterior.means, covariance=posterior.covariance)
         parameters = centred(parameters, layout, data)
-        proposal, gradient = maximise(data, layout, parameters, posterior, self.problem.orthogonal)
-        position = self.chart.position(parameters)
-        step = self.chart.position(proposal) - position
-        return _Point(parameters, posterior, proposal, position, step, self.chart.slope(gradient))
+        proposal, slopes = maximise(data, layout, parameters, posterior, self.problem.orthogonal)
+        position, gradient = self.chart.position(parameters), self.chart.gradient(slopes)
+        em_step = self.chart.position(proposal) - position
+        return _Point(parameters, posterior, proposal, position, em_step, gradient)
 
-    def _accelerated(self, max_iter: int, rounding: float) -> _Point | None:
+    def _line_search(self, max_iter: int, rounding: float) -> _Point | None:
         """A higher point along the quasi-Newton direction, if two tries find one."""
         if not self.pairs:
             return None
-        here, direction = self.point, self._direction()
-        direction *= MAX_REACH / max(self.chart.reach(direction, here.position), MAX_REACH)
-        slope = float(here.gradient @ direction[: len(here.gradient)])
+        here, step = self.point, self._direction()
+        step *= TRUST_RADIUS / max(self.chart.relative_size(step, here.position), TRUST_RADIUS)
+        slope = float(here.gradient @ step[: len(here.gradient)])
         for _ in range(2):
             if not slope > rounding or self.n_iter >= max_iter:
                 break
-            trial = self._evaluate(self.chart.parameters(here.position + direction))
-            if trial.height >= here.height:
+            trial = self._evaluate(self.chart.parameters(here.position + step))
+            if (fall := here.log_likelihood - trial.log_likelihood) <= 0:
                 return trial
-            cut = max(0.05, slope / (2 * (slope + here.height - trial.height)))
-            direction, slope = cut * direction, cut * slope
+            # The top of the parabola with this slope at 0 and this fall at 1; not too near 0.
+            cut = max(0.05, slope / (2 * (slope + fall)))
+            step, slope = cut * step, cut * slope
         return None
 
     def _direction(self) -> Array:
-        """The two-loop recursion, where differences of EM steps stand for H0 y."""
-        gradient, direction = self.point.gradient.copy(), self.point.step.copy()
-        free, weights = len(gradient), []
-        for move, bend, scaled_bend, curvature in reversed(self.pairs):
-            weights.append(move[:free] @ gradient / curvature)
-            gradient -= weights[-1] * bend
-            direction -= weights[-1] * scaled_bend
-        _, bend, scaled_bend, curvature = self.pairs[-1]
-        expected = bend @ scaled_bend[:free]
-        if expected > 0:
-            direction *= min(max(curvature / expected, 1.0), 20.0)
-        for (move, bend, _, curvature), weight in zip(self.pairs, weights[::-1], strict=True):
-            direction += move * (weight - bend @ direction[:free] / curvature)
+        """The two-loop recursion. H0 g is the EM step, so differences of EM steps are H0 y."""
+        gradient, direction = self.point.gradient.copy(), self.point.em_step.copy()
+        free, alphas = len(gradient), []
+        for pair in reversed(self.pairs):
+            alphas.append(pair.step[:free] @ gradient / pair.curvature)
+            gradient = daxpy(pair.gradient_change, gradient, a=-alphas[-1])  # In place.
+            direction = daxpy(pair.em_step_change, direction, a=-alphas[-1])
+        last = self.pairs[-1]
+        if (expected := last.gradient_change @ last.em_step_change[:free]) > 0:
+            direction *= min(max(last.curvature / expected, 1.0), MAX_SCALING)  # s'y / y'H0y
+        for pair, alpha in zip(self.pairs, alphas[::-1], strict=True):
+            beta = pair.gradient_change @ direction[:free] / pair.curvature
+            direction = daxpy(pair.step, direction, a=alpha - beta)
         return direction
 
-    def _move(self, point: _Point) -> None:
-        move, bend = point.position - self.point.position, self.point.gradient - point.gradient
-        curvature = float(move[: len(bend)] @ bend)
-        if self.chart.reach(self.point.step, self.point.position) > EM_REACH:
+    def _accept(self, point: _Point) -> None:
+        old = self.point
+        step, change = point.position - old.position, old.gradient - point.gradient
+        curvature = float(step[: len(change)] @ change)
+        if self.chart.relative_size(old.em_step, old.position) > QUADRATIC_RADIUS:
             self.pairs.clear()
         elif curvature > 0:
-            self.pairs.append((move, bend, self.point.step - point.step, curvature))
+            self.pairs.append(_SecantPair(step, change, old.em_step - point.em_step, curvature))
         self.point = point
-        self.history.append(point.height)
-        self.report(point.height)
+        self.history.append(point.log_likelihood)
+        self.report(point.log_likelihood)

@@ -24,8 +24,10 @@ RACE_TOLERANCE = 1e-2
 """Starts are compared once they gain less than this; only the best one goes on."""
 MAX_ROUNDS = 60
 """Of a tuned covariate model. Ten are usual; this only bounds a fit that creeps."""
+ROUND_TOLERANCE = 1e3
+"""Times ``tol``. Tuning picks from grids, so a round's score is not smooth on a finer scale."""
 RARE_SWEEPS = 3
-"""The factors were bent towards the wild loadings of rare features, and recover in a few steps."""
+"""The factors were inferred with the wild loadings of rare features, and recover in a few steps."""
 
 
 @dataclass(frozen=True)
@@ -123,8 +125,8 @@ def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()
         first = _race(problem, replace(loose, n_starts=1), given)
         found = first.point.parameters
         completed = replace(problem, data=_completed(data, layout, first))
-        heat = _race(completed, replace(loose, report=lambda value: None), [found])
-        best = _race(problem, replace(loose, n_starts=0), [heat.point.parameters], first)
+        winner = _race(completed, replace(loose, report=lambda value: None), [found])
+        best = _race(problem, replace(loose, n_starts=0), [winner.point.parameters], first)
     else:
         best = _race(problem, loose, given)
     return best if loose.tol == settings.tol else best.run(settings.tol, settings.max_iter)
@@ -160,6 +162,7 @@ def span_of(data: Data, columns: Array) -> Array:
     """An orthonormal basis of the intercept and ``columns``."""
     ones = data.rows.ones / np.sqrt(data.n_samples)
     varying = columns - np.outer(ones, ones @ columns)
+    # A column that varies by less is constant, but for the rounding error of a Gram matrix.
     keep = np.linalg.norm(varying, axis=0) > 1e-7 * np.linalg.norm(columns, axis=0)
     return np.column_stack([ones, orthonormal_basis(varying[:, keep])])
 
@@ -178,7 +181,7 @@ def first_span(data: Data, settings: Settings, ranks: list[int]) -> Array:
 
 
 def _settle(ascent: Ascent) -> Parameters:
-    """Tame the features that are rarely seen, let variances at their floor reach 0, normalise."""
+    """Shrink the features that are rarely seen, let variances at their floor reach 0, normalise."""
     problem, parameters, posterior = ascent.problem, ascent.point.parameters, ascent.point.posterior
     data, layout = problem.data, problem.layout
     for _ in range(RARE_SWEEPS if rare_features(data, layout) else 0):
@@ -205,7 +208,7 @@ def _alternate(ascent: Ascent, settings: Settings) -> Estimate:
         n_iter += ascent.n_iter
         parameters, function, log_likelihood = _regress(data, layout, _settle(ascent), settings)
         score = log_likelihood - np.nansum(function.dof)
-        stalled = 0 if score > best_score + 1e3 * settings.tol else stalled + 1
+        stalled = 0 if score > best_score + ROUND_TOLERANCE * settings.tol else stalled + 1
         if best is None or not stalled:
             history.append(log_likelihood)
             best = Estimate(layout, parameters, function, tuple(history), 0, ascent.converged)
@@ -221,7 +224,11 @@ def _alternate(ascent: Ascent, settings: Settings) -> Estimate:
 def _regress(
     data: Data, layout: Layout, parameters: Parameters, settings: Settings
 ) -> tuple[Parameters, Function, float]:
-    """Fit f to each factor's working response, then maximise over the diagonal of Sigma."""
+    """Fit f to each factor's working response, then maximise over the diagonal of Sigma.
+
+    As in iteratively reweighted least squares, the response is the mean plus its Newton step,
+    m + gradient / Omega_jj, and its weight is Omega_jj, which is 0 where a sample says nothing.
+    """
     posterior = posterior_of(data, layout, parameters)
     weights = np.diagonal(posterior.information, axis1=1, axis2=2)[data.groups.index]
     informed = weights > 1e-10 * weights.max(axis=0)
@@ -232,7 +239,7 @@ def _regress(
     posterior = posterior.with_means(fitted)
     diagonal = [slice(j, j + 1) for j in range(layout.n_factors)]
     intercept = span_of(data, fitted[:, :0])
-    for _ in range(20):
+    for _ in range(20):  # Scoring takes a handful of steps; this only bounds a stray case.
         before = posterior.log_likelihood
         posterior = update_covariance(update_means(posterior, intercept), diagonal, floor=0.0)
         if posterior.log_likelihood - before < settings.tol:

@@ -7,13 +7,18 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import inverse, symmetric_power
+from mvfa.core.linalg import eigh, inverse, symmetric_power
 from mvfa.core.posterior import Parameters
 
 
-def change_basis(parameters: Parameters, layout: Layout, matrix: Array) -> Parameters:
-    """Take U @ ``matrix`` as the factors, and drop any covariance between blocks."""
-    back = np.linalg.inv(matrix).T
+def change_basis(
+    parameters: Parameters, layout: Layout, matrix: Array, back: Array | None = None
+) -> Parameters:
+    """Take U @ ``matrix`` as the factors, and drop any covariance between blocks.
+
+    The loadings become V @ ``back``, the inverse's transpose, so that UV' stays as it is.
+    """
+    back = np.linalg.inv(matrix).T if back is None else back
     loadings = zip(parameters.loadings, layout.squares, strict=True)
     return replace(
         parameters,
@@ -31,16 +36,23 @@ def loading_gram(parameters: Parameters, layout: Layout, weights: Array) -> Arra
     return gram
 
 
-def whitened(parameters: Parameters, layout: Layout) -> Parameters:
+def whitened(parameters: Parameters, layout: Layout, first: Array | None = None) -> Parameters:
     """Make each block's loadings orthonormal in units of the noise, by the least rotation.
 
-    This pins the free scale of the general model without regard to the units of any view.
+    This pins the free scale of the general model without regard to the units of any view. A
+    change of basis that is to come ``first`` is made in the same product.
     """
     gram = loading_gram(parameters, layout, 1 / parameters.noise)
-    matrix = np.zeros_like(gram)
+    first = np.eye(len(gram)) if first is None else first
+    first_back = np.linalg.inv(first).T
+    gram = first_back.T @ gram @ first_back
+    root, root_back = np.zeros((2, *gram.shape))
     for block in layout.slices:
-        matrix[block, block] = symmetric_power(gram[block, block], 0.5)
-    return change_basis(parameters, layout, matrix)
+        values, vectors = eigh(gram[block, block])
+        roots = np.sqrt(np.maximum(values, max(1e-14 * values[-1], 1e-150)))  # Stay invertible.
+        root[block, block] = (vectors * roots) @ vectors.T
+        root_back[block, block] = (vectors / roots) @ vectors.T
+    return change_basis(parameters, layout, first @ root, first_back @ root_back)
 
 
 def subspace_distance(one: Parameters, other: Parameters, layout: Layout) -> float:
@@ -52,6 +64,7 @@ def subspace_distance(one: Parameters, other: Parameters, layout: Layout) -> flo
     first, second = (
         inverse(loading_gram(p, layout, weights) * layout.within) for p in (one, other)
     )
+    # For loadings A and B, the squared cosines add up to tr[(A'A)^-1 A'B (B'B)^-1 B'A].
     return layout.n_factors - float(np.vdot(first @ cross, cross @ second))
 
 
@@ -77,6 +90,8 @@ def normalised(parameters: Parameters, layout: Layout) -> Parameters:
     for block, position in zip(layout.blocks, layout.slices, strict=True):
         own = np.arange(layout.n_factors)[position]
         stacked = [parameters.loadings[k][:, np.isin(layout.of_view[k], own)] for k in block.views]
+        # With V = QR, Sigma = LL' and the SVD RL = A D B', the factors U R'A have the orthonormal
+        # loadings QA and the covariance D^2.
         triangle = np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
         root = _root(parameters.covariance[position, position], precision[position, position])
         axes, deviations, _ = np.linalg.svd(triangle @ root)
@@ -93,5 +108,6 @@ def _root(covariance: Array, precision: Array) -> Array:
     """L with LL' = ``covariance``, less directions far below their measurement error."""
     half = symmetric_power(precision, 0.5)
     values, vectors = np.linalg.eigh(half @ covariance @ half)
+    # Ten times `VARIANCE_FLOOR`, so that a variance held there becomes 0; or rounding error.
     keep = values > max(1e-9, 1e-15 * values.max())
     return np.linalg.solve(half, vectors[:, keep] * np.sqrt(values[keep]))

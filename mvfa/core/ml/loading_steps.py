@@ -7,8 +7,8 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import polar
-from mvfa.core.ml.identify import change_basis, whitened
+from mvfa.core.linalg import polar, solve
+from mvfa.core.ml.identify import whitened
 from mvfa.core.ml.moments import Moments, view_moments
 from mvfa.core.posterior import Parameters, Posterior
 
@@ -56,6 +56,8 @@ def maximise(
     for k, (view, own) in enumerate(zip(data.views, layout.of_view, strict=True)):
         moments = view_moments(data, layout, k, factors, posterior)
         weights = np.column_stack([current.loadings[k], current.offsets[k]])
+        # The expected residual sum of squares R is quadratic in the weights; see `Moments`.
+        # The log-likelihood has the slopes -R'/(2 noise), and (R/noise - entries)/2 in log(noise).
         slope = moments.cross - moments.times(weights)
         residual = view.squares - np.vdot(weights, moments.cross + slope)
         noise_slope[k] = (residual / current.noise[k] - data.n_entries[k]) / 2
@@ -71,13 +73,14 @@ def maximise(
         updated.append(weights)
         slopes.append(slope / current.noise[k])
 
-    sigma, pull = posterior.covariance, posterior.covariance_gradient / data.n_samples
-    proposal = Parameters(*_unstack(updated), noise, sigma + sigma @ pull @ sigma, current.means)
+    # The expected covariance of U - f(X) is Sigma + Sigma G Sigma.
+    sigma, gradient = posterior.covariance, posterior.covariance_gradient / data.n_samples
+    expected = sigma + sigma @ gradient @ sigma
+    proposal = Parameters(*_unstack(updated), noise, expected, current.means)
     if orthogonal:
-        proposal = replace(proposal, covariance=proposal.covariance * layout.within)
+        proposal = replace(proposal, covariance=expected * layout.within)
     else:
-        proposal = change_basis(proposal, layout, _decorrelation(layout, sigma, pull))
-        proposal = whitened(proposal, layout)
+        proposal = whitened(proposal, layout, first=_decorrelation(layout, sigma, gradient))
     return proposal, Gradient(*_unstack(slopes), noise_slope)
 
 
@@ -87,6 +90,7 @@ def _unstack(weights: list[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]
 
 def tangent(slope: Array, loadings: Array, norms: Array) -> Array:
     """The part of a gradient that keeps the loadings orthogonal with the given norms."""
+    # The projection G - F sym(F'G) onto the tangent space of the orthonormal frames at F.
     frame = loadings / norms
     inside = frame.T @ (slope * norms)
     return slope - frame @ (inside + inside.T) / (2 * norms)
@@ -103,5 +107,5 @@ def _decorrelation(layout: Layout, sigma: Array, gradient: Array) -> Array:
         if len(above):
             product = gradient[above] @ sigma
             normal = np.eye(len(above)) + product[:, above]
-            matrix[above, block] = -np.linalg.lstsq(normal, product[:, block], rcond=1e-12)[0]
+            matrix[above, block] = -solve(normal, product[:, block])
     return matrix

@@ -75,7 +75,8 @@ def sample_moments(factors: Array, covariances: Array, present: Array) -> tuple[
     """E[a] and E[aa'] of each sample, given its factors' posterior; 0 where it is absent."""
     both = np.column_stack([factors, np.ones(len(factors))]) * present[:, None]
     by_sample = both[:, :, None] * both[:, None]
-    by_sample[:, :-1, :-1] += covariances * present[:, None, None]
+    by_sample[:, :-1, :-1] += covariances
+    by_sample[~present] = 0.0
     return both, by_sample
 
 
@@ -87,16 +88,20 @@ def _moments(view: View, factors: Array, covariances: Array, data: Data) -> Mome
         second[:rank, :rank] += data.groups.total(covariances, view.present[data.groups.first])
         return Moments((both.T @ view.values).T, second)
     both, by_sample = sample_moments(factors, covariances, view.present)
-    second = by_sample.sum(axis=0)
     if isinstance(view, ProjectedView):
-        return ProjectedMoments((both.T @ view.values).T, second, view, by_sample)
+        return ProjectedMoments((both.T @ view.values).T, by_sample.sum(axis=0), view, by_sample)
     assert isinstance(view, MaskedView)
-    cross, packed = view.entries.left(both, pack(by_sample))
+    by_sample = pack(by_sample)
+    cross, packed = view.entries.left(both, by_sample)
+    (second,) = unpack(by_sample.sum(axis=0, keepdims=True), rank + 1)
     return MaskedMoments(cross, second, unpack(packed, rank + 1))
 
 
 def view_moments(
     data: Data, layout: Layout, k: int, factors: Array, posterior: Posterior
 ) -> Moments:
-    covariances = posterior.spread[layout.squares[k]]
-    return _moments(data.views[k], factors[:, layout.of_view[k]], covariances, data)
+    own, spread = layout.of_view[k], posterior.spread
+    covariances = np.empty((len(spread), len(own), len(own)))
+    for among_all, among_own in layout.tiles(k):
+        covariances[among_own] = spread[among_all]
+    return _moments(data.views[k], factors[:, own], covariances, data)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import diagonal_scale, eigh, inverse
+from mvfa.core.linalg import cholesky, diagonal_scale, eigh, inverse, triangular_inverse
 from mvfa.core.posterior import Posterior
 
 VARIANCE_FLOOR = 1e-10
@@ -13,26 +13,33 @@ VARIANCE_FLOOR = 1e-10
 
 A factor with no variance and no mean would drop out of the regression for its loadings.
 """
+_CG_STEPS, _CG_REDUCTION = 8, 1e-3
+"""The means need not be exact, since the next EM step goes on from them."""
+_HALVINGS = 4
+"""If an eighth of a scoring step does not climb either, the M-step's own update takes over."""
 
 
-def update_means(posterior: Posterior, span: Array, max_steps: int = 8) -> Posterior:
+def update_means(posterior: Posterior, span: Array) -> Posterior:
     """Generalised least squares for the means, along the orthonormal columns of ``span``.
 
-    Preconditioned conjugate gradients: every step raises the likelihood, and with complete
-    data the first one is the exact regression of the GLS scores on ``span``.
+    The change C solves span' Omega(span C) = span' gradient, by conjugate gradients with the
+    average Omega as the preconditioner. Every step raises the likelihood, and with complete data
+    the first is exact.
     """
-    groups, information = posterior.evidence.groups, posterior.information
-    preconditioner = inverse(groups.total(information) / groups.count.sum())
+    groups = posterior.evidence.groups
+    preconditioner = inverse(posterior.total_information / groups.count.sum())
     residual = span.T @ posterior.gradient
     direction = residual @ preconditioner
     if len(groups.count) == 1:
         return posterior.with_means(posterior.means + span @ direction)
     change = np.zeros_like(direction)
     size = first_size = np.vdot(residual, direction)
-    for _ in range(max_steps):
-        image = span.T @ groups.apply(information, span @ direction)
+    for _ in range(_CG_STEPS):
+        if size <= _CG_REDUCTION * first_size:
+            break
+        image = span.T @ posterior.times_information(span @ direction)
         curvature = np.vdot(direction, image)
-        if size <= 1e-3 * first_size or curvature <= 0:
+        if curvature <= 0:
             break
         change += size / curvature * direction
         residual = residual - size / curvature * image
@@ -51,11 +58,11 @@ def update_covariance(
     it reaches a variance of zero at once.
     """
     target = np.zeros_like(posterior.covariance)
-    total = posterior.evidence.groups.total(posterior.information)
     for block in blocks:
-        target[block, block] = _scored_block(posterior, total[block, block], block, floor)
+        target[block, block] = _scoring_step(posterior, block, floor)
+    # A step may lose rounding error, and what it costs to lift a variance to the floor.
     slack = 1e-15 * abs(posterior.evidence.constant) + floor * posterior.evidence.groups.count.sum()
-    for _ in range(4):
+    for _ in range(_HALVINGS):
         trial = Posterior.given(posterior.evidence, posterior.means, target)
         if trial.log_likelihood >= posterior.log_likelihood - slack:
             return trial
@@ -63,19 +70,38 @@ def update_covariance(
     return posterior
 
 
-def _scored_block(posterior: Posterior, total: Array, block: slice, floor: float) -> Array:
-    """Sigma + Omega^-1 G Omega^-1 / n, clipped to be positive in the metric of Omega."""
+def _scoring_step(posterior: Posterior, block: slice, floor: float) -> Array:
+    """One block of Sigma after a step of Fisher scoring, clipped to be positive.
+
+    Let T be the sum of the samples' Omega_i, and G twice the gradient in Sigma. The Fisher
+    information takes a change D to the sum of Omega_i D Omega_i. With Omega_i taken as a share
+    s_i of T, that is T D T / m, where m = (sum s_i)^2 / sum s_i^2 is Kish's effective number of
+    samples. So the step is D = m T^-1 G T^-1. With T = RR', the new block is m R'^-1 B R^-1 for
+
+        B = R' Sigma R / m + R^-1 G R'^-1,
+
+    whose eigenvalues are variances in units of the measurement error, and are clipped.
+    """
     count = posterior.evidence.groups.count
+    root, whiten = _roots(posterior.total_information[block, block])
+    n_effective = count[0]
+    if len(count) > 1:
+        shares = posterior.information_traces(block, whiten @ whiten.T)
+        n_effective = (count @ shares) ** 2 / max(count @ shares**2, 1e-300) or 1.0
+    scaled = root.T @ posterior.covariance[block, block] @ root / n_effective
+    scaled += whiten.T @ posterior.covariance_gradient[block, block] @ whiten
+    if cholesky(scaled - floor * np.eye(len(scaled))) is None:
+        values, vectors = eigh(scaled)
+        axes = whiten @ vectors
+        return n_effective * (axes * np.maximum(values, floor)) @ axes.T
+    return n_effective * whiten @ ((scaled + scaled.T) / 2) @ whiten.T
+
+
+def _roots(total: Array) -> tuple[Array, Array]:
+    """R with RR' = ``total``, and R'^-1. If that is singular, eigenvalues are raised a little."""
+    if (root := cholesky(total)) is not None:
+        return root, triangular_inverse(root).T
     scale = diagonal_scale(total)
     values, vectors = eigh(total / scale[:, None] / scale)
     roots = np.sqrt(np.maximum(values, 1e-14))
-    whiten, colour = vectors / roots / scale[:, None], vectors * roots * scale[:, None]
-    n_effective = count[0]
-    if len(count) > 1:
-        shares = np.einsum("gij,ij->g", posterior.information[:, block, block], whiten @ whiten.T)
-        n_effective = (count @ shares) ** 2 / max(count @ shares**2, 1e-300) or 1.0
-    current = colour.T @ posterior.covariance[block, block] @ colour / n_effective
-    step = whiten.T @ posterior.covariance_gradient[block, block] @ whiten
-    values, vectors = eigh(current + step)
-    axes = whiten @ vectors
-    return n_effective * (axes * np.maximum(values, floor)) @ axes.T
+    return vectors * roots * scale[:, None], vectors / roots / scale[:, None]

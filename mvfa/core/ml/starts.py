@@ -15,6 +15,7 @@ from mvfa.core.spectrum import Spectrum, spectrum
 from mvfa.core.views import DenseView
 
 SPARE_COMPONENTS = 5
+"""Beyond a view's rank, since a shared factor need not be among the view's own largest."""
 
 
 def starts(
@@ -43,12 +44,13 @@ def starts(
             factors = _split(layout, *recipes[number])
         else:
             weights = generator.lognormal(size=max(ranks) + SPARE_COMPONENTS)
-            shaken = [_unit_columns(scores) * weights[: scores.shape[1]] for scores in joined]
-            factors = _split(layout, shaken, nothing, False, leading)
+            reweighted = [_unit_columns(scores) * weights[: scores.shape[1]] for scores in joined]
+            factors = _split(layout, reweighted, nothing, False, leading)
         yield _parameters(data, layout, factors, spectra, noise, orthogonal)
 
 
 def _noise(data: Data, k: int, view: Spectrum, rank: int) -> float:
+    """Probabilistic PCA's estimate: the mean of the eigenvalues that are left."""
     residual = view.total - view.values[:rank].sum()
     if len(view.values) < rank or not residual > NOISE_FLOOR * view.total:
         raise NoNoiseError(k)
@@ -77,7 +79,7 @@ def _split(
             scores = (
                 scores - taken @ np.linalg.lstsq(off_span(taken, span), off_span(scores, span))[0]
             )
-            if whiten:
+            if whiten:  # Equal lengths, so that agreement between views counts and size does not.
                 _, values, axes = np.linalg.svd(off_span(scores, span), full_matrices=False)
                 left = len(layout.of_view[k]) - taken.shape[1]
                 scores = scores @ axes[:left].T / np.maximum(values[:left], 1e-150)
@@ -104,6 +106,7 @@ def _parameters(
             cross, seen = view.values.T @ scores, data.rows.ones @ scores
         else:
             cross, seen = view.entries.left(scores, scores)
+        # (Y - mean)'U (U'U)^-1, where the mean counts only in the entries that are observed.
         weights = (cross - components.mean[:, None] * seen) @ inverse(scores.T @ scores)
         loadings.append(weights)
     offsets = tuple(components.mean for components in spectra)
@@ -111,6 +114,7 @@ def _parameters(
     start = Parameters(tuple(loadings), offsets, noise, covariance, np.zeros_like(factors))
     if not orthogonal:
         return whitened(start, layout)
+    # Move each factor's size from its loadings into Sigma.
     size = np.sqrt(np.diagonal(loading_gram(start, layout, np.ones(len(noise)))))
     loadings = [
         polar(weights * size[own]) * layout.norms[own]

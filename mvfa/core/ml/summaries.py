@@ -47,6 +47,7 @@ def shrinkage(
     """
     view, own, loadings = data.views[k], layout.of_view[k], parameters.loadings[k]
     n, p = data.n_present[k], view.n_features
+    # Work with factors in units of their measurement error, and along their principal axes.
     precision = loadings.T @ loadings / parameters.noise[k] * data.n_entries[k] / (n * p)
     scale = diagonal_scale(precision)
     root = symmetric_power(precision / scale[:, None] / scale, 0.5) * scale
@@ -57,8 +58,11 @@ def shrinkage(
     spread = root @ data.groups.total(spread, view.present[data.groups.first]) @ root.T
     uncertain = np.maximum(np.sum(axes * (spread @ axes), axis=0), 0.0)
     energy = fitted + uncertain
+    # The noise is free to follow in the covariates' directions, and in the others so far as the
+    # factors are uncertain. With r the reliability fitted / energy, it follows in r p features.
     rows, columns = dof + max(n - dof, 0) * uncertain / n, p * fitted / energy
     # Maximum likelihood takes the noise too low, by the samples that each feature's fit uses up.
+    # The lower bound only keeps a fit with more parameters than entries finite.
     bias = max(1 - (1 + len(own)) * p / data.n_entries[k], 0.1)
     excess = np.maximum(bias * energy - rows - columns, 0.0)
     kept = np.minimum(np.sqrt(np.maximum(excess**2 - 4 * rows * columns, 0)) / (bias * fitted), 1)

@@ -10,6 +10,7 @@ from mvfa._typing import Array
 from mvfa.core.regression.protocol import Rows
 
 _CHUNK_ROWS = 16384
+"""Rows expanded at once: 65 MB for the 500 columns of the widest default basis."""
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,7 @@ class BasisLearner:
             )
             centre, level = (ones.T @ x / np.sum(ones**2) for x in (raw, y[:, factors]))
             x, y = raw - ones @ centre, y[:, factors] - ones @ level
+            # A column that centring reduces to rounding error is constant in these rows.
             x *= np.sum(x**2, axis=0) > 1e-14 * np.sum(raw**2, axis=0)
             norms = np.maximum(np.linalg.norm(y, axis=0), 1e-150)
             found, dof[factors] = self.solve(Centred(x, y / norms, round(rows.count[keep].sum())))

@@ -51,6 +51,7 @@ class Regressor:
         fitted = []
         for target, weight in zip(targets.T, weights.T, strict=True):
             weighted = has_fit_parameter(self.template, "sample_weight")
+            # A regressor without weights would trust a nearly empty sample as much as any other.
             keep = weight > (0 if weighted else 0.01 * weight.max())
             weighted &= np.ptp(weight[keep]) > 1e-9 * weight.max()
             options = {"sample_weight": weight[keep] / weight[keep].mean()} if weighted else {}

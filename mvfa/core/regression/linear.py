@@ -15,6 +15,7 @@ def least_squares(basis: Array, targets: Array) -> tuple[Array, int]:
     """The solution of least norm in standard units, and the rank of the basis."""
     norms = np.linalg.norm(basis, axis=0)
     used, coefficients = norms > 0, np.zeros((basis.shape[1], targets.shape[1]))
+    # Pooled rows come from a Gram matrix, and so keep only half of their digits.
     found, _, rank, _ = np.linalg.lstsq(basis[:, used] / norms[used], targets, rcond=1e-7)
     coefficients[used] = found / norms[used, None]
     return coefficients, int(rank)
@@ -75,6 +76,7 @@ class Lasso(Options):
 
         # A path that nears n covariates fits anything, and any BIC would follow it there.
         most = len(cross) if len(cross) <= n // 2 or self.alpha else max(n // 3, 1)
+        # A covariate may leave the path and enter again, so it needs more steps than covariates.
         steps = 2 * most + 10 if most < len(cross) else 10 * most
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # It reports the collinear columns that it drops.
@@ -85,6 +87,7 @@ class Lasso(Options):
         if self.alpha:
             return path[:, -1]
         sizes = np.count_nonzero(path, axis=0)
+        # |y - Xb|^2 = 1 - 2 c'b + b'Gb, since the target has norm 1.
         residual = np.maximum(1 - 2 * cross @ path + np.sum(path * (gram @ path), axis=0), 1e-14)
         # This is the plain BIC for up to sqrt(n) covariates.
         weight = max(1 - np.log(n) / (2 * np.log(max(len(cross), 2))), 0.0)

@@ -9,7 +9,9 @@ from mvfa.core.regression.basis import Centred
 from mvfa.core.regression.linear import least_squares
 
 _PENALTIES = np.logspace(-9, 5, 113)
-"""Relative to the largest eigenvalue of a group's Gram matrix."""
+"""Times a group's largest eigenvalue: from no smoothing to a straight line, eight a decade."""
+_MAX_STEPS, _DOF_TOLERANCE = 40, 0.01
+"""The fixed point creeps where a penalty tends to infinity, but by then the fit is settled."""
 
 
 class Partialled:
@@ -36,7 +38,12 @@ class Partialled:
         return coefficients, self.rank + dof
 
     def best_group(self) -> tuple[Array, Array]:
-        """For each target, the one group and penalty of highest restricted likelihood, or none."""
+        """For each target, the one group and penalty of highest restricted likelihood, or none.
+
+        With the eigenvalues d of the group's Gram matrix, the rotated cross-products c and the
+        penalty l, -2 REML = n log(y'y - sum c^2 / (d + l)) + sum log(1 + d / l) + a constant, and
+        the degrees of freedom are sum d / (d + l).
+        """
         curved, dof = np.zeros_like(self.cross), np.zeros(len(self.squares))
         best = self.n_free * np.log(self.squares)
         for group in np.unique(self.owner):
@@ -53,7 +60,11 @@ class Partialled:
         return self.completed(curved, dof)
 
     def all_groups(self) -> tuple[Array, Array]:
-        """A penalty for each group and target, by the fixed point of Wood & Fasiolo (2017)."""
+        """A penalty for each group and target, by the fixed point of Wood & Fasiolo (2017).
+
+        A group's penalty becomes noise x (its degrees of freedom) / |its coefficients|^2, where
+        the degrees of freedom are its part of the trace of (G + penalties)^-1 G.
+        """
         n_groups = self.owner.max(initial=-1) + 1
         if n_groups < 2:
             return self.best_group()
@@ -61,11 +72,11 @@ class Partialled:
         size = np.maximum(np.bincount(self.owner, np.diagonal(self.gram)), 1e-9)
         for j, cross in enumerate(self.cross.T):
             penalty, used = size / 10, np.full(n_groups, np.inf)
-            for _ in range(40):
+            for _ in range(_MAX_STEPS):
                 inverse = np.linalg.inv(self.gram + np.diag(penalty[self.owner]))
                 curved[:, j], before = inverse @ cross, used
                 used = np.bincount(self.owner, np.sum(inverse * self.gram, axis=1))
-                if np.abs(used - before).max() < 0.01:
+                if np.abs(used - before).max() < _DOF_TOLERANCE:
                     break
                 noise = max(self.squares[j] - curved[:, j] @ cross, 1e-14) / self.n_free
                 roughness = np.maximum(np.bincount(self.owner, curved[:, j] ** 2), 1e-150)

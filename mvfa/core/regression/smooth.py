@@ -14,10 +14,17 @@ from mvfa.core.regression.penalised import Partialled
 from mvfa.core.regression.protocol import Columns
 
 _BANDWIDTHS = (0.2, 0.4, 0.8, 1.6, 3.2)
+"""Times the typical distance between samples: from very local to nearly linear, by doubling."""
+_KNOTS_IN_ALL, _FEWEST_KNOTS, _MOST_KNOTS = 80, 6, 20
+"""Tuning costs the cube of all the knots. Twenty suffice for a penalised curve (Ruppert 2002)."""
+_SCREENING_FEATURES = 8
+"""A term enters on its smoothest features; rougher ones would cost more BIC than they bring."""
+_LANDMARK_CANDIDATES = 20_000
+"""Samples are thinned to about this many, which cover the covariates as well as all would."""
 
 
 def _curved(design: Array, columns: Columns) -> list[int]:
-    """The columns that may bend: numeric, with at least five distinct values."""
+    """The columns that may be curved: numeric, with the five distinct values that a curve needs."""
     numeric = [j for j, indicator in enumerate(columns.indicator) if not indicator]
     return [j for j in numeric if len(np.unique(design[:, j])) >= 5]
 
@@ -30,7 +37,7 @@ def _check_width(what: str, width: int, n: int, remedy: str) -> None:
 def _spline_basis(design: Array, columns: Columns, n_knots: int | None) -> Basis:
     """Natural cubic splines with knots at quantiles; the smoothest features come first."""
     basis, curved = Basis.standardising(design), _curved(design, columns)
-    n_knots = n_knots or min(max(80 // max(len(curved), 1), 6), 20)
+    n_knots = n_knots or min(max(_KNOTS_IN_ALL // max(len(curved), 1), _FEWEST_KNOTS), _MOST_KNOTS)
     radials = []
     for j in curved:
         values = np.unique((design[:, j] - basis.centre[j]) / basis.scale[j])
@@ -43,6 +50,7 @@ def _spline_basis(design: Array, columns: Columns, n_knots: int | None) -> Basis
 
 
 def _whitening(penalty: Array, tolerance: float) -> Array:
+    """T with T' ``penalty`` T = I, less the directions below ``tolerance`` times the largest."""
     values, vectors = np.linalg.eigh(penalty)
     keep = np.flatnonzero(values > tolerance * values[-1])[::-1]
     return np.ascontiguousarray(vectors[:, keep] / np.sqrt(values[keep]))
@@ -58,7 +66,7 @@ class Spline(Options):
     Parameters
     ----------
     n_knots
-        The knots of each curve, which bound how much it can bend. By default 20, and fewer,
+        The knots of each curve, which bound how often it can turn. By default 20, and fewer,
         down to 6, with more than four covariates.
     """
 
@@ -113,33 +121,37 @@ def _sparse_additive(basis: Basis, terms: list[Array], problem: Centred) -> tupl
     }
     curves = [[of_column[j] for j in term if j in of_column] for term in terms]
     # A term's columns, from its lines to its roughest features.
-    ladders = [
-        np.array([*term, *(own[i] for i in range(8) for own in groups if i < len(own))])
+    nested = [
+        np.array(
+            [*term, *(own[i] for i in range(_SCREENING_FEATURES) for own in groups if i < len(own))]
+        )
         for term, groups in zip(terms, curves, strict=True)
     ]
     fits = []
     for target in problem.targets.T:
-        chosen = _forward(problem, target, ladders, [len(term) for term in terms])
+        chosen = _forward(problem, target, nested, [len(term) for term in terms])
         linear = np.concatenate([np.empty(0, int), *(terms[t] for t in chosen)])
         one = replace(problem, targets=target[:, None])
         fits.append(Partialled(one, linear, [g for t in chosen for g in curves[t]]).all_groups())
     return np.hstack([fit[0] for fit in fits]), np.concatenate([fit[1] for fit in fits])
 
 
-def _forward(problem: Centred, target: Array, ladders: list[Array], least: list[int]) -> list[int]:
+def _forward(problem: Centred, target: Array, nested: list[Array], least: list[int]) -> list[int]:
     """Forward selection. A term is judged by its best prefix of at least ``least`` columns."""
     n, chosen, taken = problem.n, list[int](), np.empty((len(target), 0))
-    while len(chosen) < len(ladders):
+    while len(chosen) < len(nested):
         residual = target - taken @ (taken.T @ target)
         squares, best = max(residual @ residual, 1e-14), (0.0, -1, taken)
-        search = np.diff(search_penalty(len(ladders), len(chosen) + np.arange(2))).clip(0)[0]
-        for t in (t for t in range(len(ladders)) if t not in chosen):
-            columns = problem.basis[:, ladders[t]]
+        search = np.diff(search_penalty(len(nested), len(chosen) + np.arange(2))).clip(0)[0]
+        for t in (t for t in range(len(nested)) if t not in chosen):
+            columns = problem.basis[:, nested[t]]
             frame, triangle = np.linalg.qr(columns - taken @ (taken.T @ columns))
             norms = np.linalg.norm(columns, axis=0)[: frame.shape[1]]
             frame = frame * (new := np.abs(np.diagonal(triangle)) > 1e-7 * norms)
             left = np.maximum(squares - np.cumsum((residual @ frame) ** 2), 1e-14)
+            # The change in extended BIC for each prefix: n log(RSS'/RSS) + k log n + search.
             change = n * np.log(left / squares) + np.cumsum(new) * np.log(n) + search
+            # A term's linear columns enter together, and half of the samples stay for the residual.
             change[: least[t] - 1] = change[taken.shape[1] + np.cumsum(new) > n / 2] = np.inf
             if change.min() < best[0]:
                 best = change.min(), t, frame[:, np.flatnonzero(new[: change.argmin() + 1])]
@@ -195,7 +207,7 @@ class Kernel(Options):
 
 def _landmarks(x: Array, count: int) -> Array:
     """Points that cover the data, each farthest from those before it, whatever the row order."""
-    x = x[np.argsort(np.sum(x**2, axis=1), kind="stable")[:: 1 + len(x) // 20_000]]
+    x = x[np.argsort(np.sum(x**2, axis=1), kind="stable")[:: 1 + len(x) // _LANDMARK_CANDIDATES]]
     chosen, distance = [0], np.sum((x - x[0]) ** 2, axis=1)
     while len(chosen) < count and distance.max() > 0:
         chosen.append(int(distance.argmax()))

@@ -1,0 +1,115 @@
+"""The first half of the E-step: each view times its loadings, which is all that it says."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.blocks import Layout
+from mvfa.core.data import Data, Groups
+from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.views import DenseView, ProjectedView, View
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """y_k = offsets[k] + loadings[k] u + N(0, noise[k]), where u ~ N(means, covariance)."""
+
+    loadings: tuple[Array, ...]
+    offsets: tuple[Array, ...]
+    noise: Array
+    covariance: Array
+    means: Array
+    """f(X), ``(row, factor)``."""
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One view, less its offset, seen through its loadings W."""
+
+    scores: Array
+    """W'y for each row."""
+    gram: Array
+    """W'W over the observed features: ``(d, d)``, or ``(row, d, d)`` with scattered gaps."""
+    squares: float
+    present: Array
+    n_entries: float
+
+    @classmethod
+    def less_offset(
+        cls,
+        products: Array,
+        gram: Array,
+        squares: float,
+        ones: Array,
+        present: Array,
+        n_entries: float,
+    ) -> "Projection":
+        """From B'y, B'B and |y|^2 with B = (W, m), where the offset m counts ``ones`` times a row.
+
+        W'(y - m) = W'y - W'm, and |y - m|^2 = |y|^2 - m'y - m'(y - m).
+        """
+        centred = products - ones[:, None] * gram[..., -1]
+        squares = squares - ones @ (products[:, -1] + centred[:, -1])
+        return cls(centred[:, :-1], gram[..., :-1, :-1], squares, present, n_entries)
+
+    def gram_by_group(self, groups: Groups) -> Array:
+        if self.gram.ndim == 3:
+            return self.gram
+        return self.present[groups.first, None, None] * self.gram
+
+
+def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
+    both = np.column_stack([loadings, offset])
+    if isinstance(view, ProjectedView):
+        products, gram = view.values @ both, view.grams(both)
+    elif isinstance(view, DenseView):
+        products, gram = view.values @ both, both.T @ both
+    else:
+        products, packed = view.entries.right(both, packed_outer(both))
+        gram = unpack(packed, both.shape[1])
+    ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
+    return Projection.less_offset(products, gram, view.squares, ones, view.present, n_entries)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the likelihood needs from the views, with N the noise covariance."""
+
+    scores: Array
+    """V' N^-1 y for each row."""
+    precision: Array
+    """Delta = V' N^-1 V for each group."""
+    constant: float
+    """Minus twice the log-likelihood of a model with no factors."""
+    groups: Groups
+
+    @cached_property
+    def total_precision(self) -> Array:
+        return self.groups.total(self.precision)
+
+    @classmethod
+    def combine(
+        cls, projections: list[Projection | None], noise: Array, layout: Layout, groups: Groups
+    ) -> "Evidence":
+        scores = np.zeros((len(groups.index), layout.n_factors))
+        precision = np.zeros((len(groups.count), layout.n_factors, layout.n_factors))
+        constant = 0.0
+        for k, view in enumerate(projections):
+            if view is not None:
+                scores[:, layout.of_view[k]] += view.scores / noise[k]
+                gram = view.gram_by_group(groups) / noise[k]
+                for among_all, among_own in layout.tiles(k):
+                    precision[among_all] += gram[among_own]
+                constant += view.squares / noise[k] + view.n_entries * np.log(2 * np.pi * noise[k])
+        return cls(scores, precision, constant, groups)
+
+
+def project_all(data: Data, parameters: Parameters) -> list[Projection]:
+    parts = zip(data.views, parameters.loadings, parameters.offsets, strict=True)
+    return [project(view, loadings, offset, data) for view, loadings, offset in parts]
+
+
+def gather_evidence(data: Data, layout: Layout, parameters: Parameters) -> Evidence:
+    return Evidence.combine([*project_all(data, parameters)], parameters.noise, layout, data.groups)
