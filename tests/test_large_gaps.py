@@ -11,7 +11,7 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa  # noqa: F401
-from mvfa.engines import inference, plan, reduction, tiling
+from mvfa.engines import plan, posteriors, reduction, tiling
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (500, (12, 9)), "mixed": (60, (200, 9))}
 
@@ -24,7 +24,7 @@ def out_of_core():
         patch.setattr(tiling, "PIECE_ENTRIES", 3000)
         patch.setattr(plan, "SMALL_ENTRIES", 200)
         patch.setattr(reduction, "SMALL_ENTRIES", 200)
-        patch.setattr(inference, "HELD_MATRIX_ENTRIES", 1)
+        patch.setattr(posteriors, "SLAB_ENTRIES", 2000)
         yield
 
 

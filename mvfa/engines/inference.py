@@ -25,20 +25,19 @@ class RowModel:
     noise: Array
     covariance: Array
     layout: Layout
-    given: Sequence[int] | None = None
-    """The views of the layout that a piece holds, if not all."""
 
     def infer(self, piece: Piece, means: Array) -> tuple[Posterior, list[tuple[Array, Array]]]:
         """The posterior of the piece's samples, and each view as `standardised` gives it."""
-        projections: list[Projection | None] = [None] * self.layout.n_views
+        projections: list[Projection | None] = []
         views = []
-        for i, k in enumerate(self.given or range(self.layout.n_views)):
-            values, seen = standardised(piece, i, self.centres[i], self.weights[i])
-            both = np.column_stack([self.loadings[i], self.offsets[i]])
+        for k in range(self.layout.n_views):
+            values, seen = standardised(piece, k, self.centres[k], self.weights[k])
+            both = np.column_stack([self.loadings[k], self.offsets[k]])
             gram = unpack(seen.astype(float) @ packed_outer(both), both.shape[1])
             squares, present = float(np.vdot(values, values)), np.asarray(seen.any(axis=1))
-            projections[k] = Projection.less_offset(
-                values @ both, gram, squares, present, present, int(np.count_nonzero(seen))
+            n_entries = int(np.count_nonzero(seen))
+            projections.append(
+                Projection.less_offset(values @ both, gram, squares, present, present, n_entries)
             )
             views.append((values, seen))
         groups = Groups.singletons(np.ones(len(means)))
