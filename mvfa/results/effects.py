@@ -1,50 +1,97 @@
-"""Each block's variance, split among the terms that drive it."""
+"""The variance of each block or factor, split among the terms that drive it."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from mvfa._typing import Array
-from mvfa.core.linalg import symmetric_power
+from mvfa.core.driven_variance import split
 from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
+from mvfa.results.adjustment import Adjusted, adjusted_blocks
 from mvfa.results.model import Model, Training
 
 _CHUNK_ENTRIES = 2**22
 
 
-def covariate_effects(model: Model, training: Training) -> xr.Dataset:
-    """With G the covariance of the terms' contributions, a term gets (G^1/2 1)^2.
+class Effects:
+    """The shares of one fit, ``by`` block or factor."""
 
-    These are the variances of the uncorrelated contributions nearest to the real ones that have
-    the same sum. They are never negative, and uncorrelated terms keep their own variances.
-    """
-    terms, layout = model.coding.terms, model.layout
-    member = np.array(model.coding.columns.terms, dtype=object) == np.c_[terms].astype(object)
-    member = member.reshape(len(terms), training.design.shape[1])
-    covariance = _contribution_covariance(model, training, member)
-    chance = _chance_variance(model, training, member, covariance)
-    weight = np.ones(layout.n_factors)
-    if training.options["estimation"] == "bayes":
-        # Length 1 in the data's units would let the view with the largest units decide.
-        weight = training.factor_shares.sum(axis=0) / np.maximum(model.total_variance, 1e-300)
-    covariance, chance = covariance * weight[:, None, None], chance * weight
-    shares = np.empty((2, len(layout.blocks), len(terms) + 1))
-    for b, own in enumerate(layout.slices):
-        joint = covariance[own].sum(axis=0)
-        active = np.diagonal(joint) > 0
-        driven = np.zeros(len(terms))
-        driven[active] = symmetric_power(joint[active][:, active], 0.5, 0.0).sum(axis=1) ** 2
-        total = driven.sum() + model.factor_variance[own] @ weight[own] or 1.0
-        shares[0, b, :-1] = driven / total
-        shares[1, b, :-1] = (driven - chance[:, own].sum(axis=1)) / total
-    shares[..., -1] = 1 - shares[..., :-1].sum(axis=-1)
-    renames = avoiding(terms, ["unexplained"])
-    coords = {
-        "block": np.array([block_label(b, list(model.views)) for b in layout.blocks], dtype=str),
-        "term": [*(renames.get(term, term) for term in terms), "unexplained"],
-    }
-    dims = ("block", "term")
-    return xr.Dataset({"share": (dims, shares[0]), "adjusted_share": (dims, shares[1])}, coords)
+    def __init__(self, model: Model, training: Training, by: str) -> None:
+        self.model, self.training, self.by = model, training, by
+        terms, layout = model.coding.terms, model.layout
+        member = np.array(model.coding.columns.terms, dtype=object) == np.c_[terms].astype(object)
+        self.member = member.reshape(len(terms), training.design.shape[1])
+        weight = np.ones(layout.n_factors)
+        if training.options["estimation"] == "bayes" and by == "block":
+            # Length 1 in the data's units would let the view with the largest units decide.
+            weight = training.factor_shares.sum(axis=0) / np.maximum(model.total_variance, 1e-300)
+        self.weight = weight
+
+    def _pooled(self, values: Array) -> Array:
+        """From factors to the rows of the table."""
+        if self.by == "factor":
+            return values
+        return np.tensordot(self.model.layout.membership.T * self.weight, values, 1)
+
+    def _shares(self, driven: Array, total: Array) -> Array:
+        shares = driven / np.where(total > 0, total, 1.0)[:, None]
+        return np.column_stack([shares, 1 - shares.sum(axis=1)])
+
+    def blocks(self) -> list[Adjusted]:
+        return adjusted_blocks(self.model, self.training, self.member)
+
+    def adjusted(self, blocks: Sequence[Adjusted], raw: Array | None = None) -> Array:
+        """Where the terms are not told apart, they divide their sum as they do in ``raw``."""
+        shape = (0, len(self.member), len(self.member))
+        parts = [np.empty(shape)]
+        for block, own in zip(blocks, self.model.layout.slices, strict=True):
+            driven = block.driven
+            if block.regression is None:
+                assert raw is not None
+                sums = raw[own].sum(axis=(1, 2), keepdims=True)
+                driven = driven * raw[own] / np.where(sums > 0, sums, np.inf)
+            parts.append(driven)
+        driven = self._pooled(np.concatenate(parts))
+        total = self._pooled(np.concatenate([np.empty(0), *(block.total for block in blocks)]))
+        known = np.where(np.isfinite(total), 1.0, np.nan)[:, None]
+        return self._shares(known * split(np.nan_to_num(driven)), total)
+
+    def table(self) -> xr.Dataset:
+        model, training = self.model, self.training
+        covariance = _contribution_covariance(model, training, self.member)
+        driven = np.maximum(split(self._pooled(covariance)), 0)
+        total = driven.sum(axis=1) + self._pooled(model.factor_variance)
+        adjusted = share = self._shares(driven, total)
+        if not adjustable(training):
+            chance = _chance_variance(model, training, self.member, covariance)
+            adjusted = self._shares(driven - self._pooled(chance.T), total)
+        elif covariance.size:
+            adjusted = self.adjusted(self.blocks(), covariance)
+        renames = avoiding(model.coding.terms, ["unexplained"])
+        terms = [*(renames.get(term, term) for term in model.coding.terms), "unexplained"]
+        names = [block_label(block, list(model.views)) for block in model.layout.blocks]
+        rows = {"block": np.array(names, dtype=str)}
+        coords = {**(rows if self.by == "block" else model.factors().labels.coords), "term": terms}
+        dims = (self.by, "term")
+        return xr.Dataset({"share": (dims, share), "adjusted_share": (dims, adjusted)}, coords)
+
+
+def adjustable(training: Training) -> bool:
+    """A version 1 archive keeps the figure that it gave, which allows for f's freedom alone."""
+    return training.agreement is not None
+
+
+def from_covariates(model: Model, training: Training) -> tuple[str, Array]:
+    """A heading, and ``(factor,)`` the share of all terms together."""
+    if adjustable(training) and np.isfinite(model.function.dof).all():
+        blocks = Effects(model, training, "factor").blocks()
+        shares = [block.driven.sum(axis=(1, 2)) / block.total for block in blocks]
+        return "from covariates", np.concatenate(shares)
+    driven = training.factor_means.var(axis=0)
+    total = driven + model.factor_variance
+    return "from covariates, unadjusted", driven / np.where(total > 0, total, 1)
 
 
 def _contribution_covariance(model: Model, training: Training, member: Array) -> Array:

@@ -346,15 +346,23 @@ class SIFAResult:
             return shares.rename("variance_explained")
         return self._model.by_source(self._training.shares)
 
-    def covariate_effects(self) -> xr.Dataset:
+    def covariate_effects(self, by: str = "block") -> xr.Dataset:
         """Over ``(block, term)``: how much of each block's variance each term drives.
 
-        ``share`` splits the variance so that the order of the terms does not matter, and the
-        term ``unexplained`` completes each block to 1. ``adjusted_share`` takes off what a term
-        with as many degrees of freedom would explain by chance; like an adjusted R-squared it can
-        be negative. It is NaN for a scikit-learn regressor, whose freedom is unknown.
+        ``share`` is the fitted figure, as in the paper. ``adjusted_share`` is the one to report:
+        it estimates the share in new samples, and is 0 on average for a term without an effect, so
+        it can be negative. It is NaN for a scikit-learn regressor, whose freedom is unknown. The
+        order of the terms does not matter, and the term ``unexplained`` completes each row to 1.
+
+        Parameters
+        ----------
+        by
+            ``"factor"`` gives ``(factor, term)`` instead.
         """
-        return effects.covariate_effects(self._model, self._training)
+        check_choice("by", by, ["block", "factor"])
+        if by == "factor":
+            _kept(self._training.agreement, 'by="factor"')
+        return effects.Effects(self._model, self._training, by).table()
 
     def top_features(self, factor: str, n: int = 10, *, uncertainty: bool = False) -> pd.DataFrame:
         """The ``n`` largest loadings of a factor by size, over all the views that it touches.

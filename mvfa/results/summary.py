@@ -6,6 +6,7 @@ import pandas as pd
 from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.blocks import ranks_by_label
+from mvfa.results.effects import from_covariates
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
 
@@ -64,17 +65,15 @@ def tables(model: Model, training: Training) -> dict[str, pd.DataFrame]:
     found = {"Variance of each view": by_source.map(percent)}
     layout, shown = model.layout, leading(model, training)
     if shown.any():
-        driven = training.factor_means.var(axis=0)
-        total = driven + model.factor_variance
+        total = training.factor_means.var(axis=0) + model.factor_variance
         columns = [("std", [f"{value:.4g}" for value in np.sqrt(total)])]
         for name, shares, own in zip(
             model.views, training.factor_shares, layout.of_view, strict=True
         ):
             columns.append((f"of {name}", [percent(x) * (f in own) for f, x in enumerate(shares)]))
         if training.options["covariates"]:
-            columns.append(
-                ("from covariates", [*map(percent, driven / np.where(total > 0, total, 1))])
-            )
+            heading, shares = from_covariates(model, training)
+            columns.append((heading, [*map(percent, shares)]))
         names = model.factors().labels["factor"].values
         found["Factors"] = pd.DataFrame(dict(columns), index=names)[shown]
     if not shown.all():

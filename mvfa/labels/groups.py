@@ -1,0 +1,68 @@
+"""Samples that belong together, such as the visits of a subject or the cells of a donor."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.labels.coding import Coding, find_gaps
+from mvfa.labels.covariates import covariate_table
+
+MANY_LEVELS = 100
+"""A categorical term with this many levels names subjects, and is best seen as a random effect."""
+
+
+def groups_of(ds: xr.Dataset, name: str, sample_dim: str) -> tuple[Array, pd.Index]:
+    """The number of each sample's group, and the groups' labels, sorted where they can be."""
+    valid = [key for key, x in ds.variables.items() if x.dims == (sample_dim,)]
+    if name not in valid:
+        raise ValueError(
+            f"groups={name!r} is no coordinate along {sample_dim!r}; choose from "
+            f"{listing(valid, 30)}."
+        )
+    (values,) = covariate_table(ds, name, sample_dim).values()
+    if (gaps := find_gaps(values)).any():
+        raise ValueError(
+            f"groups={name!r} is missing for the samples {listing(values.index[gaps])}. Give a "
+            "sample that belongs with no other a label of its own."
+        )
+    codes, labels = pd.factorize(values, sort=True)
+    return codes, pd.Index(np.asarray(labels))
+
+
+def dealt(groups: Array, n_hands: int, generator: np.random.Generator) -> Array:
+    """Deal whole groups in turn to ``n_hands`` folds or pools, and give each sample's."""
+    return (generator.permutation(groups.max() + 1) % n_hands)[groups]
+
+
+def constant_within(groups: Array, columns: Array) -> Array:
+    """``(column,)``: whether no group has two values."""
+    _, first, index = np.unique(groups, return_index=True, return_inverse=True)
+    return np.all(columns == columns[first[index]], axis=0)
+
+
+def many_levels(coding: Coding) -> list[str]:
+    return [x.term for x in coding.variables if x.column is None and len(x.levels) >= MANY_LEVELS]
+
+
+def random_term(coding: Coding, design: Array) -> tuple[str, Array] | None:
+    """The term that stands for subjects, if there is one, and the number of each sample's level.
+
+    It is the categorical term with the most levels, if those are many, or if another term is
+    constant within them, as diet is within infants. Least squares could not tell the two apart.
+    """
+    candidates = [x for x in coding.variables if x.column is None and len(x.levels) > 2]
+    if not candidates:
+        return None
+    term = max(candidates, key=lambda x: len(x.levels)).term
+    owners = np.array(coding.columns.terms, dtype=object)
+    levels = (design[:, owners == term] @ np.arange(1, np.sum(owners == term) + 1)).astype(int)
+    rest, others = design[:, owners != term], owners[owners != term]
+    fixed, varies = constant_within(levels, rest), np.ptp(rest, axis=0) > 0
+    nests = any(
+        fixed[others == other].all() and 0 < varies[others == other].sum() < levels.max()
+        for other in set(others)
+    )
+    repeated = len(np.unique(levels)) < len(levels)
+    return (term, levels) if repeated and (nests or term in many_levels(coding)) else None
