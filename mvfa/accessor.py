@@ -71,6 +71,10 @@ class SIFAAccessor:
             For views of counts, a mapping to the name of a coordinate, or to a DataArray, that
             multiplies each sample's expected counts. By default it is the sample's depth, which
             is estimated from its observed entries.
+        groups
+            The name of a coordinate whose samples belong together, such as the visits of a
+            subject. Adjusted shares, permutations, resamples and folds respect it. The estimates
+            do not change; for a random effect of the group, name it among the covariates too.
         max_rank
             The most factors in one view, shared ones included. By default the Bayesian search
             stops at 100. No search gives a view more than about half its samples or features.
@@ -267,7 +271,8 @@ class SIFAAccessor:
             which is then predicted from their other views and their covariates.
         n_folds
             The number of fits. Each observed entry is hidden in one fold; or for ``"views"``,
-            each sample loses one of its views in one fold.
+            each sample loses one of its views in one fold. With ``groups``, all the samples of a
+            group lose the same view in the same fold.
 
         Examples
         --------

@@ -36,6 +36,8 @@ class SIFA(TransformerMixin, BaseEstimator):
         As for ``ds.sifa.fit``.
     size_factors
         For views of counts, the column that holds each one's size factors.
+    groups
+        The column whose samples belong together. It may be a covariate too.
     ranks, conditions, covariate_model, scale, n_starts, tol, max_iter, random_state
         As for ``ds.sifa.fit``.
 
@@ -64,6 +66,7 @@ class SIFA(TransformerMixin, BaseEstimator):
         estimation: str = "auto",
         likelihood: Mapping[str, str] | None = None,
         size_factors: Mapping[str, Any] | None = None,
+        groups: Any = None,
         max_rank: int | None = None,
         conditions: str = "general",
         covariate_model: Any = "linear",
@@ -79,6 +82,7 @@ class SIFA(TransformerMixin, BaseEstimator):
         self.estimation = estimation
         self.likelihood = likelihood
         self.size_factors = size_factors
+        self.groups = groups
         self.max_rank = max_rank
         self.conditions = conditions
         self.covariate_model = covariate_model
@@ -101,10 +105,10 @@ class SIFA(TransformerMixin, BaseEstimator):
             name: int(_positions(table, [column], f"the size factors of {name!r}")[0])
             for name, column in (self.size_factors or {}).items()
         }
+        groups = _positions(table, None if self.groups is None else [self.groups], "groups")
         if self.views is None:
-            views = {
-                "view": np.setdiff1d(np.arange(table.shape[1]), [*covariates, *sizes.values()])
-            }
+            others = [*covariates, *sizes.values(), *groups]
+            views = {"view": np.setdiff1d(np.arange(table.shape[1]), others)}
         elif isinstance(self.views, Mapping):
             views = {n: _positions(table, own, f"view {n!r}") for n, own in self.views.items()}
         else:
@@ -115,10 +119,13 @@ class SIFA(TransformerMixin, BaseEstimator):
             raise ValueError(f"The columns {twice} are used twice among views and covariates.")
         self._columns = views, covariates, sizes, table.columns
         named = {name: f"{name}_size_factor" for name in sizes}
-        options = Options.among(
-            self.get_params(deep=False) | {"views": None, "size_factors": named}
-        )
-        self.result_ = fit(*self._split(table), self.ranks, options, progress=False)
+        (ds, terms), label = self._split(table), None
+        for column in groups:
+            label = self.groups if isinstance(self.groups, str) else "group"
+            ds.coords[label] = "sample", table.iloc[:, column].to_numpy()
+        given = {"views": None, "size_factors": named, "groups": label}
+        options = Options.among(self.get_params(deep=False) | given)
+        self.result_ = fit(ds, terms, self.ranks, options, progress=False)
         self.n_iter_ = self.result_.n_iter
         return self
 

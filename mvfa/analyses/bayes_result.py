@@ -107,7 +107,7 @@ def _explained(run: BayesRun, model: Model, found: Findings) -> list[float]:
             "parameter": view.parameter[at],
         }
         (sums,) = run.runner.run([explained_job(labelled.source, view.kind, rows, columns)])
-        totals.append(sums["totals"][0] / sums["totals"][1])
+        totals.append(np.divide(*sums["totals"].sum(axis=0)))
     return [float(np.clip(total, 0, 1)) for total in totals]
 
 

@@ -14,8 +14,11 @@ from mvfa.engines.survey import Survey
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Design
 from mvfa.labels.frames import Frame
+from mvfa.labels.groups import many_levels
 
 _USE_LASSO = 'Use fewer covariates, covariate_model="lasso", or estimation="bayes".'
+FEW_SAMPLES_A_LEVEL = 0.1
+"""With more columns than this for each sample, free effects fit over a tenth of pure noise."""
 POISSON_SHARE = 0.7
 """Counts vary at least as much as their mean. Ratings and rounded measurements vary far less."""
 
@@ -30,7 +33,14 @@ def check_design(design: Design, linear: bool) -> None:
     single = [variable.label for variable in design.coding.variables if not variable.labels]
     if constant := [*labels[~varies], *single]:
         warn(f"The covariates {listing(constant)} are constant, and have no effect.")
-    if not linear or not varies.any():
+    if linear:
+        check_least_squares(design)
+
+
+def check_least_squares(design: Design) -> None:
+    matrix, labels = design.matrix, np.array(design.coding.labels, dtype=object)
+    n_samples, varies = len(matrix), np.ptp(matrix, axis=0) > 0
+    if not varies.any():
         return
     centred = matrix[:, varies]
     centred -= centred.mean(axis=0)
@@ -44,6 +54,11 @@ def check_design(design: Design, linear: bool) -> None:
         raise ValueError(
             f"{varies.sum()} covariate columns are too many for {n_samples} samples: a linear "
             f"model would fit any factor exactly. {_USE_LASSO}"
+        )
+    if len(axes) > FEW_SAMPLES_A_LEVEL * n_samples and (many := many_levels(design.coding)):
+        warn(
+            f"Maximum likelihood gives each level of {listing(many)} a free effect, from only a "
+            'few samples. Pass estimation="bayes", which shrinks them as a random effect.'
         )
     if len(axes) < varies.sum():
         tangled = labels[varies][np.sum(axes**2, axis=0) < 1 - 1e-8]

@@ -22,6 +22,7 @@ from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Survey
 from mvfa.labels.blocks import parse_ranks, ranks_by_label, with_empty_blocks
 from mvfa.labels.covariates import Covariates
+from mvfa.labels.groups import many_levels
 from mvfa.results.fit import SIFAResult
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
@@ -133,6 +134,8 @@ def _choose(
         )
     elif ml_because or not automatic:
         study.decide("ml", ml_because or "the ranks were given")
+    elif many := many_levels(study.design.coding):
+        study.decide("bayes", f"{many[0]!r} has so many levels that it needs a random effect")
     else:
         run = BayesRun(study, runner)
         with run.reading_views():

@@ -14,6 +14,7 @@ from mvfa.analyses.choice import inherit
 from mvfa.analyses.fitting import fit
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
+from mvfa.core.driven_variance import group_sums
 from mvfa.core.likelihoods import Likelihood
 from mvfa.engines.compress import hold_job
 from mvfa.engines.resources import check_memory
@@ -50,9 +51,15 @@ def _folds(study: Study, matrices: list[Array], task: str, n_folds: int) -> list
     if task == "entries":
         return [generator.integers(n_folds, size=x.shape, dtype=np.int16) for x in matrices]
     present = np.column_stack([np.isfinite(x).any(axis=1) for x in matrices])
-    n, folds = len(present), np.full(present.shape, -1)
+    groups, folds = study.groups, np.full(present.shape, -1)
     # Samples are dealt in turn to the folds, and within a fold to the views that they have.
-    turn = generator.permutation(n)
+    turn = generator.permutation(len(present) if groups is None else groups.max() + 1)
+    if groups is not None:  # A group loses a view in all its samples, or they would give it away.
+        study.folds(n_folds)
+        turn, present = (
+            turn[groups],
+            (group_sums(groups, np.ones(len(groups))) @ present)[groups] > 0,
+        )
     place = turn // n_folds % np.maximum(present.sum(axis=1), 1)
     loses = present & (np.cumsum(present, axis=1) - 1 == place[:, None])
     folds = np.where(loses, (turn % n_folds)[:, None], folds)

@@ -1,18 +1,23 @@
 """The one fit function, behind the accessor, the estimator and the command line."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from mvfa._progress import Progress, ProgressOption
+from mvfa._typing import Array
 from mvfa.analyses import bayes_result
 from mvfa.analyses import fit as ml
 from mvfa.analyses.checks import check_converged
 from mvfa.analyses.choice import Plan, check_equal_noise, plan
 from mvfa.analyses.covariate_gaps import integrate_gaps
+from mvfa.analyses.group_shares import with_group_shares
 from mvfa.analyses.options import Options
+from mvfa.core.bayes.estimate import Estimate
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates
 from mvfa.results.fit import SIFAResult
@@ -37,18 +42,37 @@ def fit(
 
 def carry_out(planned: Plan) -> SIFAResult:
     """Fit with the estimator that the plan has chosen."""
-    study, run = planned.study, planned.bayes
+    with fitted(planned) as (result, _):
+        return result
+
+
+@contextmanager
+def fitted(
+    planned: Plan, unit: Array | None = None
+) -> Iterator[tuple[SIFAResult, Estimate | ml.Solution]]:
+    """The result, and the estimator's own state, from which to fit again inside the block."""
+    study, run, runner = planned.study, planned.bayes, planned.runner
+
+    def finished(model: Model, training: Training, nulls: list[Array]) -> tuple[Model, Training]:
+        model, training = integrate_gaps(study, runner, model, training)
+        return model, with_group_shares(study, runner, nulls, model, training)
+
     if run is not None:
         with run.reading_views():
             estimate, selection = run.solve(planned.layout, planned.inherited)
             check_converged(estimate.converged, estimate.n_iter, study.options.max_iter)
-            model, training = bayes_result.assemble(run, estimate)
-            return result_of(*integrate_gaps(study, planned.runner, model, training), selection)
-    with ml.solving(planned) as solution:
+            pairs = zip(run.reading.read, study.likelihoods.values(), strict=True)
+            nulls = [x.survey.mean if kind.quadratic else x.intercept for x, kind in pairs]
+            parts = finished(*bayes_result.assemble(run, estimate), nulls)
+            yield result_of(*parts, selection), estimate
+        return
+    with ml.solving(planned, unit) as solution:
         model, training = ml.assemble(study, solution)
+        surveys = solution.reduction.surveys
         if planned.noise_unchecked:
-            check_equal_noise(study, model, training, solution.reduction.surveys)
-    return result_of(*integrate_gaps(study, planned.runner, model, training), solution.selection)
+            check_equal_noise(study, model, training, surveys)
+        nulls = [surveys[k].mean for k in range(len(surveys))]
+        yield result_of(*finished(model, training, nulls), solution.selection), solution
 
 
 def result_of(model: Model, training: Training, selection: RankSelection | None) -> SIFAResult:

@@ -25,6 +25,7 @@ class Options:
     estimation: Estimation = "auto"
     likelihood: Mapping[str, str] | None = None
     size_factors: Mapping[str, Any] | None = None
+    groups: str | None = None
     max_rank: int | None = None
     conditions: Conditions = "general"
     covariate_model: Any = "linear"
@@ -48,6 +49,11 @@ class Options:
         check_choice("strategy", self.strategy, get_args(Strategy))
         check_integer("n_starts", self.n_starts, 1)
         check_integer("max_iter", self.max_iter, 1)
+        if not isinstance(self.groups, str | None):
+            raise TypeError(
+                f"groups is the name of a coordinate, not {type(self.groups).__name__}. Add the "
+                "labels to the Dataset first, with assign_coords."
+            )
         if self.max_rank is not None:
             check_integer("max_rank", self.max_rank, 1)
         if self.random_state is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mvfa._messages import check_choice, check_integer, listing, warn
+from mvfa._messages import check_choice, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.analyses.checks import check_identified, check_views_linked
@@ -172,14 +172,11 @@ def _by_cross_validation(
     study: Study, candidates: Iterable[Any] | None, n_folds: int, partial: bool, bar: Progress
 ) -> RankSelection:
     (n_samples,), names = study.samples.shape, study.names
-    if check_integer("n_folds", n_folds, 2) > n_samples:
-        raise ValueError(f"n_folds={n_folds} is more than the {n_samples} samples.")
-    given = None
+    unit, given = study.folds(n_folds), None
     if candidates is not None:
         given = [Layout(parse_ranks(ranks, names), len(names)).blocks for ranks in candidates]
         if not given:
             raise ValueError("candidates is empty; give some ranks, or None to search for them.")
-    unit = np.random.default_rng(study.seed).permutation(n_samples) % n_folds
     scores: dict[Ranks, list[float]] = {}
     with study.reduced(Runner(bar), unit=unit) as reduction:
         data, settings = reduction.data, study.settings(bar, reduction)

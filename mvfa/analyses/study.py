@@ -13,11 +13,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvfa._messages import warn
+from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa._version import __version__
-from mvfa.analyses.checks import check_design, check_gaussian, check_overall, check_view
+from mvfa.analyses.checks import (
+    check_design,
+    check_gaussian,
+    check_least_squares,
+    check_overall,
+    check_view,
+)
 from mvfa.analyses.options import Options
 from mvfa.core import regression
 from mvfa.core.ml.estimate import Settings
@@ -30,6 +36,7 @@ from mvfa.io.classic import check_sources
 from mvfa.labels.cf import decoded
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame
+from mvfa.labels.groups import dealt, groups_of, random_term
 from mvfa.labels.size_factors import likelihoods_of, size_factors_of
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import select_views
@@ -47,6 +54,10 @@ class Study:
         self.ds = ds.assign({x.name: decoded(ds[x.name]).variable for x in self.arrays.values()})
         self.names = list(self.arrays)
         self.views = [LabelledSource.of(name, view) for name, view in self.arrays.items()]
+        self.groups: Array | None = None
+        if options.groups is not None:
+            self.groups = groups_of(ds, options.groups, options.sample_dim)[0]
+            ds = ds.assign_coords({options.groups: decoded(ds[options.groups]).variable})
         self.samples = Frame.of(ds, (options.sample_dim,), scalars=True)
         fresh = options.random_state is None
         self.seed = int(
@@ -60,7 +71,10 @@ class Study:
         sizes = options.size_factors, self.likelihoods, ds, options.sample_dim
         self.size_factors = size_factors_of(*sizes)
         shrunk = options.estimation == "bayes" or not all(kind.quadratic for kind in kinds)
-        check_design(self.design, self.linear and not shrunk)
+        # A term that names subjects suits one estimator alone, so its check awaits the choice.
+        self._deferred = self.linear and not shrunk and options.estimation == "auto"
+        self._deferred &= random_term(self.design.coding, self.design.matrix) is not None
+        check_design(self.design, self.linear and not shrunk and not self._deferred)
         self.estimation, self.reason = options.estimation, ""
         self._inspected: set[int] = set()
         self._used = used
@@ -79,6 +93,16 @@ class Study:
     def decide(self, estimation: Literal["ml", "bayes"], reason: str) -> None:
         """Note which estimator runs, and a clause that says why."""
         self.estimation, self.reason = estimation, reason
+        if self._deferred and estimation == "ml":
+            check_least_squares(self.design)
+
+    def folds(self, n_folds: int) -> Array:
+        """The fold of each sample. A group stays together."""
+        groups = np.arange(self.samples.shape[0]) if self.groups is None else self.groups
+        if check_integer("n_folds", n_folds, 2) > groups.max() + 1:
+            units = "samples" if self.groups is None else f"groups of {self.options.groups!r}"
+            raise ValueError(f"n_folds={n_folds} is more than the {groups.max() + 1} {units}.")
+        return dealt(groups, n_folds, np.random.default_rng(self.seed))
 
     def inspect(self, k: int, survey: Survey, used: Array | None = None) -> None:
         """Refuse a view, or warn of it, once however often it is surveyed."""
@@ -114,6 +138,7 @@ class Study:
             "estimation_reason": self.reason,
             "likelihood": {name: kind.name for name, kind in self.likelihoods.items()},
             "size_factors": {name: sizes.name for name, sizes in self.size_factors.items()},
+            "groups": options.groups,
             "max_rank": options.max_rank and int(options.max_rank),
             "conditions": options.conditions,
             "covariate_model": self.model.describe(),

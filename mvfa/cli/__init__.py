@@ -68,6 +68,7 @@ def _parser() -> _Parser:
     add("--estimation", choices=["auto", "ml", "bayes"])
     add("--likelihood", type=_pairs, metavar="VIEW=KIND,...", help="gaussian, counts or binary")
     add("--size-factors", type=_pairs, metavar="VIEW=NAME,...", help="columns of the covariates")
+    add("--groups", metavar="NAME", help="the column of the covariates that names each subject")
     add("--max-rank", type=int, help="the most factors in one view")
     add("--conditions", choices=["general", "orthogonal"])
     add("--covariate-model", choices=["linear", "lasso", "spline", "kernel", "sparse_additive"])

@@ -48,6 +48,7 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
     }
     categorical = given.get("categorical", ())
     roles = list(given.get("size_factors", {}).values())
+    roles += [given["groups"]] if "groups" in given else []
     # --covariates is a table, or else the names of what the inputs hold themselves.
     sheet_path, terms = None, arguments.terms
     if arguments.covariates and Path(arguments.covariates).exists():

@@ -108,13 +108,13 @@ def _explained(
     seen, signal = ~np.isnan(block) & (weight > 0), scores @ loadings.T
     if likelihood.quadratic:
         parts = signal**2, ((block - null) * weight) ** 2
-        return {("totals",): np.array([np.sum(part, where=seen) for part in parts])}
+        return {("totals", piece.row): np.sum(parts, axis=2, where=seen).T}
     values = np.where(seen, block, 0.0)
     means = (likelihood.mean(offset[:, None] + x) for x in (signal + centre, null))
-    fitted, total = (np.sum(likelihood.deviance(values, x, parameter), where=seen) for x in means)
-    return {("totals",): np.array([total - fitted, total])}
+    fitted, total = (likelihood.deviance(values, x, parameter).sum(1, where=seen) for x in means)
+    return {("totals", piece.row): np.column_stack([total - fitted, total])}
 
 
 def explained_job(source: Source, likelihood: Likelihood, rows: Operands, columns: Operands) -> Job:
-    """``totals``: the sum of squares, or the deviance, that a fit explains, and all of it."""
+    """``totals``, by sample: the sum of squares or deviance that a fit explains, and all of it."""
     return Job((source,), partial(_explained, likelihood=likelihood), _joined, None, rows, columns)

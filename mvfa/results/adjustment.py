@@ -129,7 +129,10 @@ def _of_fitted_function(model: Model, training: Training, own: slice) -> Adjuste
 def adjusted_blocks(model: Model, training: Training, member: Array) -> list[Adjusted]:
     """``member`` marks the columns of each term."""
     options, layout, design = training.options, model.layout, training.design
+    # What stands in a covariate's gaps was guessed from the factors, and would agree with them.
     known = np.ones(len(design), bool)
+    if training.unknown is not None:
+        known &= ~training.unknown.any(axis=1)
     groups, random = None, None
     if name := options.get("groups"):
         groups = groups_of(training.samples.labels, name, options["sample_dim"])[0]

@@ -59,6 +59,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
     ).assign_coords(view=list(model.views))
     optional = {
         "factor_share": (("view", "factor"), training.factor_shares),
+        "group_share": (("fitted_group", "view", "factor"), training.group_shares),
         "agreement": (("factor", "view"), training.agreement),
         "loading_uncertainty": ("factor", model.uncertainty),
     }
@@ -182,6 +183,7 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         factor_shares=split_shares(model, stored["factors"], shares)
         if by_factor is None
         else by_factor,
+        group_shares=_optional(root, "group_share"),
         agreement=_optional(root, "agreement"),
         offsets=_optional(root, "log_size_factor"),
         unknown=_optional(root, "unknown_covariate"),

@@ -9,6 +9,7 @@ from mvfa._typing import Array
 from mvfa.core.driven_variance import split
 from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
+from mvfa.labels.groups import groups_of
 from mvfa.results.adjustment import Adjusted, adjusted_blocks
 from mvfa.results.model import Model, Training
 
@@ -72,8 +73,9 @@ class Effects:
         renames = avoiding(model.coding.terms, ["unexplained"])
         terms = [*(renames.get(term, term) for term in model.coding.terms), "unexplained"]
         names = [block_label(block, list(model.views)) for block in model.layout.blocks]
-        rows = {"block": np.array(names, dtype=str)}
-        coords = {**(rows if self.by == "block" else model.factors().labels.coords), "term": terms}
+        blocks = xr.Dataset(coords={"block": np.array(names, dtype=str)})
+        rows = blocks if self.by == "block" else model.factors().labels
+        coords = rows.assign_coords(term=terms).coords
         dims = (self.by, "term")
         return xr.Dataset({"share": (dims, share), "adjusted_share": (dims, adjusted)}, coords)
 
@@ -92,6 +94,16 @@ def from_covariates(model: Model, training: Training) -> tuple[str, Array]:
     driven = training.factor_means.var(axis=0)
     total = driven + model.factor_variance
     return "from covariates, unadjusted", driven / np.where(total > 0, total, 1)
+
+
+def by_group(model: Model, training: Training) -> xr.DataArray:
+    options = training.options
+    if training.group_shares is None:
+        raise ValueError('by="group" needs a fit with groups=, the name of a coordinate.')
+    labels = groups_of(training.samples.labels, options["groups"], options["sample_dim"])[1]
+    coords = model.factors().labels.assign_coords(group=labels, view=list(model.views)).coords
+    dims = "group", "view", "factor"
+    return xr.DataArray(training.group_shares, coords, dims, "variance_explained")
 
 
 def _contribution_covariance(model: Model, training: Training, member: Array) -> Array:

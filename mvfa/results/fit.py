@@ -336,9 +336,13 @@ class SIFAResult:
         Parameters
         ----------
         by
-            ``"factor"`` gives ``(view, factor)`` instead, with 0 outside a factor's block.
+            ``"factor"`` gives ``(view, factor)`` instead, with 0 outside a factor's block. For
+            a fit with ``groups=``, ``"group"`` gives ``(group, view, factor)``: shares of each
+            group's own sum of squares about the overall means, and NaN where it lacks the view.
         """
-        check_choice("by", by, ["source", "factor"])
+        check_choice("by", by, ["source", "factor", "group"])
+        if by == "group":
+            return effects.by_group(self._model, self._training)
         if by == "factor":
             shares = self._model.view_frame().beside(
                 self._model.factors(), self._training.factor_shares

@@ -222,6 +222,8 @@ class Training(_ReadOnly):
     """``(factor, view)``; None if it came from a version 1 archive."""
     offsets: Array | None = None
     """``(sample, view)``: log size factors, if any view has them."""
+    group_shares: Array | None = None
+    """``(group, view, factor)``, if the fit had groups."""
     unknown: Array | None = None
     """Like ``design``: its gaps, if any. They hold their means given the sample's views too."""
 

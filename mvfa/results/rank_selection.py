@@ -14,7 +14,7 @@ from mvfa.core.blocks import Block
 from mvfa.labels.blocks import ranks_by_label, with_empty_blocks
 from mvfa.plot import SelectionPlots
 
-INHERITED = ("estimation", "likelihood", "size_factors", "max_rank")
+INHERITED = ("estimation", "likelihood", "size_factors", "groups", "max_rank")
 """The options that come along when a result is given as ``ranks``."""
 
 
@@ -25,6 +25,7 @@ def inheritance(options: Mapping[str, Any]) -> dict[str, Any]:
         "estimation": options.get("estimation", "ml"),
         "likelihood": {view: kind for view, kind in kinds.items() if kind != "gaussian"} or None,
         "size_factors": {view: name for view, name in sizes.items() if name} or None,
+        "groups": options.get("groups"),
         "max_rank": options.get("max_rank"),
     }
 
