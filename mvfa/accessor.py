@@ -98,7 +98,7 @@ class SIFAAccessor:
             The number of starting points; the highest maximum is kept. For ``"ml"`` alone.
         tol
             Stop when three steps together gain less than this in log-likelihood; under ``"bayes"``,
-            less than 100 times this for each observed entry, in the bound.
+            less than 300 times this for each observed entry, in the bound.
         max_iter
             The most E-steps for a start.
         random_state

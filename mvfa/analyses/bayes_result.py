@@ -8,7 +8,7 @@ from mvfa._typing import Array
 from mvfa.analyses.assembly import beside_data, signs_of, view_model
 from mvfa.analyses.bayes import BayesRun
 from mvfa.core.bayes.estimate import Estimate, working_response
-from mvfa.core.bayes.mixture import false_sign_rate
+from mvfa.core.bayes.mixture import NormalMeans, batches
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.regression.basis import Basis, BasisFunction
 from mvfa.core.regression.protocol import Function
@@ -117,11 +117,12 @@ def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: A
     rows, survey = np.searchsorted(own, units.order[mine]), read.survey
     loadings = (fitted.mean[rows] * view.unit).T / units.multiplier[mine]
     rates = np.ones((len(read.used), len(rows)), np.float32)
-    for column, f in enumerate(rows):
-        score = fitted.precision[f] * fitted.mean[f] + fitted.slope[f]
-        rates[read.used, column] = false_sign_rate(
-            score, fitted.precision[f], view.grid, fitted.weights[f]
-        )
+    assert fitted.weights is not None
+    for batch in batches(np.arange(len(rows)), view.n_features):
+        at = rows[batch]
+        means = NormalMeans(fitted.precision[at], view.grid, fitted.weights[at])
+        means.observe(fitted.precision[at] * fitted.mean[at] + fitted.slope[at])
+        rates[np.ix_(read.used, batch)] = means.false_sign_rate().T
     mean = survey.mean.copy() if view.likelihood.quadratic else read.intercept.copy()
     mean[read.used] = view.shift + survey.scale[read.used] * view.unit * intercept
     noise = np.full(len(mean), np.nan)

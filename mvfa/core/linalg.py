@@ -109,6 +109,11 @@ def orthonormal_basis(matrix: Array, tolerance: float = 1e-7) -> Array:
     return left[:, values > tolerance * values.max(initial=0.0)]
 
 
+def unit_columns(matrix: Array) -> Array:
+    """Each column at length 1, unless it is 0."""
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
+
+
 def gram_factor(gram: Array) -> Array:
     """A matrix R with R'R = ``gram`` and as many rows as its numerical rank."""
     scale = diagonal_scale(gram)

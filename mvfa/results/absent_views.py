@@ -16,6 +16,7 @@ PENALTIES = np.logspace(-4, 1.5, 23)
 COVARIATE_WEIGHTS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
 """The covariates' total variance, in units of one view's."""
 LEAST_ANCHORS = 8
+"""With fewer samples of a view, leaving one out cannot choose a penalty."""
 
 
 def _metric(view: ViewModel, standardised: bool) -> Array:
@@ -26,21 +27,22 @@ def _metric(view: ViewModel, standardised: bool) -> Array:
     return symmetric_power(loadings.T @ loadings / len(loadings), 0.5)
 
 
-def _ridge(predictors: Array, targets: Array) -> tuple[Array, Array]:
-    """Coefficients and leave-one-out errors, ``(penalty, ..., target)``, for centred columns.
+def _ridge(predictors: Array, targets: Array, new: Array) -> tuple[float, Array]:
+    """The least leave-one-out error over the penalties, and that fit's predictions for ``new``.
 
     With the hat matrix H, a sample that is left out has the residual e_i / (1 - H_ii).
     """
-    left, values, right = np.linalg.svd(predictors, full_matrices=False)
-    cross, squares = left.T @ targets, values**2
-    coefficients, errors = [], []
-    for penalty in PENALTIES * max(squares.sum(), 1e-300):
+    centre, level = predictors.mean(axis=0), targets.mean(axis=0)
+    left, values, right = np.linalg.svd(predictors - centre, full_matrices=False)
+    cross, squares = left.T @ (targets - level), values**2
+
+    def error(penalty: float) -> float:
         kept = squares / (squares + penalty)
-        residuals = targets - left * kept @ cross
-        residuals /= np.maximum(1 - left**2 @ kept - 1 / len(left), 1e-8)[:, None]
-        errors.append(np.sum(residuals**2, axis=0))
-        coefficients.append(right.T * (values / (squares + penalty)) @ cross)
-    return np.array(coefficients), np.array(errors)
+        residuals = np.sum((targets - level - left * kept @ cross) ** 2, axis=1)
+        return residuals @ np.maximum(1 - left**2 @ kept - 1 / len(left), 1e-8) ** -2
+
+    best = min(PENALTIES * max(squares.sum(), 1e-300), key=error)
+    return error(best), level + (new - centre) @ right.T * (values / (squares + best)) @ cross
 
 
 def predicted_scores(model: Model, k: int, design: Array, found: Findings, scores: Array) -> Array:
@@ -50,54 +52,25 @@ def predicted_scores(model: Model, k: int, design: Array, found: Findings, score
     rows = np.isfinite(anchors.scores[k]).all(axis=1)
     if rows.sum() < LEAST_ANCHORS or not scores.shape[1]:
         return scores
-    # Principal axes of the view's signal, so that an error counts as it does in the data.
-    metric = _metric(views[k], standardised=False)
-    targets = anchors.scores[k][rows] @ metric
-    level = targets.mean(axis=0)
-    axes = np.linalg.svd(targets - level, full_matrices=False)[2]
-    targets = (targets - level) @ axes.T
+    metric, inputs = _metric(views[k], standardised=False), [_metric(x, True) for x in views]
+    targets, n_known = anchors.scores[k][rows] @ metric, rows.sum()
     spread = anchors.design.std(axis=0) * np.sqrt(design.shape[1])
-    covariates = [
-        (x - anchors.design.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
-        for x in (anchors.design[rows], design)
-    ]
     scores, present = scores.copy(), found["present"]
+    # The views that a sample has decide how far each of them is to be trusted.
     for pattern in np.unique(present[~present[:, k]], axis=0):
         others = [j for j in np.flatnonzero(pattern) if anchors.scores[j].shape[1]]
         if not others:
             continue
         wanted = (present == pattern).all(axis=1)
-        metrics = [_metric(views[j], standardised=True) for j in others]
-        known = np.hstack(
-            [
-                np.nan_to_num(anchors.scores[j][rows]) @ m
-                for j, m in zip(others, metrics, strict=True)
-            ]
+        stacked = [np.vstack([anchors.scores[j][rows], found[f"alone{j}"][wanted]]) for j in others]
+        signals = np.hstack(
+            [np.nan_to_num(x) @ inputs[j] for j, x in zip(others, stacked, strict=True)]
         )
-        new = np.hstack(
-            [found[f"alone{j}"][wanted] @ m for j, m in zip(others, metrics, strict=True)]
-        )
-        guesses, errors = [], []
+        covariates = np.vstack([anchors.design[rows], design[wanted]])
+        covariates = covariates / np.where(spread > 0, spread, np.inf)
+        fits = []
         for weight in COVARIATE_WEIGHTS if design.size else (0.0,):
-            x = np.hstack([known, covariates[0] * weight**0.5])
-            coefficients, error = _ridge(x - x.mean(axis=0), targets)
-            guesses.append(
-                (np.hstack([new, covariates[1][wanted] * weight**0.5]) - x.mean(axis=0))
-                @ coefficients
-            )
-            errors.append(error)
-        guess = _combine(np.concatenate(guesses), np.concatenate(errors), len(targets))
-        scores[wanted] = np.linalg.solve(metric, (guess @ axes + level).T).T
+            predictors = np.hstack([signals, np.sqrt(weight) * covariates])
+            fits.append(_ridge(predictors[:n_known], targets, predictors[n_known:]))
+        scores[wanted] = np.linalg.solve(metric, min(fits, key=lambda fit: fit[0])[1].T).T
     return scores
-
-
-def _combine(guesses: Array, errors: Array, n: int) -> Array:
-    import os
-
-    T = float(os.environ.get("T", 0))
-    if not T:
-        return guesses[errors.sum(axis=1).argmin()]
-    tot = np.log(errors.sum(axis=1))[:, None]
-    logw = -n / 2 * (np.log(errors) / T + float(os.environ.get("G", 1)) * tot)
-    w = np.exp(logw - logw.max(axis=0))
-    return np.einsum("cit,ct->it", guesses, w / w.sum(axis=0))

@@ -12,6 +12,8 @@ from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move, v
 from mvfa.core.bayes.loading_step import update_loadings
 from mvfa.core.bayes.state import Factors, Loadings, Structure
 
+START_VARIANCE = 0.01
+"""Of starting scores of variance 1. They are taken almost as known, so that loadings can grow."""
 PATIENCE = 3
 """A run has converged when this many steps together gain less than the tolerance."""
 MOMENTUM = 0.7
@@ -41,17 +43,26 @@ def sweep(
     return evaluate(problem, structure, factors, prior, updated, information)
 
 
-def restructured(problem: Problem, state: State, support: Array) -> State:
-    """One step from the same factors with another support. Those that load nowhere go."""
-    old = state.structure
-    structure, order = Structure(support, old.depth).in_order()
+def restructured(
+    problem: Problem, state: State, support: Array, added: Array | None = None
+) -> State:
+    """One step from the same factors with another support. Those that load nowhere go.
+
+    ``added`` holds the scores of new factors, whose support comes last.
+    """
+    added = np.empty((problem.n_samples, 0)) if added is None else added
+    more, old = [(0, 0), (0, added.shape[1])], state.structure
+    structure, order = Structure(support, np.pad(old.depth, more[1])).in_order()
     loadings = []
-    for k, own in enumerate(structure.own):
-        position = np.where(old.support[k], np.cumsum(old.support[k]) - 1, -1)
-        loadings.append(state.loadings[k].take(position[order[own]]))
-    mean = (state.factors.mean + factor_move(problem, state))[:, order]
-    factors = Factors.at(mean, state.factors.variance[:, order])
-    return sweep(problem, structure, factors, loadings, state.prior.ratios[order])
+    for before, own, fitted in zip(
+        np.pad(old.support, more), structure.own, state.loadings, strict=True
+    ):
+        loadings.append(fitted.take(np.where(before, np.cumsum(before) - 1, -1)[order[own]]))
+    mean = np.hstack([state.factors.mean + factor_move(problem, state), added])
+    variance = np.pad(state.factors.variance, more, constant_values=START_VARIANCE)
+    ratios = np.pad(state.prior.ratios, more[::-1], constant_values=1.0)
+    factors = Factors.at(mean[:, order], variance[:, order])
+    return sweep(problem, structure, factors, loadings, ratios[order])
 
 
 def log_bayes_factors(state: State) -> Array:

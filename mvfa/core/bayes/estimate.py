@@ -18,9 +18,9 @@ from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.regression.protocol import Function, Learner, Rows
 
-TOLERANCE_PER_ENTRY = 100.0
+TOLERANCE_PER_ENTRY = 300.0
 """The bound is a sum over entries, so ``tol`` is too: by default a run stops when three steps
-gain under 1 / 10,000 for each. By then its predictions of held-out entries no longer improve."""
+gain under 3 / 10,000 for each. By then its predictions of held-out entries no longer improve."""
 PILOT_STEPS = 100
 """The most steps of a pilot that only starts the fit of the full views."""
 

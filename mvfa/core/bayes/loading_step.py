@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.mixture import normal_means
+from mvfa.core.bayes.mixture import NormalMeans, Shrunk, batches
 from mvfa.core.bayes.state import Factors, Loadings
 from mvfa.core.bayes.views import View
 
-WEIGHT_REFITS = 3
-"""EM steps in the mixture weights cost little beside the exponentials that they reuse."""
 MAX_REACH = 3.0
 """The most that one step may move a predictor on a link scale. Curvature changes e-fold a unit."""
 SAFE_STEP = 0.7
@@ -73,18 +71,24 @@ def update_loadings(
     """One sweep over the view's factors. Also returns each feature's total weight."""
     model = _quadratic(view, old, factors, own)
     precision, root = model.precision, np.sqrt(model.precision)
-    mean, weights = old.mean.copy(), old.weights.copy()
-    variance, score, divergence, moved = np.zeros((4, *mean.shape))
-    evidence = np.full(len(own), np.inf)
+    mean, weights = old.mean.copy(), old.next_weights.copy()
+    variance, divergence, moved = np.zeros((3, *mean.shape))
+    score, evidence = precision * mean + model.gradient, np.full(len(own), np.inf)
     free = np.flatnonzero(~depth)
-    for f in free:
-        # Coordinate ascent: the gradient has changed by -D C D (the moves so far).
-        others = model.correlation[f, :f] @ moved[:f]
-        score[f] = precision[f] * mean[f] + model.gradient[f] - root[f] * others
-        found = normal_means(score[f], precision[f], view.grid, weights[f], WEIGHT_REFITS)
-        moved[f] = root[f] * (found.mean - mean[f])
-        mean[f], variance[f], divergence[f] = found.mean, found.variance, found.divergence
-        weights[f], evidence[f] = found.weights, found.log_bayes_factor
+    for batch in batches(free, view.n_features):
+        means = NormalMeans(precision[batch], view.grid, weights[batch])
+        for i, f in enumerate(batch.tolist()):
+            # Coordinate ascent: the gradient has changed by -D C D (the moves so far).
+            score[f] -= root[f] * (model.correlation[f, :f] @ moved[:f])
+            means.observe(score[f], i)
+            moved[f] = root[f] * (means.mean(i) - mean[f])
+        found = means.posterior()
+        mean[batch], variance[batch], divergence[batch] = (
+            found.mean,
+            found.variance,
+            found.divergence,
+        )
+        weights[batch], evidence[batch] = means.refitted_weights(), _evidence(view, found)
 
     curvature = np.einsum("fj,fj->j", model.correlation @ moved, moved)
     length = np.full(view.n_features, damping)
@@ -97,10 +101,12 @@ def update_loadings(
         before, precision = was * old.mean[:, short] + old.slope[:, short], precision.copy()
         score[:, short] = before + length[short] * (score[:, short] - before)
         precision[:, short] = was + length[short] * (precision[:, short] - was)
-        for f in free:
-            found = normal_means(score[f, short], precision[f, short], view.grid, weights[f])
-            mean[f, short], variance[f, short] = found.mean, found.variance
-            divergence[f, short] = found.divergence
+        for batch in batches(free, len(short)):
+            at = np.ix_(batch, short)
+            means = NormalMeans(precision[at], view.grid, old.next_weights[batch])
+            means.observe(score[at])
+            found = means.posterior()
+            mean[at], variance[at], divergence[at] = found.mean, found.variance, found.divergence
 
     move = mean - old.mean
     intercept = old.intercept + length * model.intercept_step - np.sum(model.centre * move, axis=0)
@@ -118,7 +124,19 @@ def update_loadings(
     if view.likelihood.quadratic:
         total = total * dispersion.parameter / old.dispersion.parameter
     fields = mean, variance, slope, model.centre, precision, intercept, weights, dispersion
-    return Loadings(*fields, float(divergence.sum()), evidence), total
+    return Loadings(*fields, old.next_weights, float(divergence.sum()), evidence), total
+
+
+def _evidence(view: View, found: Shrunk) -> Array:
+    """What the bound would lose without each factor's loadings.
+
+    A noise variance would grow to take their place, which turns a loss g into N log(1 + g / N),
+    with N half the feature's entries. Else a chance correlation of two features would pass.
+    """
+    gain, half = found.log_bayes_factor, view.margins.count / 2
+    if view.likelihood.quadratic:
+        gain = np.minimum(gain, half * np.log1p(np.maximum(gain, 0) / half))
+    return gain.sum(axis=1)
 
 
 def _line_search(

@@ -43,8 +43,10 @@ def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loa
         array[..., columns] = values
     mean, variance, slope, centre, precision, intercept, parameter = arrays
     # More samples bring a finer grid, whose new and smallest variances share the weight of 0.
-    new = len(view.grid) - fitted.weights.shape[1] + 1
-    weights = np.hstack([np.repeat(fitted.weights[:, :1] / new, new, 1), fitted.weights[:, 1:]])
+    new = len(view.grid) - fitted.next_weights.shape[1] + 1
+    weights = np.hstack(
+        [np.repeat(fitted.next_weights[:, :1] / new, new, 1), fitted.next_weights[:, 1:]]
+    )
     weights = 0.99 * weights + 0.01 / weights.shape[1]  # No weight is ruled out in advance.
     dispersion = replace(fitted.dispersion, parameter=parameter)
     return Loadings(mean, variance, slope, centre, precision, intercept, weights, dispersion)

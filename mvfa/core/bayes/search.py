@@ -18,7 +18,8 @@ from mvfa.core.bayes.widening import widened_support
 
 SHARED_THROUGH_COVARIATES = 0.93
 """Individual factors that the same covariates drive also agree, but seldom as closely as this."""
-WIDENING_ROUNDS = 2
+ROUNDS = 2
+"""Of looking at the residuals. Later rounds change little, and each costs a fit."""
 
 Ranks = dict[tuple[int, ...], int]
 
@@ -81,16 +82,27 @@ def search(problem: Problem, views: Sequence[Alone], partial: bool, seed: int) -
         tried.append((state.structure.ranks, state.bound))
         return state
 
-    if len(views) == 1:
-        return Found(fitted(views[0].fit), tried)
-    dispersions = [view.fit.loadings[0].dispersion for view in views]
-    state = fitted(begin(problem, _first_columns(views, partial, seed), dispersions))
-    for _ in range(WIDENING_ROUNDS):
+    state = views[0].fit
+    if len(views) > 1:
+        dispersions = [view.fit.loadings[0].dispersion for view in views]
+        state = begin(problem, _first_columns(views, partial, seed), dispersions)
+    state, growing = fitted(state), np.ones(len(views), bool)
+    for _ in range(ROUNDS):
         support, now = widened_support(views, state), state.structure.support
         if not partial:
             support = np.where(support.all(axis=0), support, now)
         support = _within_limits(problem, state, support, views[0].max_rank)
-        if np.array_equal(support, now):
+        # A view that gains another's factor may have no more to gain.
+        added = [
+            view.missed_factors(state, k)
+            if growing[k] and (support[k] <= now[k]).all()
+            else view.matrix[:, :0]
+            for k, view in enumerate(views)
+        ]
+        counts = np.array([scores.shape[1] for scores in added])
+        if np.array_equal(support, now) and not counts.any():
             break
-        state = fitted(restructured(problem, state, support))
+        support = np.hstack([support, np.repeat(np.eye(len(views), dtype=bool), counts, axis=1)])
+        state = fitted(restructured(problem, state, support, np.hstack(added)))
+        growing &= (counts == 0) | (state.structure.support.sum(axis=1) > now.sum(axis=1))
     return Found(state, tried)

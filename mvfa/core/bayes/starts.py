@@ -9,12 +9,13 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes import components
 from mvfa.core.bayes.agreement import Residualiser
-from mvfa.core.bayes.ascent import Ascent, sweep
+from mvfa.core.bayes.ascent import START_VARIANCE, Ascent, restructured, sweep
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.state import Factors, Loadings, Structure
-from mvfa.core.bayes.views import View
+from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.likelihoods.protocol import Dispersion
+from mvfa.core.linalg import orthonormal_basis, unit_columns
 
 Column = tuple[tuple[int, ...], Array]
 """The views that a starting factor may load on, and its scores."""
@@ -25,6 +26,10 @@ ROUGH = 3e-4
 """The tolerance of a fit that only has to choose a structure, for each entry of the views."""
 ROUGH_STEPS = 10
 """Steps after which such a fit has dropped its useless factors, and moves on."""
+MOST_ADDED = 8
+"""The new factors that a view may get in one round."""
+DRIVEN_MARGIN = 2.0
+"""Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
 HANDFUL = 6
 """So few features cannot tell their factors from their noise, and stand for themselves."""
 DEPTH_VARIANCE = 0.25
@@ -50,7 +55,7 @@ def begin(
     for view, own, dispersion in zip(views, structure.own, dispersions, strict=True):
         zero = Loadings.zero(view, structure.depth[own])
         loadings.append(replace(zero, dispersion=dispersion or zero.dispersion))
-    variance = np.where(structure.depth, DEPTH_VARIANCE, 0.01)
+    variance = np.where(structure.depth, DEPTH_VARIANCE, START_VARIANCE)
     factors = Factors.at(np.column_stack(mean)[:, order], variance)
     return sweep(problem, structure, factors, loadings, first=True)
 
@@ -104,6 +109,39 @@ class Alone:
         """A start for the noise of a Gaussian view."""
         return Dispersion(1 / self.components.noise) if self.view.likelihood.quadratic else None
 
+    def residuals(self, state: State, k: int, residualiser: Residualiser) -> Array:
+        """What a state, whose view k this is, leaves of it; in columns of length 1."""
+        view, matrix = self.view, self.matrix
+        if view.likelihood.quadratic:  # A regression would take the gaps for zeros.
+            assert isinstance(view.entries, HeldEntries)
+            fitted = state.factors.mean[:, state.structure.own[k]] @ state.loadings[k].mean
+            matrix = matrix - fitted * ~np.isnan(view.entries.values)
+        return unit_columns(residualiser(matrix))
+
+    def missed_factors(self, state: State, k: int) -> Array:
+        """Starting scores for what stands out of the residuals, or of their fit to the covariates.
+
+        A weak factor is easily lost among spare ones in the first steps. And where views agree on a
+        direction only in part, the rest of it needs a factor of its own.
+        """
+        own, p = state.structure.own[k], self.view.n_features
+        residualiser = self.residualiser(state.factors.mean[:, own])
+        room, dof = (
+            min(self.limit - np.sum(~state.structure.depth[own]), MOST_ADDED),
+            residualiser.freedom,
+        )
+        if room < 1 or dof < 5:
+            return self.matrix[:, :0]
+        residuals = self.residuals(state, k, residualiser)
+        values, scores = components.leading(residuals, room)
+        scores = scores[:, np.sqrt(values * dof) > np.sqrt(dof) + np.sqrt(p)]
+        span = orthonormal_basis(residualiser(self.design.matrix))
+        if not scores.shape[1] and span.shape[1]:
+            values, driven = components.leading(span.T @ residuals, 1)
+            if np.sqrt(values[0] * dof) > np.sqrt(span.shape[1]) + np.sqrt(p) + DRIVEN_MARGIN:
+                scores = span @ driven
+        return components.varimax(scores, residuals) * np.sqrt(self.view.n_present)
+
     @cached_property
     def fit(self) -> State:
         """Start from sparse rotations of the components, prune, and do so again with the rest.
@@ -122,6 +160,9 @@ class Alone:
             dispersion = state.loadings[0].dispersion
             if scores.shape[1] < 2:
                 break
+        if (missed := self.missed_factors(state, 0)).size:
+            support = np.ones((1, len(state.structure.depth) + missed.shape[1]), bool)
+            state = settle(problem, restructured(problem, state, support, missed))
         return state
 
     @property

@@ -63,7 +63,7 @@ class Factors:
     scales: Array
 
     @classmethod
-    def at(cls, mean: Array, variance: Array | float = 0.01) -> "Factors":
+    def at(cls, mean: Array, variance: Array) -> "Factors":
         return cls(mean, np.eye(mean.shape[1]), np.broadcast_to(variance, mean.shape))
 
     @cached_property
@@ -105,9 +105,11 @@ class Loadings:
     precision: Array
     """What the data gave each loading in the last step; 0 before the first."""
     intercept: Array
-    weights: Array
-    """``(factor, grid)``: the mixture weights of the prior."""
+    next_weights: Array
+    """``(factor, grid)``: the mixture weights of the prior, refitted for the next step."""
     dispersion: Dispersion
+    weights: Array | None = None
+    """Those that this posterior is under. This and the rest are known only after a step."""
     divergence: float = 0.0
     log_bayes_factors: Array | None = None
 
@@ -133,7 +135,7 @@ class Loadings:
             return np.where(new, default, padded[factors])
 
         mean, variance, slope, centre, precision = map(rows, self.by_factor)
-        weights = rows(self.weights, 1 / self.weights.shape[1])
+        weights = rows(self.next_weights, 1 / self.next_weights.shape[1])
         return Loadings(
             mean, variance, slope, centre, precision, self.intercept, weights, self.dispersion
         )

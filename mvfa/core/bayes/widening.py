@@ -12,8 +12,7 @@ from mvfa._typing import Array
 from mvfa.core.bayes.agreement import Residualiser
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.starts import Alone
-from mvfa.core.bayes.views import HeldEntries
-from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.linalg import orthonormal_basis, unit_columns
 
 MARGIN = 4.0
 """How far a singular value of noise must exceed its edge, in the noise's standard deviations.
@@ -22,26 +21,13 @@ FALSE_ALARMS = 2e-3
 """The chance, for a whole fit, that some single feature passes its test by luck."""
 
 
-def _unit_columns(matrix: Array) -> Array:
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-100)
-
-
-def _residuals(alone: Alone, state: State, k: int, residualiser: Residualiser) -> Array:
-    view, matrix = alone.view, alone.matrix
-    if view.likelihood.quadratic:  # A regression would take the gaps for zeros.
-        assert isinstance(view.entries, HeldEntries)
-        fitted = state.factors.mean[:, state.structure.own[k]] @ state.loadings[k].mean
-        matrix = matrix - fitted * ~np.isnan(view.entries.values)
-    return _unit_columns(residualiser(matrix))
-
-
 def _in_many_features(scores: Array, residuals: Array, n_features: float, noise: float) -> Array:
     """The factors that make up a combination along which the residuals are too large.
 
     Noise of unit variance in p features has no singular value much above sqrt(p) + sqrt(m) on m
     directions. Each factor is tried by itself first, which has more power if it is the one.
     """
-    loadings = _unit_columns(scores).T @ residuals
+    loadings = unit_columns(scores).T @ residuals
     sizes = np.linalg.norm(loadings, axis=1) / noise
     found = sizes > np.sqrt(n_features) + 1 + MARGIN
     basis = orthonormal_basis(scores)
@@ -51,9 +37,7 @@ def _in_many_features(scores: Array, residuals: Array, n_features: float, noise:
     values, vectors = np.linalg.eigh(loadings @ loadings.T)
     if np.sqrt(values[-1]) / noise <= np.sqrt(n_features) + np.sqrt(basis.shape[1]) + MARGIN:
         return found
-    return (
-        np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ _unit_columns(scores)).argmax()
-    )
+    return np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ unit_columns(scores)).argmax()
 
 
 def _in_one_feature(scores: Array, residuals: Array, residualiser: Residualiser) -> Array:
@@ -64,7 +48,7 @@ def _in_one_feature(scores: Array, residuals: Array, residualiser: Residualiser)
     present, dof = residualiser.present, residualiser.freedom - 1
     normal = np.zeros_like(scores)
     normal[present] = special.ndtri((scores[present].argsort(0).argsort(0) + 0.5) / present.sum())
-    r = np.abs(_unit_columns(residualiser(normal)).T @ residuals).max(axis=1).clip(0, 1 - 1e-12)
+    r = np.abs(unit_columns(residualiser(normal)).T @ residuals).max(axis=1).clip(0, 1 - 1e-12)
     return 2 * special.stdtr(dof, -r * np.sqrt(dof / (1 - r**2))) * residuals.shape[1]
 
 
@@ -78,7 +62,7 @@ def widened_support(views: Sequence[Alone], state: State) -> Array:
         residualiser = alone.residualiser(mean[:, structure.own[k]], alone.design.matrix)
         if not len(others) or (dof := residualiser.freedom) < 5:
             continue
-        residuals = _residuals(alone, state, k, residualiser)
+        residuals = alone.residuals(state, k, residualiser)
         p_values = _in_one_feature(mean[:, others], residuals, residualiser)
         support[k, others] = p_values * n_tests < FALSE_ALARMS
 
