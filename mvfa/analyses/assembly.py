@@ -39,15 +39,15 @@ def beside_data(
     return [fitted.beside(view.source, view.order, offset) for fitted, view, offset in parts]
 
 
-def signs_of(layout: Layout, views: Sequence[ViewModel]) -> Array:
+def signs_of(layout: Layout, loadings: Sequence[Array]) -> Array:
     """Make each factor's largest loading positive; among near ties, the first one."""
     largest, signs = np.zeros(layout.n_factors), np.zeros(layout.n_factors)
-    for own, view in zip(layout.of_view, views, strict=True):
+    for own, matrix in zip(layout.of_view, loadings, strict=True):
         for column, j in enumerate(own):
-            largest[j] = max(largest[j], np.abs(view.loadings[:, column]).max())
-    for own, view in zip(layout.of_view, views, strict=True):
+            largest[j] = max(largest[j], np.abs(matrix[:, column]).max())
+    for own, matrix in zip(layout.of_view, loadings, strict=True):
         for column, j in enumerate(own):
-            near = np.flatnonzero(np.abs(view.loadings[:, column]) >= (1 - 1e-9) * largest[j])
+            near = np.flatnonzero(np.abs(matrix[:, column]) >= (1 - 1e-9) * largest[j])
             if len(near) and not signs[j]:
-                signs[j] = np.sign(view.loadings[near[0], column])
+                signs[j] = np.sign(matrix[near[0], column])
     return np.where(signs, signs, 1.0)

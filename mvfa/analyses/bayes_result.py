@@ -16,7 +16,7 @@ from mvfa.core.sample_model import Findings, agreement, detailed_samples
 from mvfa.engines.bayes_passes import explained_job
 from mvfa.engines.products import spread_out
 from mvfa.labels.blocks import with_empty_blocks
-from mvfa.results.model import DETAILED_SAMPLES, Anchors, Depth, Model, Training, ViewModel
+from mvfa.results.model import DETAILED_SAMPLES, Anchors, Depth, Model, Spread, Training, ViewModel
 
 INTERCEPT_STEPS = 5
 """Newton steps for an intercept that is already near, each of which is a pass."""
@@ -138,6 +138,19 @@ def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: A
             median=read.median_size,
             coordinate=None if given is None else given.name,
         )
+    spread = None
+    if not view.likelihood.quadratic:
+        # The corrections of depth have no variance, and so no centre to speak of.
+        parts = (
+            fitted.variance[rows].T / units.multiplier[mine] ** 2,
+            fitted.centre[rows].T * units.multiplier[mine],
+        )
+        doubt = 1 / (1 + spread_out(read.used, view.events))
+        uncertain = np.where(read.used, spread_out(read.used, fitted.intercept), mean)
+        spread = Spread(
+            *(by_feature(spread_out(read.used, x)) for x in parts),
+            *map(by_feature, (uncertain, read.intercept, doubt)),
+        )
     return replace(
         view_model(run.study, k, survey, spread_out(read.used, loadings), mean, read.used),
         likelihood=view.likelihood.name,
@@ -145,11 +158,12 @@ def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: A
         unit=by_feature(np.where(read.used, spread_out(read.used, view.unit), 1.0)),
         false_sign_rate=by_feature(rates),
         depth=depth,
+        spread=spread,
     )
 
 
-def _units(estimate: Estimate, shares: Array) -> _Units:
-    """Loadings of length 1, and each block in the order of the variance that it explains."""
+def _units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
+    """Loadings of length 1 whose largest is positive; a block in order of variance explained."""
     state, structure = estimate.state, estimate.state.structure
     layout = Layout((Block(*item) for item in structure.ranks.items()), len(structure.own))
     squares = np.zeros(len(structure.depth))
@@ -162,8 +176,14 @@ def _units(estimate: Estimate, shares: Array) -> _Units:
         own = structure.blocks[block.views]
         own = own[~structure.depth[own]]
         order.append(own[np.argsort(-shares[:, own].sum(axis=0), kind="stable")])
+    chosen, loadings = np.concatenate(order), []
+    for k, (view, own) in enumerate(zip(estimate.problem.views, layout.of_view, strict=True)):
+        matrix = state.loadings[k].mean[np.searchsorted(structure.own[k], chosen[own])] * view.unit
+        loadings.append(
+            run.study.views[k].by_feature(spread_out(run.reading.read[k].used, matrix.T))
+        )
     return _Units(
-        layout, np.concatenate(order), np.sqrt(squares[np.concatenate(order)]).clip(1e-100)
+        layout, chosen, np.sqrt(squares[chosen]).clip(1e-100) * signs_of(layout, loadings)
     )
 
 
@@ -203,12 +223,7 @@ def _uncertainty(estimate: Estimate) -> Array:
 def _model(run: BayesRun, estimate: Estimate, units: _Units, intercepts: list[Array]) -> Model:
     layout, study = units.layout, run.study
     views = [_view(run, estimate, k, units, intercept) for k, intercept in enumerate(intercepts)]
-    signs = signs_of(layout, views)
-    pairs = zip(views, layout.of_view, strict=True)
-    views = [replace(view, loadings=view.loadings * signs[own]) for view, own in pairs]
-    function, variance = _function(
-        run, estimate, replace(units, multiplier=units.multiplier * signs)
-    )
+    function, variance = _function(run, estimate, units)
     return Model(
         views=dict(zip(study.names, views, strict=True)),
         blocks=with_empty_blocks(layout.blocks, layout.n_views),
@@ -225,7 +240,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     """The factors are found once more, as `SIFAResult.transform` would find them."""
     study, reads, design = run.study, run.reading.read, run.study.design.matrix
     intercepts = [_intercept(estimate, k) for k in range(len(reads))]
-    units = _units(estimate, _shares(estimate, [1.0] * len(reads)))
+    units = _units(run, estimate, _shares(estimate, [1.0] * len(reads)))
     layout, model = units.layout, _model(run, estimate, units, intercepts)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
@@ -235,7 +250,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     run.runner.verify([view.source for view in study.views])
 
     # Only now are the views' shares known, which order the factors of a shared block.
-    final, moved = _units(estimate, shares), np.arange(layout.n_factors)
+    final, moved = _units(run, estimate, shares), np.arange(layout.n_factors)
     if not np.array_equal(final.order, units.order):
         moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
         model = _model(run, estimate, final, intercepts)

@@ -73,7 +73,7 @@ def assemble(study: Study, solution: Solution) -> tuple[Model, Training]:
     data, layout, parameters = reduction.data, found.layout, found.on(reduction.data)
     posterior, shares = posterior_and_shares(data, layout, parameters)
     lifted = lift_views(study, reduction, parameters)
-    signs = signs_of(layout, lifted)
+    signs = signs_of(layout, [view.loadings for view in lifted])
     dof = np.nan_to_num(found.function.dof, nan=layout.n_factors)
     views = {}
     for k, (view, own) in enumerate(zip(lifted, layout.of_view, strict=True)):

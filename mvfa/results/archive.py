@@ -12,12 +12,13 @@ from mvfa.core import regression
 from mvfa.core.blocks import Block
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame, avoiding
-from mvfa.results.model import Anchors, Depth, Model, Training, ViewModel, split_shares
+from mvfa.results.model import Anchors, Depth, Model, Spread, Training, ViewModel, split_shares
 from mvfa.results.rank_selection import RankSelection
 
 KIND = "fit"
 _BY_SAMPLE = ("factors", "factors_std", "factor_means")
 _BY_FEATURE = ("mean", "scale", "used")
+_SPREAD = {"intercept": "variational_intercept", "null": "null_intercept", "doubt": "null_weight"}
 
 
 def _group(frame: Frame, own: xr.Dataset, variables: dict[str, Any]) -> tuple[xr.Dataset, Any]:
@@ -88,6 +89,10 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         }.items():
             if values is not None:
                 by_feature[field] = (), values
+        if view.spread is not None:
+            by_feature["loading_variance"] = ("factor",), view.spread.variance
+            by_feature["loading_centre"] = ("factor",), view.spread.centre
+            by_feature |= {name: ((), getattr(view.spread, x)) for x, name in _SPREAD.items()}
         if view.false_sign_rate is not None:
             by_feature["false_sign_rate"] = ("factor",), view.false_sign_rate
         group, features = _group(view.features, own, by_feature)
@@ -135,6 +140,14 @@ def _unpack_view(group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
     flat = {field: None if x is None else x.ravel() for field, x in flat.items()}
     abundance, rates = flat.pop("abundance"), _optional(group, "false_sign_rate")
     loadings = group["loadings"].values.reshape(size, group.sizes["factor"])
+    spread = None
+    if "loading_variance" in group.data_vars:
+        parts = (
+            group[f"loading_{x}"].values.reshape(loadings.shape) for x in ("variance", "centre")
+        )
+        spread = Spread(
+            next(parts), next(parts), *(group[x].values.ravel() for x in _SPREAD.values())
+        )
     return ViewModel(
         features=_frame(group, note["features"]),
         loadings=np.where(np.isnan(flat["mean"])[:, None], 0.0, loadings),
@@ -145,11 +158,12 @@ def _unpack_view(group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
         false_sign_rate=None if rates is None else rates.reshape(loadings.shape),
         likelihood=note.get("likelihood", "gaussian"),
         depth=Depth(abundance, **note["depth"]) if note.get("depth") else None,
+        spread=spread,
         **flat,
     )
 
 
-def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
+def unpack(archive: io.Archive) -> tuple[Model, Spread, Training, RankSelection | None]:
     """Version 1 lacks every field that is optional here, and was always maximum likelihood."""
     root, metadata = archive.root, archive.metadata
     pairs = zip(archive.views.items(), metadata["views"], strict=True)

@@ -52,6 +52,28 @@ class Depth(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False)
+class Spread(_ReadOnly):
+    """The uncertainty of a view's loadings, which under a link changes the expected value.
+
+    The predictor is N(intercept + loadings u, variance'(u - centre)^2), feature by feature.
+    """
+
+    variance: Array
+    centre: Array
+    intercept: Array
+    null: Array
+    """The intercept of the model without factors."""
+    doubt: Array
+    """The weight of that model in a prediction. After k entries above 0, the next is unlike them
+    all with a chance of 1 / (k + 1); and loadings learned from a few events would rule it out."""
+
+    def weights(self) -> Array:
+        """W such that [u^2, u, 1] @ W' is the variance of the predictor."""
+        shifted = self.variance * self.centre
+        return np.column_stack([self.variance, -2 * shifted, np.sum(shifted * self.centre, axis=1)])
+
+
+@dataclass(frozen=True, eq=False)
 class Anchors(_ReadOnly):
     """Some training samples, from which to learn how the other views predict an absent one."""
 
@@ -85,6 +107,7 @@ class ViewModel(_ReadOnly):
     unit: Array | None = None
     """The standard deviation that the Bayesian estimator gave each feature."""
     depth: Depth | None = None
+    spread: Spread | None = None
 
     @property
     def kind(self) -> Likelihood:

@@ -190,17 +190,16 @@ def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.D
         if "alone0" in findings and not present.all():
             scores = predicted_scores(model, k, found.design, findings, scores)
         offset = findings["offsets"][:, k] * present
+        std = findings["factors_std"][:, model.layout.of_view[k]] if shrink else None
         if name not in found.views:
-            filled[name] = fitted_view(view, scores, found.samples, shrink, with_mean=True)
+            filled[name] = fitted_view(view, scores, found.samples, shrink, True, std=std)
             continue
         array, positions = found.views[name]
         if array.dtype.kind != "f":
             continue
-        weights = view.weights(shrink, with_mean=True)[positions]
-        weights[positions < 0] = np.nan
         known = densified(array.data)
         chunks = getattr(known, "chunks", None)
-        guess = expected_values(view, scores, weights, offset, chunks, known.dtype)
+        guess = expected_values(view, scores, positions, shrink, offset, std, chunks, known.dtype)
         values = np.where(np.isnan(known), guess, known)
         complete = array.variable.copy(deep=False, data=values)
         filled[names[name]] = complete.drop_encoding().transpose(*ds[names[name]].dims)

@@ -99,16 +99,20 @@ def fitted_view(
     shrink: bool,
     with_mean: bool,
     offset: Array | None = None,
+    std: Array | None = None,
 ) -> xr.DataArray:
     """Expected values ``with_mean``; otherwise deviations, which are on the link scale."""
     features = view.features
-    weights = view.weights(shrink, with_mean).reshape(*features.shape, -1)
     shape, chunks = (len(scores), *features.shape), None
     if view.chunked or 8 * len(scores) * len(view.mean) > LAZY_BYTES:
         chunks = _even_chunks(shape)
     if with_mean:
-        values = expected_values(view, scores, weights, offset, chunks, np.dtype(float))
+        positions = np.arange(len(view.mean)).reshape(features.shape)
+        values = expected_values(
+            view, scores, positions, shrink, offset, std, chunks, np.dtype(float)
+        )
     else:
+        weights = view.weights(shrink, with_mean).reshape(*features.shape, -1)
         values = fitted_values(scores, weights, chunks, np.dtype(float))
     array = samples.beside(features, values)
     order = list(features.dims)
@@ -117,16 +121,48 @@ def fitted_view(
 
 
 def expected_values(
-    view: ViewModel, scores: Array, weights: Array, offset: Array | None, chunks: Any, dtype: Any
+    view: ViewModel,
+    scores: Array,
+    positions: Array,
+    shrink: bool,
+    offset: Array | None,
+    std: Array | None,
+    chunks: Any,
+    dtype: Any,
 ) -> Any:
-    """`fitted_values` through the view's link, at the log size factors ``offset``."""
-    if view.depth is not None and offset is not None:
-        scores = np.column_stack([offset, scores])
-        weights = np.concatenate([np.ones_like(weights[..., :1]), weights], axis=-1)
-    predictor = fitted_values(scores, weights, chunks, dtype)
-    if view.kind.quadratic:
-        return predictor
-    return view.kind.mean(predictor) if chunks is None else predictor.map_blocks(view.kind.mean)
+    """The features at ``positions``, or NaN at -1, for samples with log size factors ``offset``.
+
+    Given the factors' ``std``, the link is averaged over their uncertainty and the loadings'.
+    """
+    weights, spread = view.weights(shrink, with_mean=True), view.spread if std is not None else None
+    if spread is not None:
+        weights[:, -1] = np.where(np.isnan(view.mean), np.nan, spread.intercept)
+    offset = np.zeros(len(scores)) if offset is None or view.depth is None else offset
+
+    def predictor(scores: Array, weights: Array) -> Any:
+        if view.depth is not None:
+            scores, weights = np.column_stack([offset, scores]), np.insert(weights, 0, 1.0, axis=1)
+        weights = weights[positions]
+        weights[positions < 0] = np.nan
+        return fitted_values(scores, weights, chunks, dtype)
+
+    def mean(*arguments: Any) -> Any:
+        if chunks is None or view.kind.quadratic:
+            return view.kind.mean(*arguments)
+        return arguments[0].map_blocks(view.kind.mean, *arguments[1:], dtype=dtype)
+
+    if spread is None or std is None:
+        return mean(predictor(scores, weights))
+    # Var[u'v] = Var[u]'E[v^2] + Var[v]'(u - centre)^2
+    second = np.hstack([view.loadings**2 + spread.variance, spread.weights()])
+    variance = fitted_values(
+        np.hstack([std**2, scores**2, scores]), second[positions], chunks, dtype
+    )
+    fitted, null = (
+        mean(predictor(scores, weights), variance),
+        mean(predictor(scores[:, :0], spread.null[:, None])),
+    )
+    return fitted + spread.doubt[positions].astype(dtype) * (null - fitted)
 
 
 def _even_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -26,7 +26,8 @@ class Problem:
 
     @property
     def n_entries(self) -> int:
-        return sum(view.n_entries for view in self.views)
+        """Those that tolerances count; see `View.events`."""
+        return int(sum(view.events.sum() for view in self.views))
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,9 @@ class Alone:
         first rotation has split among the spare ones.
         """
         problem = Problem([self.view], self.design)
-        scores = self.components.scores[:, : min(2 * self.components.rank + 2, self.limit)]
+        # Linearised counts have spare components already, from what is not linear in them.
+        spare = self.components.rank if self.view.likelihood.quadratic else 0
+        scores = self.components.scores[:, : min(self.components.rank + spare + 2, self.limit)]
         dispersion = self.dispersion
         for _ in range(2):
             columns = [((0,), column) for column in components.varimax(scores, self.matrix).T]

@@ -129,6 +129,17 @@ class View:
         return int(self.margins.count.sum())
 
     @cached_property
+    def events(self) -> Array:
+        """For each feature, the entries that say much: not the zeros of counts, or a usual call."""
+        margins = self.margins
+        if self.likelihood.has_depth:
+            return np.bincount(
+                margins.tally[:, 0].astype(int), margins.tally[:, 2], self.n_features
+            )
+        share = 1.0 if self.likelihood.quadratic else np.minimum(margins.mean, 1 - margins.mean)
+        return margins.count * share
+
+    @cached_property
     def uneven(self) -> bool:
         """Whether the weights differ so much that a step must be measured against the entries."""
         least = min(

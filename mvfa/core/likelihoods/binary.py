@@ -55,8 +55,9 @@ class Binary:
     def normaliser(self, values: Array, parameter: Array) -> Array:
         return np.zeros(values.shape)
 
-    def mean(self, predictor: Array) -> Array:
-        return special.expit(predictor)
+    def mean(self, predictor: Array, variance: Array | float = 0.0) -> Array:
+        """MacKay's approximation, which is exact for the probit curve of the same slope."""
+        return special.expit(predictor / (1 + np.pi / 8 * variance) ** 0.5)
 
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
         return -2 * np.log(np.maximum(np.where(values > 0, mean, 1 - mean), 1e-16))

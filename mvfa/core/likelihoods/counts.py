@@ -13,6 +13,8 @@ THETA_RANGE = (1e-3, 1e3)
 """At the upper end counts are Poisson for all purposes, and float32 still resolves 1 - p."""
 LEAST_PRIOR_VARIANCE = 0.25
 """Of log theta. Without it the point estimates and their prior would shrink each other to one."""
+LARGEST_VARIANCE = 6.0
+"""Of a log mean. Beyond it, the lognormal mean lies in a tail that no data have supported."""
 LARGEST_LOG_MEAN = 60.0
 """Keeps an expected count finite, in float32 too, for factors far outside the fitted ones."""
 
@@ -113,8 +115,9 @@ class Counts:
         result[positive] = _log_binomial(values[positive].astype(float), theta)
         return result
 
-    def mean(self, predictor: Array) -> Array:
-        return np.exp(np.minimum(predictor, LARGEST_LOG_MEAN))
+    def mean(self, predictor: Array, variance: Array | float = 0.0) -> Array:
+        spread = np.minimum(variance, LARGEST_VARIANCE, dtype=predictor.dtype)
+        return np.exp(np.minimum(predictor + spread / 2, LARGEST_LOG_MEAN))
 
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
         """Poisson's, which is the limit of a large theta, if no parameter is given."""

@@ -123,7 +123,7 @@ class Gaussian:
     def normaliser(self, values: Array, parameter: Array) -> Array:
         return np.broadcast_to(np.log(parameter / (2 * np.pi)) / 2, values.shape)
 
-    def mean(self, predictor: Array) -> Array:
+    def mean(self, predictor: Array, variance: Array | float = 0.0) -> Array:
         return predictor
 
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:

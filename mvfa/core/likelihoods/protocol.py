@@ -100,8 +100,8 @@ class Likelihood(Protocol):
     def normaliser(self, values: Array, parameter: Array) -> Array:
         """What `expand` leaves out of each entry's log-likelihood, at a known parameter."""
 
-    def mean(self, predictor: Array) -> Array:
-        """The expected value: the inverse of the link."""
+    def mean(self, predictor: Array, variance: Array | float = 0.0) -> Array:
+        """The expected value, for a predictor that is normal with the given variance."""
 
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
         """Each entry's deviance from an expected value; without ``parameter``, for any model."""
