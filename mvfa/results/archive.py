@@ -163,7 +163,7 @@ def _unpack_view(group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
     )
 
 
-def unpack(archive: io.Archive) -> tuple[Model, Spread, Training, RankSelection | None]:
+def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
     """Version 1 lacks every field that is optional here, and was always maximum likelihood."""
     root, metadata = archive.root, archive.metadata
     pairs = zip(archive.views.items(), metadata["views"], strict=True)
