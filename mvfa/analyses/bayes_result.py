@@ -255,10 +255,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
         moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
         model = _model(run, estimate, final, intercepts)
     shares, variance = shares[:, final.order], model.factor_variance
-    alone = [
-        found[f"alone{k}"][:, np.searchsorted(own, moved[own])]
-        for k, own in enumerate(layout.of_view)
-    ]
+    turns = [1.0 * (own[:, None] == moved[own]) for own in layout.of_view]
     factors_std = found["factors_std"][:, moved]
     training = Training(
         samples=study.samples,
@@ -278,4 +275,4 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
         agreement=agreement(found, layout)[moved],
         offsets=None if all(x is None for x in offsets) else found["offsets"] * found["present"],
     )
-    return replace(model, anchors=Anchors(design[detailed], tuple(alone))), training
+    return replace(model, anchors=Anchors.of(design, detailed, found, turns)), training

@@ -2,24 +2,39 @@
 
 The search for the loadings needs a whole design. With means in the gaps, the factors of those
 samples would all stray from f(x) together, which looks like a shared factor. So the gaps are drawn
-given the views' principal components. The draws then give way to the exact mixture.
+given the views' principal components. The draws then give way to the exact mixture, under which a
+linear f is fitted again. Any other f is fitted again to draws from its own posterior.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from sklearn.isotonic import isotonic_regression
 from sklearn.utils.extmath import randomized_svd
 
 from mvfa._typing import Array
 from mvfa.analyses.assembly import beside_data
 from mvfa.analyses.study import Study
-from mvfa.core.covariate_distribution import MOST_ROWS, CovariateDistribution, evenly, patterns
+from mvfa.core.bayes.factor_prior import Design, prior_from_sums
+from mvfa.core.covariate_distribution import (
+    MOST_ROWS,
+    CovariateDistribution,
+    evenly,
+    patterns,
+    stratified_choice,
+)
+from mvfa.core.gap_steps import Moments, redraw, refit
 from mvfa.core.likelihoods import Likelihood
+from mvfa.core.linalg import gram_factor
+from mvfa.core.regression.basis import BasisFunction
+from mvfa.core.sample_model import Findings, kept_evidence
 from mvfa.core.unknown_covariates import Unknown
 from mvfa.engines.parts import part_job
 from mvfa.engines.runner import Runner
 from mvfa.results.model import Model, Training
 
+REDRAWS = 2
+"""Under a covariate model that is not linear. The first draws know nothing of a curve."""
 MOST_COMPONENTS = 30
 MOST_FEATURES = 2000
 MOST_ENTRIES = 2**24
@@ -63,32 +78,77 @@ def draw_gaps(study: Study, runner: Runner) -> None:
         conditional = distribution.conditional(pattern)
         for some in conditional.slabs(own):
             candidates, weights = conditional.candidates(joined[some])
-            # Stratified draws: each is from its own distribution, and together they are even.
-            levels = (generator.permutation(len(some)) + generator.random()) / len(some)
-            chosen = np.sum(weights.cumsum(axis=1)[:, :-1] < levels[:, None], axis=1)
-            drawn = candidates[np.arange(len(some)), chosen]
-            donors = generator.permutation(levels) * len(conditional.residuals)
-            drawn[:, conditional.continuous] += conditional.residuals[donors.astype(int)]
+            drawn = candidates[np.arange(len(some)), stratified_choice(weights, generator)]
+            even = np.full((1, len(conditional.residuals)), 1 / len(conditional.residuals))
+            donors = stratified_choice(np.broadcast_to(even, (len(some), even.size)), generator)
+            drawn[:, conditional.continuous] += conditional.residuals[donors]
             filled[rows[some]] = drawn[:, : design.shape[1]]
     study.use_design(filled)
+
+
+def _infer(
+    study: Study, runner: Runner, model: Model, training: Training, keep_evidence: bool
+) -> tuple[Findings, Unknown]:
+    """The findings of all samples, and the covariates of those that have gaps."""
+    design, mask, offsets = study.design.matrix, study.design.unknown, training.offsets
+    assert mask is not None
+    distribution = CovariateDistribution(design, mask, model.coding.positions)
+    unknown = Unknown(design, mask, distribution, model.function, keep_evidence)
+    views = beside_data(study, [*model.views.values()], None if offsets is None else [*offsets.T])
+    means = model.function(np.where(mask, distribution.centre, design))
+    found = model.infer(views, means, runner, unknown=unknown)
+    return found, unknown.take(np.flatnonzero(mask.any(axis=1)))
+
+
+def redrawn(study: Study, runner: Runner, model: Model, training: Training) -> Array:
+    """The design with its gaps drawn from their posterior under a fit."""
+    found, unknown = _infer(study, runner, model, training, keep_evidence=True)
+    assert study.design.unknown is not None
+    design, generator = study.design.matrix.copy(order="K"), np.random.default_rng(study.seed)
+    drawn = redraw(unknown, kept_evidence(found), model.factor_variance, generator)
+    design[study.design.unknown.any(axis=1)] = drawn
+    return design
+
+
+def _refitted(study: Study, runner: Runner, model: Model, training: Training) -> Model:
+    """A linear f and the factors' variances, without the chance and the bias of the draws."""
+    found, unknown = _infer(study, runner, model, training, keep_evidence=True)
+    term = np.unique(model.coding.columns.terms, return_inverse=True)[1]
+
+    def regression(gram: Array, cross: Array, squares: Array, n: int) -> tuple[Array, Array]:
+        if study.estimation == "bayes":
+            design, depth = Design(gram_factor(gram), term), np.zeros(len(squares), bool)
+            prior = prior_from_sums(design, cross.T, squares, n, depth)
+            return prior.coefficients.T, prior.variance
+        slopes = np.linalg.lstsq(gram, cross, 1e-12)[0]
+        return slopes, (squares - np.sum(slopes * cross, axis=0)) / n
+
+    assert isinstance(model.function, BasisFunction) and study.design.unknown is not None
+    whole = ~study.design.unknown.any(axis=1)
+    basis = model.function.basis(training.design[whole])
+    others = Moments.of(basis, training.factors[whole], training.factors_std[whole])
+    evidence = kept_evidence(found)
+    function, variance = refit(unknown, evidence, model.factor_variance, others, regression)
+    for block in model.layout.slices if study.estimation == "ml" else ():
+        variance[block] = isotonic_regression(variance[block], increasing=False)  # Its convention.
+    return replace(model, function=function, factor_variance=variance)
 
 
 def integrate_gaps(
     study: Study, runner: Runner, model: Model, training: Training
 ) -> tuple[Model, Training]:
     """The result with the unknown covariates integrated out, as `transform` would do it."""
-    design, mask = study.design.matrix, study.design.unknown
-    if mask is None:
+    if study.design.unknown is None:
         return model, training
-    distribution = CovariateDistribution(design, mask, model.coding.positions)
-    unknown = Unknown(design, mask, distribution, model.function)
-    offsets = training.offsets
-    views = beside_data(study, [*model.views.values()], None if offsets is None else [*offsets.T])
-    found = model.infer(views, model.function(design), runner, unknown=unknown)
+    if study.linear and model.layout.n_factors:
+        model = _refitted(study, runner, model, training)
+    found, _ = _infer(study, runner, model, training, keep_evidence=False)
+    if (anchors := model.anchors) is not None:
+        model = replace(model, anchors=replace(anchors, design=found["design"][anchors.rows]))
     return model, replace(
         training,
         design=found["design"],
-        unknown=mask,
+        unknown=study.design.unknown,
         factors=found["factors"],
         factors_std=found["factors_std"],
         factor_means=found["means"],

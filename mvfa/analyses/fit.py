@@ -23,7 +23,7 @@ from mvfa.core.sample_model import agreement, detailed_samples
 from mvfa.engines.products import check_scattered_memory
 from mvfa.engines.reduction import Reduction
 from mvfa.labels.blocks import with_empty_blocks
-from mvfa.results.model import DETAILED_SAMPLES, Model, Training, ViewModel, split_shares
+from mvfa.results.model import DETAILED_SAMPLES, Anchors, Model, Training, ViewModel, split_shares
 from mvfa.results.rank_selection import RankSelection
 
 
@@ -127,7 +127,8 @@ def assemble(study: Study, solution: Solution) -> tuple[Model, Training]:
         factor_shares=split_shares(model, seen["factors"], shares),
         agreement=agreement(seen, layout),
     )
-    return model, training
+    turns = [np.diag(signs[own] ** (not reduction.pooled)) for own in layout.of_view]
+    return replace(model, anchors=Anchors.of(training.design, detailed, seen, turns)), training
 
 
 def lift_views(study: Study, reduction: Reduction, parameters: Parameters) -> list[ViewModel]:

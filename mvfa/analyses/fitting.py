@@ -14,7 +14,7 @@ from mvfa.analyses import bayes_result
 from mvfa.analyses import fit as ml
 from mvfa.analyses.checks import check_converged
 from mvfa.analyses.choice import Plan, check_equal_noise, plan
-from mvfa.analyses.covariate_gaps import integrate_gaps
+from mvfa.analyses.covariate_gaps import REDRAWS, integrate_gaps, redrawn
 from mvfa.analyses.group_shares import with_group_shares
 from mvfa.analyses.options import Options
 from mvfa.core.bayes.estimate import Estimate
@@ -42,6 +42,12 @@ def fit(
 
 def carry_out(planned: Plan) -> SIFAResult:
     """Fit with the estimator that the plan has chosen."""
+    study = planned.study
+    for _round in range(0 if study.design.unknown is None or study.linear else REDRAWS):
+        with fitted(replace(planned, noise_unchecked=False)) as (result, _):
+            study.use_design(redrawn(study, planned.runner, result._model, result._training))
+        if planned.bayes is not None:
+            del planned.bayes.estimator  # It was made for the last draws; the views stay read.
     with fitted(planned) as (result, _):
         return result
 

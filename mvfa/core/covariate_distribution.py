@@ -45,6 +45,12 @@ def patterns(marks: Array) -> Iterator[tuple[Array, Array]]:
             yield marks[own[0]], own
 
 
+def stratified_choice(weights: Array, generator: np.random.Generator) -> Array:
+    """A column for each row, drawn by its weights, such that together the draws are even."""
+    levels = (generator.permutation(len(weights)) + generator.random()) / len(weights)
+    return np.sum(weights.cumsum(axis=1)[:, :-1] < levels[:, None], axis=1)
+
+
 def ridge(predictors: Array, targets: Array) -> tuple[Array, Array]:
     """For centred columns: coefficients, and each row's prediction when it is left out.
 
@@ -68,18 +74,23 @@ def ridge(predictors: Array, targets: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Discrete:
-    """A variable's ``values``, whose log-odds are linear in the standardised design."""
+    """A variable's ``values``, whose log-odds are linear in a regression's prediction of it."""
 
     columns: Array
     values: Array
     frequency: Array
     slopes: Array
+    level: Array
+    discriminant: Array
     intercept: Array
     doubt: float
     """The weight of the plain frequencies, so that no value is ever ruled out."""
 
     def probabilities(self, standardised: Array) -> Array:
-        found = softmax(standardised @ self.slopes + self.intercept, axis=-1)
+        return self.given_prediction(standardised @ self.slopes + self.level)
+
+    def given_prediction(self, predicted: Array) -> Array:
+        found = softmax(predicted @ self.discriminant + self.intercept, axis=-1)
         return (1 - self.doubt) * found + self.doubt * self.frequency
 
 
@@ -167,7 +178,7 @@ class CovariateDistribution:
     def _discrete(self, columns: Array, values: Array, frequency: Array, given: Array) -> _Discrete:
         """Linear discriminant analysis of the regression's left-out predictions."""
         rows, slopes, level, predicted = self._regress(columns, given)
-        weights, intercept = np.zeros((len(slopes), len(values))), np.log(frequency)
+        turned, intercept = np.zeros((len(columns), len(values))), np.log(frequency)
         if slopes.any():
             _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
             axes = axes[sizes > 1e-6 * sizes[0]].T
@@ -182,11 +193,23 @@ class CovariateDistribution:
             within = scores - member @ means
             covariance = within.T @ within / max(len(rows) - len(values), 1)
             covariance += 1e-4 * np.mean(scores**2) * np.eye(len(covariance))
-            turned = np.linalg.solve(covariance, means.T)
-            weights = slopes @ axes @ turned
-            intercept = intercept + (level - self.centre[columns]) @ axes @ turned
-            intercept -= np.sum(means.T * turned, axis=0) / 2
-        return _Discrete(columns, values, frequency, weights, intercept, 1 / (len(rows) + 1))
+            turned = axes @ np.linalg.solve(covariance, means.T)
+            intercept -= np.sum((means @ axes.T / 2 + self.centre[columns]).T * turned, axis=0)
+        return _Discrete(
+            columns, values, frequency, slopes, level, turned, intercept, 1 / (len(rows) + 1)
+        )
+
+    def left_out(self, unknown: Array) -> Array:
+        """The design with the columns that ``unknown`` marks as the other rows predict them."""
+        design = np.where(unknown, self.centre, self.design)
+        for columns, listed in zip(self.variables, self.values, strict=True):
+            if unknown[columns[0]]:
+                rows, _, _, predicted = self._regress(columns, ~unknown)
+                if listed is not None:
+                    variable = self._discrete(columns, *listed, ~unknown)
+                    predicted = variable.given_prediction(predicted) @ variable.values
+                design[np.ix_(rows, columns)] = predicted
+        return design
 
     def conditional(self, unknown: Array) -> Conditional:
         """``unknown`` marks columns."""

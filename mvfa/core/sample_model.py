@@ -11,7 +11,7 @@ from mvfa.core.blocks import Layout
 from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale
 from mvfa.core.posterior import Evidence, Posterior, Projection
-from mvfa.core.unknown_covariates import Integrated, Unknown
+from mvfa.core.unknown_covariates import Integrated, Unknown, some_of
 
 Findings: TypeAlias = dict[str, Array]
 """Arrays with one row for each sample, or for each that was asked for in detail.
@@ -19,6 +19,7 @@ Findings: TypeAlias = dict[str, Array]
 ``factors`` and ``factors_std``; ``log_likelihood``, one number; ``present``, by view. On request,
 ``cautious`` factors; and in detail, for each view k, its factors as it sees them ``alone{k}``
 (NaN if it is absent), and as the ``others{k}`` do (NaN if they are, or do not share them).
+``information{k}`` adds up, along its first axis, to the view's precision over those samples.
 With unknown covariates, the expected ``design`` and ``means``.
 """
 
@@ -60,6 +61,11 @@ class SampleModel:
         }
         if isinstance(posterior, Integrated):
             found |= {"design": posterior.design, "means": posterior.means}
+        if unknown is not None and unknown.keep_evidence:
+            own = some_of(evidence, np.flatnonzero(unknown.mask.any(axis=1)))
+            singly = len(own.precision) == len(own.scores)
+            precision = own.precision[own.groups.index] if singly else own.precision
+            found |= {"scores": own.scores, "precision": precision, "group": own.groups.index}
         if self.uncertainty is not None:
             # The loadings were fitted to these samples' noise too. Their own variances add to
             # the precision, as they do in the variational fit, and undo that.
@@ -79,10 +85,12 @@ class SampleModel:
         scores = np.zeros(precisions.shape[:3])
         for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
             found[f"alone{k}"] = alone = np.full((len(rows), len(own)), np.nan)
+            found[f"information{k}"] = np.zeros((1, len(own), len(own)))
             if view is None or not (seen := view.present[rows]).any():
                 continue
             unit, at = deviation[own], own[np.isin(own, shared)]
             gram = view.gram[rows[seen]] if view.gram.ndim == 3 else view.gram[None]
+            found[f"information{k}"] += gram.mean(axis=0) * seen.sum() / self.noise[k]
             covariance = np.linalg.inv(
                 gram * np.outer(unit, unit) / self.noise[k] + np.eye(len(own))
             )
@@ -99,6 +107,15 @@ class SampleModel:
             found[f"others{k}"] = others = np.full((len(rows), len(own)), np.nan)
             others[:, np.isin(own, shared)] = mean[:, own[np.isin(own, shared)]]
         return found
+
+
+def kept_evidence(found: Findings) -> Evidence:
+    """See `Unknown.keep_evidence`. Findings that came slab by slab have a matrix a sample."""
+    scores, precision = found["scores"], found["precision"]
+    if len(precision) == len(scores):
+        return Evidence(scores, precision, 0.0, Groups.singletons(np.ones(len(scores))))
+    _, first, count = np.unique(found["group"], return_index=True, return_counts=True)
+    return Evidence(scores, precision, 0.0, Groups(found["group"], first, count))
 
 
 def _times(matrices: Array, rows: Array) -> Array:

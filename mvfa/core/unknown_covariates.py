@@ -4,8 +4,8 @@ Each candidate x_c for a sample's covariates gives a component N(f(x_c), Sigma +
 the unknown ones are discrete; otherwise it spreads each candidate over the room to its neighbours.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -20,11 +20,12 @@ from mvfa.core.covariate_distribution import (
 )
 from mvfa.core.data import Groups
 from mvfa.core.posterior import Evidence, Posterior
-from mvfa.core.regression.protocol import Function
 
 LEAST_BANDWIDTH = 0.15
 """In standard deviations: it bridges the sparse tails of one variable, and blurs a curve little."""
 MOST_CANDIDATES = 1024
+
+Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,8 @@ class Weighed:
     """Given the component at the prior's mean."""
     offsets: Array
     """``(sample, candidate, factor)``: d = f(x_c) less that mean."""
+    turned: Array
+    """Omega d."""
     weights: Array
     log_likelihood: float
 
@@ -127,11 +130,13 @@ class Weighed:
         q, means = len(mixture.columns), mixture.means
         posterior = Posterior.given(evidence, means, covariance + mixture.covariance[q:, q:])
         offsets = mixture.points[..., q:] - means[:, None]
-        slopes = posterior.gradient[:, None] - _each(posterior, offsets, posterior.information) / 2
+        information, index = posterior.information, evidence.groups.index
+        turned = offsets @ (information if len(information) == 1 else information[index])
+        slopes = posterior.gradient[:, None] - turned / 2
         logs = np.log(np.maximum(mixture.weights, 1e-300)) + np.sum(offsets * slopes, axis=2)
         totals = logsumexp(logs, axis=1, keepdims=True)
         total = posterior.log_likelihood + float(np.sum(totals))
-        return cls(mixture, posterior, offsets, np.exp(logs - totals), total)
+        return cls(mixture, posterior, offsets, turned, np.exp(logs - totals), total)
 
     def average(self, values: Array) -> Array:
         return np.einsum("ic,icf->if", self.weights, values)
@@ -139,20 +144,14 @@ class Weighed:
     @property
     def factors(self) -> Array:
         """E[u | y, c], which moves by (I - Sigma Omega) d."""
-        moves = _each(self.posterior, self.offsets, self.posterior.damping)
+        moves = self.offsets - self.turned @ self.posterior.covariance
         return self.posterior.factors[:, None] + moves
 
     @property
     def points(self) -> Array:
         """E[(x, f) | y, c]: within a component it moves by Cov[(x, f), f] (g - Omega d)."""
-        posterior, mixture = self.posterior, self.mixture
-        slopes = posterior.gradient[:, None] - _each(posterior, self.offsets, posterior.information)
+        slopes, mixture = self.posterior.gradient[:, None] - self.turned, self.mixture
         return mixture.points + slopes @ mixture.covariance[len(mixture.columns) :]
-
-
-def _each(posterior: Posterior, rows: Array, matrices: Array) -> Array:
-    """``(sample, candidate, factor)`` rows times the matrix of each sample's group."""
-    return rows @ (matrices if len(matrices) == 1 else matrices[posterior.evidence.groups.index])
 
 
 @dataclass(frozen=True)
@@ -163,9 +162,11 @@ class Unknown:
     mask: Array
     distribution: CovariateDistribution
     function: Function
+    keep_evidence: bool = False
+    """Whether a pass is to return what the views say of the samples that lack anything."""
 
     def take(self, rows: Array | slice) -> "Unknown":
-        return Unknown(self.design[rows], self.mask[rows], self.distribution, self.function)
+        return replace(self, design=self.design[rows], mask=self.mask[rows])
 
     def mixtures(self, n_factors: int) -> Iterator[tuple[Array, Mixture]]:
         """Slabs of the samples that lack anything, with their priors."""
@@ -176,13 +177,16 @@ class Unknown:
             for some in conditional.slabs(rows, width):
                 yield some, smoother.mixture(np.where(pattern, 0.0, self.design[some]))
 
+    def weighed(self, evidence: Evidence, covariance: Array) -> Iterator[tuple[Array, Weighed]]:
+        for rows, mixture in self.mixtures(len(covariance)):
+            yield rows, Weighed.given(mixture, some_of(evidence, rows), covariance)
+
     def integrate(self, plain: Posterior) -> Integrated:
         """``plain`` is right for the samples that lack nothing, and stays as it is for them."""
         factors, deviations = plain.factors.copy(), plain.factors_std
         design, means, total = self.design.copy(), plain.means.copy(), plain.log_likelihood
-        for rows, mixture in self.mixtures(len(plain.covariance)):
-            evidence = some_of(plain.evidence, rows)
-            weighed = Weighed.given(mixture, evidence, plain.covariance)
+        for rows, weighed in self.weighed(plain.evidence, plain.covariance):
+            mixture, evidence = weighed.mixture, weighed.posterior.evidence
             total += weighed.log_likelihood
             total -= Posterior.given(evidence, plain.means[rows], plain.covariance).log_likelihood
             components = weighed.factors

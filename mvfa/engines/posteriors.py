@@ -14,6 +14,7 @@ from mvfa.core.sample_model import Findings, SampleModel
 from mvfa.core.unknown_covariates import Unknown
 from mvfa.engines.graph import Job, Partials, Piece, concatenated
 from mvfa.engines.products import FittedView, first_projections, project_views
+from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import check_domain, gaps_in
 from mvfa.engines.tiling import slices
@@ -120,6 +121,9 @@ def infer_samples(
         operands = {"means": means, "offsets": offsets}
         operands |= {} if detailed is None else {"detailed": detailed}
         if unknown is not None:
+            if unknown.keep_evidence:
+                size = 32 * unknown.mask.any(axis=1).sum() * model.layout.n_factors**2
+                check_memory(int(size), "Inferring the unknown covariates", "Use fewer samples.")
             kernel = partial(kernel, unknown=unknown.take(slice(0)))
             operands |= {"design": unknown.design, "mask": unknown.mask}
         sources = tuple(view.source for view in given.values())

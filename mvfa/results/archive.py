@@ -63,6 +63,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         "group_share": (("fitted_group", "view", "factor"), training.group_shares),
         "agreement": (("factor", "view"), training.agreement),
         "loading_uncertainty": ("factor", model.uncertainty),
+        "total_variance": ("factor", None if training.unknown is None else model.total_variance),
     }
     own = own.assign({name: x for name, x in optional.items() if x[1] is not None})
     if model.function.coefficients is not None:
@@ -107,8 +108,14 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         scores = {
             f"scores_{k}": (("anchor", f"factor_{k}"), x) for k, x in enumerate(anchors.scores)
         }
+        for k, x in enumerate(anchors.precisions):
+            scores[f"precision_{k}"] = (f"factor_{k}", f"other_factor_{k}"), x
         parts["anchors"] = xr.Dataset(
-            {"design": (("anchor", "covariate"), anchors.design), **scores}
+            {
+                "design": (("anchor", "covariate"), anchors.design),
+                "row": ("anchor", anchors.rows),
+                **scores,
+            }
         )
     if selection is not None:
         parts["rank_selection"] = selection._table
@@ -175,7 +182,9 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
     variance, anchors = root["factor_variance"].values, None
     if (part := archive.parts.get("anchors")) is not None:
         scores = tuple(part[f"scores_{k}"].values for k in range(len(views)))
-        anchors = Anchors(part["design"].values, scores)
+        precisions = tuple(part[f"precision_{k}"].values for k in range(len(views)))
+        anchors = Anchors(part["design"].values, scores, part["row"].values, precisions)
+    total = _optional(root, "total_variance")
     model = Model(
         views=views,
         blocks=tuple(Block(tuple(item["views"]), item["rank"]) for item in metadata["blocks"]),
@@ -183,7 +192,7 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         noise_variance=root["noise_variance"].values,
         function=regression.restore(metadata["function"], arrays),
         coding=Coding.restore(metadata["coding"]),
-        total_variance=variance + stored["factor_means"].var(axis=0),
+        total_variance=variance + stored["factor_means"].var(axis=0) if total is None else total,
         uncertainty=_optional(root, "loading_uncertainty"),
         anchors=anchors,
     )

@@ -1,15 +1,32 @@
-"""A covariate predicted from the views: its posterior, when it is taken for unknown."""
+"""A covariate predicted from the views: its posterior when it is unknown, calibrated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.core.calibration import Influence, best_blend, left_out, tempered
+from mvfa.core.covariate_distribution import CovariateDistribution, evenly, patterns
+from mvfa.core.data import Groups
+from mvfa.core.linalg import diagonal_scale, symmetric_power
+from mvfa.core.posterior import Evidence, Posterior, Projection
+from mvfa.core.sample_model import kept_evidence
+from mvfa.core.unknown_covariates import some_of
 from mvfa.labels.coding import Variable
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import Frame
-from mvfa.results.model import Model, Training
-from mvfa.results.new_samples import infer
+from mvfa.results.model import Anchors, Model, Training
+from mvfa.results.new_samples import Inference, infer
+
+LEAST_ANCHORS = 12
+TUNING_ANCHORS = 500
+"""Plenty to tune two numbers on."""
+VIEW_WEIGHT = 4.0
+"""In standard deviations of a covariate. A view has many factors, and none may drown in it."""
 
 
 def predict(
@@ -27,8 +44,89 @@ def predict(
             "separate terms."
         )
     found = infer(model, training, ds, covariates, hidden=term)
-    values = found.design[:, [owner == term for owner in coding.columns.terms]]
+    wanted = np.array([owner == term for owner in coding.columns.terms], bool)
+    values = found.design[:, wanted]
+    if model.anchors is not None and values.size and model.layout.n_factors:
+        evidence = kept_evidence(found.findings)
+        for views, rows in patterns(found.findings["present"]):
+            calibrated = _calibrated(model, training, found, evidence, wanted, views, rows)
+            values[rows] = values[rows] if calibrated is None else calibrated
     return _labelled(values, variables, found.samples).rename(term)
+
+
+def _anchors_evidence(model: Model, anchors: Anchors, rows: Array, views: Array) -> Evidence:
+    """What some views say of some anchors: scores = (Delta + 1 / total variance) alone."""
+    layout, projections = model.layout, list[Projection | None]()
+    for k, own in enumerate(layout.of_view):
+        alone, gram = anchors.scores[k][rows], anchors.precisions[k]
+        prior = np.diag(diagonal_scale(np.diag(model.total_variance))[own] ** -2)
+        present = np.isfinite(alone).all(axis=1) & views[k]
+        scores = np.where(present[:, None], alone, 0.0) @ (gram + prior)
+        projections.append(Projection(scores, gram, 0.0, present, 0.0))
+    groups = Groups.by_pattern([x.present for x in projections if x], np.ones(len(rows)))
+    return Evidence.combine(projections, np.ones(layout.n_views), layout, groups)
+
+
+def _predictors(model: Model, scores: Sequence[Array], views: Array) -> Array:
+    """The scores of some views, each as large as the signal in its standardised features."""
+    parts = []
+    for k, view in compress(enumerate(model.views.values()), views):
+        loadings = view.loadings[view.used]
+        if view.unit is not None:
+            loadings = loadings / view.unit[view.used, None]
+        else:
+            signal = np.mean(loadings**2 @ model.total_variance[model.layout.of_view[k]])
+            loadings = loadings / np.sqrt(signal + model.noise_variance[k])
+        parts.append(scores[k] @ symmetric_power(loadings.T @ loadings / len(loadings), 0.5))
+    return VIEW_WEIGHT * np.hstack(parts)
+
+
+def _calibrated(
+    model: Model,
+    training: Training,
+    found: Inference,
+    evidence: Evidence,
+    wanted: Array,
+    views: Array,
+    rows: Array,
+) -> Array | None:
+    """The ``wanted`` columns of ``rows``, which have ``views``; None if few anchors have them."""
+    anchors, unknown, variance = model.anchors, found.unknown, model.factor_variance
+    assert anchors is not None and unknown is not None
+    usable = np.isfinite(np.hstack([*compress(anchors.scores, views)])).all(axis=1)
+    usable &= unknown.distribution.known[anchors.rows][:, wanted].all(axis=1)
+    if usable.sum() < LEAST_ANCHORS:
+        return None
+    columns, design = np.flatnonzero(wanted), anchors.design[usable]
+    known = np.hstack([design, _predictors(model, [x[usable] for x in anchors.scores], views)])
+    # A covariate that was inferred from the views is no predictor of its own.
+    gaps = ~unknown.distribution.known[anchors.rows[usable]]
+    extra = [(0, 0), (0, known.shape[1] - len(wanted))]
+    ridge = CovariateDistribution(known, np.pad(gaps, extra), model.coding.positions, columns[0])
+
+    some = evenly(np.arange(len(design)), TUNING_ANCHORS)
+    at = np.flatnonzero(usable)[some]
+    seen = _anchors_evidence(model, anchors, at, np.ones_like(views))
+    posterior = Posterior.given(seen, model.function(design[some]), np.diag(variance))
+    weights = np.diagonal(posterior.information, axis1=1, axis2=2)[seen.groups.index]
+    residuals = posterior.gradient / np.where(weights > 1e-8 * weights.max(axis=0), weights, np.inf)
+    by_model = left_out(
+        replace(unknown, design=design[some], mask=gaps[some] | wanted),
+        _anchors_evidence(model, anchors, at, views),
+        variance,
+        Influence.of(training.design, residuals, model.function.dof),
+        columns,
+    )
+    by_ridge = ridge.left_out(np.pad(wanted, extra[1]))[np.ix_(some, columns)]
+    categorical = model.coding.columns.indicator[columns[0]]
+    power, share = best_blend(by_model, by_ridge, design[np.ix_(some, columns)], categorical)
+
+    unknown = unknown.take(rows)
+    (by_model,) = tempered(unknown, some_of(evidence, rows), variance, np.array([power]), columns)
+    alone = [found.findings[f"alone{k}"][rows] for k in range(len(views))]
+    new = np.hstack([unknown.design, _predictors(model, alone, views)])
+    by_ridge = ridge.expected(new, np.pad(unknown.mask, extra))[:, columns]
+    return (1 - share) * by_model + share * by_ridge
 
 
 def _labelled(values: Array, variables: list[Variable], samples: Frame) -> xr.DataArray:

@@ -75,11 +75,25 @@ class Spread(_ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class Anchors(_ReadOnly):
-    """Some training samples, from which to learn how the other views predict an absent one."""
+    """Some training samples, from which to learn how views predict another view or a covariate."""
 
     design: Array
     scores: tuple[Array, ...]
     """Each view's factors as it sees them alone; NaN where it is absent."""
+    rows: Array
+    """Their positions among the training samples."""
+    precisions: tuple[Array, ...]
+    """What each view tells of its factors, V' N^-1 V, on average over the anchors that have it."""
+
+    @classmethod
+    def of(cls, design: Array, marks: Array, found: Findings, turns: list[Array]) -> "Anchors":
+        """From the detailed findings; ``turns`` take each view's factors to their final order."""
+        scores, precisions = [], []
+        for k, turn in enumerate(turns):
+            scores.append(found[f"alone{k}"] @ turn)
+            count = max(np.isfinite(scores[k]).all(axis=1).sum(), 1)
+            precisions.append(turn.T @ found[f"information{k}"].sum(axis=0) @ turn / count)
+        return cls(design[marks], tuple(scores), np.flatnonzero(marks), tuple(precisions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +183,9 @@ class Model(_ReadOnly):
     total_variance: Array
     """Of each factor in the training samples, with the covariates' part."""
     uncertainty: Array | None = None
-    """See `SampleModel.uncertainty`. This and ``anchors`` come from the Bayesian estimator."""
+    """See `SampleModel.uncertainty`. It comes from the Bayesian estimator."""
     anchors: Anchors | None = None
+    """None if it came from a version 1 archive."""
 
     @cached_property
     def layout(self) -> Layout:

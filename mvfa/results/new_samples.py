@@ -36,6 +36,7 @@ class Inference:
     findings: Findings
     views: dict[str, tuple[xr.DataArray, Array]]
     """The views that were given, and the fitted position of each of their features."""
+    unknown: Unknown | None
 
 
 def infer(
@@ -48,7 +49,7 @@ def infer(
 ) -> Inference:
     """``imputing`` asks for all that the best prediction of gaps and absent views needs.
 
-    The term ``hidden`` counts as unknown.
+    The term ``hidden`` counts as unknown, and asks for all that its prediction needs.
     """
     sample_dim = training.options["sample_dim"]
     check_samples(ds, sample_dim)
@@ -83,7 +84,7 @@ def infer(
         warn(f"The views {absent} are treated as missing, and {listing(strangers)} is ignored.")
     samples = Frame.of(ds, (sample_dim,), scalars=True)
     fitted: list[FittedView | None] = [None] * len(model.views)
-    imputing &= model.anchors is not None
+    imputing &= model.uncertainty is not None
     with Progress("auto", "SIFA") as bar, naming_culprits(list(sources.values()), samples):
         runner = Runner(bar)
         for k, name in enumerate(model.views):
@@ -91,9 +92,10 @@ def infer(
                 source, at = sources[name].source, views[name][1].ravel()[sources[name].order]
                 offset = _offset(model, training, k, ds, source, at, runner)
                 fitted[k] = model.views[name].beside(source, at, offset)
-        detailed = np.ones(len(means), bool) if imputing and len(model.views) > 1 else None
+        in_detail = hidden is not None or (imputing and len(model.views) > 1)
+        detailed = np.ones(len(means), bool) if in_detail else None
         findings = model.infer(fitted, means, runner, detailed, imputing, unknown)
-    return Inference(samples, findings.get("design", design), findings, views)
+    return Inference(samples, findings.get("design", design), findings, views, unknown)
 
 
 def _covariates(
@@ -117,7 +119,7 @@ def _covariates(
     first = int(wanted.argmax()) if wanted.any() else -1
     distribution = CovariateDistribution(training.design, training.unknown, coding.positions, first)
     design = np.where(mask, distribution.centre, design)
-    return design, Unknown(design, mask, distribution, model.function)
+    return design, Unknown(design, mask, distribution, model.function, hidden is not None)
 
 
 def predict(model: Model, training: Training, covariates: Covariates, shrink: bool) -> xr.Dataset:

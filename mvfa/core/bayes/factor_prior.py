@@ -99,6 +99,13 @@ def fit_prior(
         coefficients = np.zeros((n_factors, design.term.size))
         return FactorPrior(squares / n, coefficients, empty, empty, np.zeros(n_factors))
     cross = factors.mean.T @ design.matrix * ~depth[:, None]
+    return prior_from_sums(design, cross, squares, n, depth, ratios)
+
+
+def prior_from_sums(
+    design: Design, cross: Array, squares: Array, n: int, depth: Array, ratios: Array | None = None
+) -> FactorPrior:
+    """`fit_prior` from E[u'X] and E[u'u]. Of the design's matrix only X'X matters."""
 
     def given(ratios: Array) -> tuple[list[Array], Array]:
         ratios = np.clip(ratios * ~depth[:, None], *np.divide(RATIO_RANGE, n))
@@ -110,7 +117,7 @@ def fit_prior(
 
     fresh = ratios is None
     best, loss = given(
-        np.full((n_factors, len(design.member)), 10 / n) if ratios is None else ratios
+        np.full((len(squares), len(design.member)), 10 / n) if ratios is None else ratios
     )
     for _ in range(6 if fresh else 1):
         # MacKay's fixed point: ratio = |b|^2 / (sigma^2 dof). It is kept where it is better.

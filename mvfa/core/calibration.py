@@ -1,0 +1,112 @@
+"""A covariate's prediction, calibrated on training samples that are left out in turn.
+
+The model's own posterior is too sure of itself on real data: f was fitted to few samples, and
+factors that it takes for independent repeat each other's evidence. So its likelihood is raised to a
+power below 1, and it is averaged with a ridge regression on the views' scores, which assumes no
+independence. The power and the average are those that best predict the samples left out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.posterior import Evidence
+from mvfa.core.unknown_covariates import Unknown, some_of
+
+POWERS = 0.7 ** np.arange(10)
+SHARES = np.linspace(0, 1, 11)
+"""Of the ridge regression in the average."""
+N_FOLDS = 10
+LEAST_GAIN = 2.0
+"""In log-likelihood, one for each number that is tuned; below it the posterior stays as it is."""
+
+
+def tempered(
+    unknown: Unknown, evidence: Evidence, variance: Array, powers: Array, columns: Array
+) -> Array:
+    """``(power, sample, column)``: posterior means, with the likelihood of x raised to each power.
+
+    That divides the covariance of the views' estimate of f(x), Sigma + Delta^-1, by the power.
+    """
+    found = np.empty((len(powers), len(unknown.design), len(columns)))
+    for means, power in zip(found, powers, strict=True):
+        weak = replace(
+            evidence, scores=evidence.scores * power, precision=evidence.precision * power
+        )
+        for rows, weighed in unknown.weighed(weak, np.diag(variance / power)):
+            means[rows] = weighed.average(weighed.points)[
+                :, weighed.mixture.columns.searchsorted(columns)
+            ]
+    return found
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How far some training samples have pulled f towards themselves."""
+
+    centre: Array
+    scale: Array
+    gram: Array
+    """Of z = (1, standardised x), over all training samples."""
+    residuals: Array
+    """``(sample, factor)``: what the views say of a factor, less f(x)."""
+    freedom: Array
+    """``(factor,)``: the share of a least-squares fit that f has taken, after its shrinkage."""
+
+    @classmethod
+    def of(cls, training: Array, residuals: Array, dof: Array) -> "Influence":
+        centre, scale = training.mean(axis=0), training.std(axis=0)
+        freedom = np.minimum(np.nan_to_num(dof / training.shape[1], nan=1.0), 1)
+        bare = cls(centre, np.where(scale > 0, scale, np.inf), np.empty(0), residuals, freedom)
+        return replace(bare, gram=bare._z(training).T @ bare._z(training))
+
+    def _z(self, design: Array) -> Array:
+        return np.column_stack([np.ones(len(design)), (design - self.centre) / self.scale])
+
+    def without(self, unknown: Unknown, rows: Array) -> Callable[[Array], Array]:
+        """f without some samples. Least squares loses (Z'Z - Z_r'Z_r)^-1 Z_r' e_r."""
+        z = self._z(unknown.design[rows])
+        change = np.linalg.lstsq(self.gram - z.T @ z, z.T @ self.residuals[rows], 1e-10)[0]
+        change[1:] *= self.freedom
+        return lambda design: unknown.function(design) - self._z(design) @ change
+
+
+def left_out(
+    unknown: Unknown, evidence: Evidence, variance: Array, influence: Influence, columns: Array
+) -> Array:
+    """`tempered` at all `POWERS`, for training samples, each by an f that has not seen its fold."""
+    n = len(unknown.design)
+    found = np.empty((len(POWERS), n, len(columns)))
+    for fold in range(min(N_FOLDS, n)):
+        rows = np.arange(fold, n, N_FOLDS)
+        own = replace(unknown.take(rows), function=influence.without(unknown, rows))
+        found[:, rows] = tempered(own, some_of(evidence, rows), variance, POWERS, columns)
+    return found
+
+
+def _loss(predicted: Array, truth: Array, categorical: bool) -> Array:
+    """Minus the log-likelihood of the truth, summed over the last two axes."""
+    n = len(truth)
+    if not categorical:
+        unit = np.where(np.ptp(truth, axis=0) > 0, truth.std(axis=0), np.inf)
+        return n / 2 * np.log(np.sum(((predicted - truth) / unit) ** 2, axis=(-2, -1)) + 1e-12)
+    chances, labels = (
+        np.concatenate([1 - x.sum(-1, keepdims=True), x], -1) for x in (predicted, truth)
+    )
+    # Platt's targets: m of a level that are all right only show an error rate near 1 / (m + 2).
+    doubt = 1 / (labels @ labels.sum(axis=0) + 2)[:, None]
+    labels = labels * (1 - doubt) + (1 - labels) * doubt / truth.shape[1]
+    return -np.sum(labels * np.log(np.maximum(chances, 1e-12)), axis=(-2, -1))
+
+
+def best_blend(model: Array, ridge: Array, truth: Array, categorical: bool) -> tuple[float, float]:
+    """The power, and the ridge's share, from predictions of samples that were left out."""
+    losses = np.array([_loss((1 - s) * model + s * ridge, truth, categorical) for s in SHARES])
+    if losses[0, 0] - losses.min() < LEAST_GAIN:
+        return 1.0, 0.0
+    # Averaged by their likelihood, as the best pair is often barely better than distant ones.
+    weights = np.exp(losses.min() - losses)
+    weights /= weights.sum()
+    return float(np.exp(weights.sum(axis=0) @ np.log(POWERS))), float(weights.sum(axis=1) @ SHARES)
