@@ -1,5 +1,5 @@
 from benchmarks.report import main
-from benchmarks.studies import calibration, real_data, simulations
+from benchmarks.studies import calibration, real_data, simulations, unknown_covariates
 
 CASES = {
     "table1": simulations.table_1,
@@ -13,6 +13,10 @@ CASES = {
     "lasso": calibration.lasso,
     "test": calibration.test_size,
     "coverage": calibration.coverage,
+    "subtypes": unknown_covariates.subtypes,
+    "predict-covariate": unknown_covariates.predictions,
+    "hidden-covariate": unknown_covariates.hidden_covariate,
+    "cost-of-gaps": unknown_covariates.cost_of_gaps,
 }
 
 if __name__ == "__main__":
