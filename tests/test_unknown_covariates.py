@@ -1,6 +1,7 @@
 """Covariates that are unknown, against an explicit mixture of dense normal distributions."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,12 @@ from sklearn.neighbors import KNeighborsRegressor
 from toy import chunked, with_gaps
 
 import mvfa
+from mvfa._progress import Progress
+from mvfa.analyses.choice import plan
+from mvfa.analyses.options import Options
+from mvfa.core.calibration import tempered
 from mvfa.core.covariate_distribution import CovariateDistribution
+from mvfa.core.sample_model import kept_evidence
 from mvfa.results import new_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Covariates are unknown")
@@ -195,6 +201,39 @@ def test_every_covariate_model_takes_gaps(model):
     assert np.isfinite(fit.covariate_effects()["share"]).all()
 
 
+@pytest.mark.parametrize("term", ["g", "x"])
+def test_the_coefficients_are_at_the_maximum_of_the_mixtures_likelihood(term):
+    """With draws alone, the slopes of the log-likelihood would be about 1 in standard errors."""
+    ds = hide(draw(300, sizes=(30, 30))[0], term, slice(120))
+    fit = ds.sifa.fit(term, ranks=RANKS)
+    model = fit._model
+    errors = np.sqrt(model.factor_variance / 300), model.factor_variance * np.sqrt(2 / 300)
+
+    def score(weights=0.0, variance=0.0):
+        function = replace(model.function, weights=model.function.weights + weights * errors[0])
+        variance = model.factor_variance + variance * errors[1]
+        return replace(
+            fit, _model=replace(model, function=function, factor_variance=variance)
+        ).score(ds)
+
+    for step in 0.1 * np.eye(3):
+        assert abs(score(weights=step) - score(weights=-step)) / 0.2 < 0.15
+        assert abs(score(variance=step) - score(variance=-step)) / 0.2 < 0.25
+
+
+def test_gaps_do_not_flatten_a_curve():
+    ds = draw(200, strength=2, curve=np.square)[0]
+    options = {"ranks": RANKS, "covariate_model": "spline"}
+    fit, whole = (data.sifa.fit("x", **options) for data in (hide(ds, "x", slice(50)), ds))
+    assert fit.factor_variance.sum() < 1.4 * whole.factor_variance.sum()
+
+
+def test_what_tests_see_of_a_gap_owes_nothing_to_the_views():
+    ds = hide(draw(strength=2)[0], "x", slice(50))
+    matrix = plan(ds, "x", RANKS, Options(), Progress(False, "")).study.design.matrix
+    np.testing.assert_allclose(matrix[:50], ds["x"].mean())
+
+
 def test_chunks_do_not_change_a_fit_with_gaps():
     holed = hide(draw()[0], "x", slice(30))
     fits = [data.sifa.fit(["g", "x"], ranks=RANKS) for data in (holed, chunked(holed, 40, 4))]
@@ -231,6 +270,47 @@ def test_a_prediction_ignores_the_term_and_survives_an_archive(tmp_path):
     np.testing.assert_array_equal(opened.transform(ds), fit.transform(ds))
     with pytest.raises(ValueError, match="Unknown covariate 'y'; choose from 'g', 'x'"):
         fit.predict_covariate(new, "y")
+
+
+def test_a_prediction_is_near_the_posterior_where_the_model_holds():
+    ds, new = draw(1500, curve=np.zeros_like)[0], draw(60, 1, curve=np.zeros_like)[0]
+    fit = ds.sifa.fit("g", ranks=RANKS)
+    prior = [np.mean(ds["g"].values == level) for level in LEVELS]
+    exact = dense(fit, new, np.eye(3)[:, 1:], prior)[0]
+    assert np.abs(fit.predict_covariate(new, "g") - exact).mean() < 0.015
+
+
+def test_a_label_that_drives_nothing_is_not_predicted_with_confidence():
+    ds, new = draw(60, sizes=(40, 40))[0], draw(200, 1, sizes=(40, 40))[0]
+    fit = ds.assign_coords(label=("sample", list("uvwx") * 15)).sifa.fit("label", ranks=(2, 8, 8))
+    raw = np.clip(findings(fit, new)["design"], 1e-12, 1)
+    # The log loss on labels that are drawn evenly; it cannot be below log 4.
+    excess = [-np.log(4 * p).mean() for p in (raw, fit.predict_covariate(new, "label").values)]
+    assert excess[0] > 0.6
+    assert excess[1] < 0.3
+
+
+def test_a_power_weakens_the_likelihood_and_not_the_prior():
+    ds, new = draw()[0], draw(10, 1)[0]
+    fit = ds.sifa.fit("g", ranks=RANKS)
+    prior = np.array([np.mean(ds["g"].values == level) for level in LEVELS])
+    exact = dense(fit, new, np.eye(3)[:, 1:], prior)[0]
+    found = new_samples.infer(fit._model, fit._training, new, None, hidden="g")
+    evidence, variance = kept_evidence(found.findings), fit.factor_variance.values
+    (chances,) = tempered(found.unknown, evidence, variance, np.array([0.5]), np.arange(2))
+    np.testing.assert_allclose(chances, softmax(np.log(exact * prior) / 2, axis=1)[:, 1:])
+
+
+def test_dates_and_single_levels_are_predicted_in_their_own_kind():
+    ds = draw(strength=2)[0]
+    days = (100 * ds["x"].values).astype("timedelta64[D]")
+    ds = ds.assign_coords(
+        day=("sample", np.datetime64("2020-01-01") + days), one=("sample", ["u"] * 150)
+    )
+    with pytest.warns(UserWarning, match="constant"):
+        fit = ds.sifa.fit(["g", "day", "one"], ranks=RANKS)
+    assert np.abs(fit.predict_covariate(ds, "day") - ds["day"]).mean() < np.timedelta64(30, "D")
+    np.testing.assert_array_equal(fit.predict_covariate(ds, "one"), np.ones((150, 1)))
 
 
 @pytest.mark.parametrize("name", ["linear", "spline"])

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from mvfa._typing import Array
 from mvfa.core.posterior import Evidence
@@ -19,8 +20,8 @@ POWERS = 0.7 ** np.arange(10)
 SHARES = np.linspace(0, 1, 11)
 """Of the ridge regression in the average."""
 N_FOLDS = 10
-LEAST_GAIN = 2.0
-"""In log-likelihood, one for each number that is tuned; below it the posterior stays as it is."""
+LEAST_CHANCE = 1e-12
+"""The baseline's probability is 1 less the others, so below this it is rounding error."""
 
 
 def tempered(
@@ -86,27 +87,35 @@ def left_out(
     return found
 
 
+def _all_levels(indicators: Array) -> Array:
+    """With the baseline's column first."""
+    return np.concatenate([1 - indicators.sum(axis=-1, keepdims=True), indicators], axis=-1)
+
+
+def blend(model: Array, ridge: Array, share: float, categorical: bool) -> Array:
+    """The weighted mean of two predictions; for probabilities, that of their logarithms."""
+    if not categorical:
+        return (1 - share) * model + share * ridge
+    logs = [np.log(np.maximum(_all_levels(x), LEAST_CHANCE)) for x in (model, ridge)]
+    return softmax((1 - share) * logs[0] + share * logs[1], axis=-1)[..., 1:]
+
+
 def _loss(predicted: Array, truth: Array, categorical: bool) -> Array:
     """Minus the log-likelihood of the truth, summed over the last two axes."""
-    n = len(truth)
-    if not categorical:
-        unit = np.where(np.ptp(truth, axis=0) > 0, truth.std(axis=0), np.inf)
-        return n / 2 * np.log(np.sum(((predicted - truth) / unit) ** 2, axis=(-2, -1)) + 1e-12)
-    chances, labels = (
-        np.concatenate([1 - x.sum(-1, keepdims=True), x], -1) for x in (predicted, truth)
-    )
-    # Platt's targets: m of a level that are all right only show an error rate near 1 / (m + 2).
-    doubt = 1 / (labels @ labels.sum(axis=0) + 2)[:, None]
-    labels = labels * (1 - doubt) + (1 - labels) * doubt / truth.shape[1]
-    return -np.sum(labels * np.log(np.maximum(chances, 1e-12)), axis=(-2, -1))
+    if categorical:
+        logs = np.log(np.maximum(_all_levels(predicted), LEAST_CHANCE))
+        return -np.sum(_all_levels(truth) * logs, axis=(-2, -1))
+    unit = np.where(np.ptp(truth, axis=0) > 0, truth.std(axis=0), np.inf)
+    squares = np.sum(((predicted - truth) / unit) ** 2, axis=(-2, -1))
+    return len(truth) / 2 * np.log(squares + 1e-12)
 
 
 def best_blend(model: Array, ridge: Array, truth: Array, categorical: bool) -> tuple[float, float]:
-    """The power, and the ridge's share, from predictions of samples that were left out."""
-    losses = np.array([_loss((1 - s) * model + s * ridge, truth, categorical) for s in SHARES])
-    if losses[0, 0] - losses.min() < LEAST_GAIN:
-        return 1.0, 0.0
-    # Averaged by their likelihood, as the best pair is often barely better than distant ones.
-    weights = np.exp(losses.min() - losses)
-    weights /= weights.sum()
+    """The power, and the ridge's share, from predictions of samples that were left out.
+
+    They are posterior means over the grid, as the best pair is often barely better than distant
+    ones; where no sample is misjudged, it would be the boldest.
+    """
+    losses = [_loss(blend(model, ridge, s, categorical), truth, categorical) for s in SHARES]
+    weights = softmax(-np.array(losses))
     return float(np.exp(weights.sum(axis=0) @ np.log(POWERS))), float(weights.sum(axis=1) @ SHARES)

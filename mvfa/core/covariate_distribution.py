@@ -19,6 +19,8 @@ MOST_VALUES = 4
 """Numbers with no more distinct values, such as 0/1 or a genotype's dose, are discrete."""
 MOST_COMBINATIONS = 64
 """Discrete variables that would bring more are treated as continuous, save for the first."""
+MOST_VARIABLES = 50
+"""With more, as with genotypes, none predicts another: each gap would need its own regression."""
 MOST_DONORS = 128
 """The residuals that stand for a continuous distribution."""
 PENALTIES = np.logspace(-6, 1, 15)
@@ -158,17 +160,31 @@ class CovariateDistribution:
             few = len(columns) > 1 or len(values) <= MOST_VALUES
             values = values.reshape(len(counts), -1)[counts > 0]
             self.values.append((values, counts[counts > 0] / len(seen)) if few else None)
+        self._predicts = np.ones(design.shape[1], bool)
+        if len(self.variables) > MOST_VARIABLES:
+            self._predicts[np.concatenate(self.variables)] = False
         self._conditionals: dict[bytes, Conditional] = {}
+        self._regressions: dict[tuple[bytes, bytes], tuple[Array, Array, Array, Array]] = {}
 
     def _regress(self, columns: Array, given: Array) -> tuple[Array, Array, Array, Array]:
         """The rows used, slopes, the intercept, and left-out predictions of ``columns``."""
+        if self._predicts.all():
+            return self._regression(columns, given)
+        given = given & self._predicts  # Many patterns then have the same predictors.
+        if (key := (columns.tobytes(), given.tobytes())) not in self._regressions:
+            self._regressions[key] = self._regression(columns, given)
+        return self._regressions[key]
+
+    def _regression(self, columns: Array, given: Array) -> tuple[Array, Array, Array, Array]:
         rows = evenly(np.flatnonzero(self.known[:, columns[0]]), 3 * MOST_ROWS)
         # A predictor's own gaps stand at its mean, which blurs it; they are avoided if they can be.
         whole = rows[self.known[rows][:, given].all(axis=1)]
         rows = evenly(whole if 3 * len(whole) >= len(rows) else rows, MOST_ROWS)
         x = np.where(self.known[rows] & given, (self.design[rows] - self.centre) / self.scale, 0)
         y, unit = self.design[np.ix_(rows, columns)], self.scale[columns]
-        slopes, predicted = ridge(x - x.mean(axis=0), (y - y.mean(axis=0)) / unit)
+        slopes = np.zeros((len(given), len(columns)))
+        centred = (x - x.mean(axis=0))[:, given]
+        slopes[given], predicted = ridge(centred, (y - y.mean(axis=0)) / unit)
         unit, level = np.where(np.isinf(unit), 0, unit), y.mean(axis=0)
         if not slopes.any():
             level = self.centre[columns]

@@ -53,16 +53,18 @@ def _maximum(moments: Moments, regression: Regression) -> tuple[Array, Array, Ar
 
 
 def _expected(
-    unknown: Unknown, function: BasisFunction, evidence: Evidence, variance: Array
-) -> tuple[list[Moments], float]:
-    """The E-step over both x and u, and the log-likelihood but for a constant."""
-    parts, total, basis = [], 0.0, function.basis
+    unknown: Unknown, function: BasisFunction, evidence: Evidence, variance: Array, others: Moments
+) -> tuple[Moments, float]:
+    """``others`` plus the E-step over both x and u; and the log-likelihood but for a constant."""
+    basis, total = function.basis, 0.0
+    gram, cross, squares = others.gram.copy(), others.cross.copy(), others.squares.copy()
+    designs, means, deviations = unknown.design.copy(), *np.empty((2, *evidence.scores.shape))
     for rows, weighed in replace(unknown, function=function).weighed(evidence, np.diag(variance)):
         columns, posterior = weighed.mixture.columns, weighed.posterior
         x, u = weighed.points[..., : len(columns)], weighed.factors
         design, factors = unknown.design[rows], weighed.average(u)
         design[:, columns] = weighed.average(x)
-        part = Moments.of(basis(design), factors, posterior.factors_std)
+        designs[rows], means[rows], deviations[rows] = design, factors, posterior.factors_std
         # The covariances between the components, and then those within them.
         root, information = np.sqrt(weighed.weights)[..., None], posterior.total_information
         dx = ((x - design[:, None, columns]) * root).reshape(-1, len(columns))
@@ -71,11 +73,11 @@ def _expected(
         xx_within = len(rows) * xx - xf @ information @ xf.T
         xu_within = len(rows) * xf - xf @ information @ posterior.covariance
         scale, at = basis.scale[columns, None], columns + 1
-        part.gram[np.ix_(at, at)] += (dx.T @ dx + xx_within) / scale / scale.T
-        part.cross[at] += (dx.T @ du + xu_within) / scale
-        parts.append(replace(part, squares=part.squares + np.sum(du**2, axis=0)))
+        gram[np.ix_(at, at)] += (dx.T @ dx + xx_within) / scale / scale.T
+        cross[at] += (dx.T @ du + xu_within) / scale
+        squares += np.sum(du**2, axis=0)
         total += weighed.log_likelihood
-    return parts, total
+    return Moments(gram, cross, squares) + Moments.of(basis(designs), means, deviations), total
 
 
 def refit(
@@ -95,10 +97,10 @@ def refit(
     fitted, left, last = function, variance.copy(), -np.inf
     rounding = 1e-10 * (others + moments).squares / (others + moments).gram[0, 0]
     for _ in range(MAX_STEPS):
-        parts, total = _expected(unknown, fitted, evidence, left)
+        expected, total = _expected(unknown, fitted, evidence, left, others)
         if abs(total - last) < SETTLED * len(unknown.design):
             break
-        after, last = _maximum(sum(parts, others), regression), total
+        after, last = _maximum(expected, regression), total
         weights, intercept = function.weights + after[0], function.intercept + after[1]
         fitted = replace(function, weights=weights - before[0], intercept=intercept - before[1])
         # A variance of 0 stays so under EM, and its rounding error must not be made a ratio.

@@ -9,10 +9,10 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.core.calibration import Influence, best_blend, left_out, tempered
+from mvfa.core.calibration import Influence, best_blend, blend, left_out, tempered
 from mvfa.core.covariate_distribution import CovariateDistribution, evenly, patterns
 from mvfa.core.data import Groups
-from mvfa.core.linalg import diagonal_scale, symmetric_power
+from mvfa.core.linalg import diagonal_scale, inverse, symmetric_power
 from mvfa.core.posterior import Evidence, Posterior, Projection
 from mvfa.core.sample_model import kept_evidence
 from mvfa.core.unknown_covariates import some_of
@@ -54,12 +54,37 @@ def predict(
     return _labelled(values, variables, found.samples).rename(term)
 
 
+def _prior_precision(model: Model, k: int) -> Array:
+    """That under which view k's scores ``alone`` were found."""
+    return np.diag(diagonal_scale(np.diag(model.total_variance))[model.layout.of_view[k]] ** -2)
+
+
+def _as_if_new(model: Model, training: Training, anchors: Anchors) -> Anchors:
+    """The anchors' scores as loadings that were fitted without them would give them.
+
+    Loadings lean towards a sample's own noise in proportion to its factors u, and so to its
+    covariates. For least squares on p features that adds p E[U'U]^-1 u to V' N^-1 y. The
+    Bayesian estimator keeps no factor that is mere noise, and gains nothing by this.
+    """
+    if model.uncertainty is not None:
+        return anchors
+    scores = []
+    for k, (view, own) in enumerate(zip(model.views.values(), model.layout.of_view, strict=True)):
+        alone, precision = anchors.scores[k], anchors.precisions[k]
+        present, at = np.isfinite(alone).all(axis=1), np.ix_(anchors.rows, own)
+        factors = training.factors[at]
+        second = factors[present].T @ factors[present]
+        second += np.diag(np.sum(training.factors_std[at][present] ** 2, axis=0))
+        lean = view.used.sum() * len(alone) / len(training.factors) * inverse(second)
+        scores.append(alone - factors @ lean @ inverse(precision + _prior_precision(model, k)))
+    return replace(anchors, scores=tuple(scores))
+
+
 def _anchors_evidence(model: Model, anchors: Anchors, rows: Array, views: Array) -> Evidence:
     """What some views say of some anchors: scores = (Delta + 1 / total variance) alone."""
     layout, projections = model.layout, list[Projection | None]()
-    for k, own in enumerate(layout.of_view):
-        alone, gram = anchors.scores[k][rows], anchors.precisions[k]
-        prior = np.diag(diagonal_scale(np.diag(model.total_variance))[own] ** -2)
+    for k, gram in enumerate(anchors.precisions):
+        alone, prior = anchors.scores[k][rows], _prior_precision(model, k)
         present = np.isfinite(alone).all(axis=1) & views[k]
         scores = np.where(present[:, None], alone, 0.0) @ (gram + prior)
         projections.append(Projection(scores, gram, 0.0, present, 0.0))
@@ -97,6 +122,7 @@ def _calibrated(
     usable &= unknown.distribution.known[anchors.rows][:, wanted].all(axis=1)
     if usable.sum() < LEAST_ANCHORS:
         return None
+    in_sample, anchors = anchors, _as_if_new(model, training, anchors)
     columns, design = np.flatnonzero(wanted), anchors.design[usable]
     known = np.hstack([design, _predictors(model, [x[usable] for x in anchors.scores], views)])
     # A covariate that was inferred from the views is no predictor of its own.
@@ -106,7 +132,7 @@ def _calibrated(
 
     some = evenly(np.arange(len(design)), TUNING_ANCHORS)
     at = np.flatnonzero(usable)[some]
-    seen = _anchors_evidence(model, anchors, at, np.ones_like(views))
+    seen = _anchors_evidence(model, in_sample, at, np.ones_like(views))
     posterior = Posterior.given(seen, model.function(design[some]), np.diag(variance))
     weights = np.diagonal(posterior.information, axis1=1, axis2=2)[seen.groups.index]
     residuals = posterior.gradient / np.where(weights > 1e-8 * weights.max(axis=0), weights, np.inf)
@@ -126,7 +152,7 @@ def _calibrated(
     alone = [found.findings[f"alone{k}"][rows] for k in range(len(views))]
     new = np.hstack([unknown.design, _predictors(model, alone, views)])
     by_ridge = ridge.expected(new, np.pad(unknown.mask, extra))[:, columns]
-    return (1 - share) * by_model + share * by_ridge
+    return blend(by_model, by_ridge, share, categorical)
 
 
 def _labelled(values: Array, variables: list[Variable], samples: Frame) -> xr.DataArray:
