@@ -1,0 +1,149 @@
+"""The Bayesian estimator's bound and its steps, against the dense oracle."""
+
+from dataclasses import replace
+
+import bayes_oracle
+import numpy as np
+import pytest
+from mixed_views import LINKED, mixed
+from scipy import stats
+from toy import with_gaps
+
+from mvfa._progress import Progress
+from mvfa.analyses.choice import plan
+from mvfa.analyses.fitting import fitted
+from mvfa.analyses.options import Options
+from mvfa.core.bayes.ascent import Ascent
+from mvfa.core.bayes.factor_prior import Design, fit_prior
+from mvfa.core.bayes.mixture import NormalMeans
+from mvfa.core.bayes.state import Factors
+
+pytestmark = pytest.mark.filterwarnings("error")
+PARTLY = {"joint": 1, ("a", "c"): 1, "b": 1}
+
+
+def estimated(ds, covariates, ranks, **options):
+    with Progress(False, "") as bar:
+        planned = plan(ds, covariates, ranks, Options(estimation="bayes", **options), bar)
+        with fitted(planned) as (fit, estimate):
+            return fit, estimate
+
+
+def dense_bound(ds, problem, state):
+    # The estimator takes the features of a view in the order of their labels.
+    views = [view.sortby(view.dims[1]).values for view in ds.data_vars.values()]
+    return bayes_oracle.bound(views, problem, state)
+
+
+def small(likelihood=None):
+    ds = mixed(50, (10, 9, 8), PARTLY, likelihood)
+    return ds.assign(c=ds["c"] * 40)
+
+
+@pytest.mark.parametrize(
+    ("absent", "scattered", "covariates"),
+    [
+        (0, 0, None),
+        (0, 0, ["x", "site"]),
+        (0.4, 0, "x"),
+        (0, 0.05, "x"),
+        (0.2, 0.35, ["x", "site"]),
+    ],
+)
+def test_the_bound_is_the_textbook_one(absent, scattered, covariates):
+    ds = with_gaps(small(), absent, scattered)
+    fit, estimate = estimated(ds, covariates, PARTLY)
+    expected = dense_bound(ds, estimate.problem, estimate.state)
+    assert float(fit.history[-1]) == pytest.approx(expected, abs=2e-3)
+    assert len(fit.history) > 2 and np.all(np.diff(fit.history) >= 0)
+
+
+def test_the_bound_is_in_the_units_of_the_data_whatever_the_scaling():
+    ds = small()
+    plain, scaled = (estimated(ds, "x", PARTLY, scale=scale)[0] for scale in (None, "view"))
+    # Only the flat prior of each mean, whose height is arbitrary, stays in the scaled units.
+    heights = sum(np.log(scales).sum() for scales in scaled.scales.values())
+    assert float(scaled.history[-1] + heights) == pytest.approx(float(plain.history[-1]), abs=0.01)
+
+
+@pytest.mark.parametrize("scattered", [0, 0.2])
+def test_under_a_link_the_bound_is_just_below_the_one_by_quadrature(scattered):
+    ds = with_gaps(small(LINKED), 0.1, scattered)
+    fit, estimate = estimated(ds, "x", PARTLY, likelihood=LINKED)
+    gap = dense_bound(ds, estimate.problem, estimate.state) - float(fit.history[-1])
+    assert 0 < gap < 3, gap  # Of some thousands.
+    assert np.all(np.diff(fit.history) >= 0)
+
+
+def test_the_ascent_ends_where_no_parameter_can_raise_the_dense_bound():
+    ds = with_gaps(small(), 0.2, 0.1)
+    estimate = estimated(ds, "x", PARTLY)[1]
+    problem = estimate.problem
+    state = Ascent(problem, estimate.state).run(1e-4, 300).state
+    factors, prior, (first, *rest) = state.factors, state.prior, state.loadings
+    top, noise = dense_bound(ds, problem, state), first.dispersion
+    assert top == pytest.approx(state.bound, abs=2e-3)
+    for by in (0.96, 1.04):
+        views = [
+            replace(first, mean=first.mean * by),
+            replace(first, intercept=first.intercept + by - 1),
+            replace(first, dispersion=replace(noise, parameter=noise.parameter * by)),
+        ]
+        moves = [
+            {"factors": replace(factors, mean=factors.mean * by)},
+            {"factors": replace(factors, scales=factors.scales * by)},
+            {"prior": replace(prior, variance=prior.variance * by)},
+            {"prior": replace(prior, coefficients=prior.coefficients * by)},
+            *({"loadings": (view, *rest)} for view in views),
+        ]
+        for number, move in enumerate(moves):
+            assert dense_bound(ds, problem, replace(state, **move)) < top, (by, number)
+
+
+def test_a_loading_has_the_posterior_that_quadrature_gives():
+    grid, weights = np.array([0, 0.04, 0.25, 1.0]), np.array([0.5, 0.1, 0.3, 0.1])
+    observed, precision = np.array([-2.5, -0.3, 0.02, 0.6]), np.array([40.0, 25.0, 3.0, 12.0])
+    means = NormalMeans(precision[None], grid, weights[None])
+    means.observe((precision * observed)[None])
+    found = means.posterior()
+
+    v, step = np.linspace(-6, 6, 24_000, retstep=True)
+    prior = weights[1:] @ stats.norm.pdf(v, 0, np.sqrt(grid[1:, None])) * step
+    v, prior = np.append(v, 0), np.append(prior, weights[0])
+    log_likelihood = stats.norm.logpdf(observed[:, None], v, precision[:, None] ** -0.5)
+    marginal = np.exp(log_likelihood) @ prior
+    posterior = np.exp(log_likelihood) * prior / marginal[:, None]
+    mean = posterior @ v
+    expected = [
+        (found.mean, mean),
+        (means.mean(0)[None], mean),
+        (found.variance, posterior @ v**2 - mean**2),
+        (found.divergence, np.sum(posterior * log_likelihood, axis=1) - np.log(marginal)),
+        (found.log_bayes_factor, np.log(marginal) - log_likelihood[:, -1]),
+        (means.false_sign_rate(), np.sum(posterior * (np.outer(mean, v) <= 0), axis=1)),
+    ]
+    for actual, desired in expected:
+        np.testing.assert_allclose(actual[0], desired, rtol=1e-4, atol=1e-7)
+
+
+def test_the_prior_of_a_factor_is_a_ridge_of_the_highest_evidence():
+    generator, n = np.random.default_rng(0), 60
+    x = generator.standard_normal((n, 5)) @ (np.eye(5) + 0.3)
+    design = Design(x - x.mean(axis=0), np.array([0, 1, 1, 1, 2]))
+    scores = design.matrix @ [1.0, 0.3, -0.4, 0.5, 0] + generator.standard_normal(n)
+    factors, prior = Factors.at(scores[:, None], np.array([1e-12])), None
+    for _ in range(8):
+        prior = fit_prior(design, factors, np.array([False]), prior and prior.ratios)
+
+    def kernel(ratios):
+        return design.matrix * ratios[design.term] @ design.matrix.T
+
+    def evidence(variance, ratios):
+        return stats.multivariate_normal.logpdf(scores, cov=variance * (np.eye(n) + kernel(ratios)))
+
+    variance, ratios = prior.variance[0], prior.ratios[0]
+    for by in np.exp(0.1 * np.vstack([np.eye(3), -np.eye(3)])):
+        assert evidence(variance * by[0], ratios * [*by[1:], 1]) < evidence(variance, ratios)
+    hat = kernel(ratios) @ np.linalg.inv(np.eye(n) + kernel(ratios))
+    np.testing.assert_allclose(prior.means(design)[:, 0], hat @ scores, atol=1e-9)
+    assert prior.dof.sum() == pytest.approx(np.trace(hat))
