@@ -277,7 +277,7 @@ def test_a_prediction_is_near_the_posterior_where_the_model_holds():
     fit = ds.sifa.fit("g", ranks=RANKS)
     prior = [np.mean(ds["g"].values == level) for level in LEVELS]
     exact = dense(fit, new, np.eye(3)[:, 1:], prior)[0]
-    assert np.abs(fit.predict_covariate(new, "g") - exact).mean() < 0.03
+    assert np.abs(fit.predict_covariate(new, "g") - exact).mean() < 0.015
 
 
 def test_a_label_that_drives_nothing_is_not_predicted_with_confidence():

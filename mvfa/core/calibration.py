@@ -118,4 +118,6 @@ def best_blend(model: Array, ridge: Array, truth: Array, categorical: bool) -> t
     """
     losses = [_loss(blend(model, ridge, s, categorical), truth, categorical) for s in SHARES]
     weights = softmax(-np.array(losses))
-    return float(np.exp(weights.sum(axis=0) @ np.log(POWERS))), float(weights.sum(axis=1) @ SHARES)
+    # A power counts as far as the model does: beside the ridge alone, any would do.
+    of_power = (1 - SHARES) @ weights + 1e-300
+    return float(of_power @ POWERS / of_power.sum()), float(weights.sum(axis=1) @ SHARES)
