@@ -89,7 +89,7 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
         error = np.maximum(spread - variance, 1e-12 * spread)
         pairs = zip(model.views.values(), model.layout.of_view, strict=True)
         sizes = np.array([[view.used.sum(), len(its)] for view, its in pairs if own.start in its])
-        freedom = np.sum(sizes @ [1, -1])
+        freedom = np.sum(sizes[:, 0] - len(variance))
         # Maximum likelihood takes the noise too low, by the samples that a feature's fit uses up.
         error /= max(1 - (1 + sizes[:, 1].mean()) / n, 0.1)
     else:
