@@ -184,11 +184,13 @@ class SIFAAccessor:
         progress: bool | Literal["auto"] = "auto",
         **options: Any,
     ) -> CovariateTest:
-        """Permutation p-values for the linear effect of each term on each block.
+        """Permutation p-values for the linear effect of each term on each block and factor.
 
         For each term the model is fitted again without it, so that the factors owe nothing to
-        the term that they are tested against. The other terms are held fixed. Arguments not
-        listed here are those of `fit`; ``covariate_model`` must be linear.
+        the term that they are tested against. The other terms, and the factors of wider blocks,
+        are held fixed. With ``groups``, a term that is constant within groups is permuted between
+        them, and any other within them. Arguments not listed here are those of `fit`;
+        ``covariate_model`` must be linear.
 
         Parameters
         ----------
@@ -220,10 +222,11 @@ class SIFAAccessor:
         progress: bool | Literal["auto"] = "auto",
         **options: Any,
     ) -> Bootstrap:
-        """Intervals for loadings, coefficients and variance shares, by resampling the samples.
+        """Intervals for loadings, coefficients and shares of variance, by resampling.
 
-        Each resample is fitted from the estimate on all samples, and its factors are matched to
-        that estimate in order and sign. Arguments not listed here are those of `fit`.
+        Samples, or whole ``groups``, are drawn with replacement. Each resample is fitted from the
+        estimate on all samples, and its factors are matched to that estimate in order and sign.
+        Arguments not listed here are those of `fit`.
 
         Parameters
         ----------

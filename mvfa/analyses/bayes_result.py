@@ -71,7 +71,7 @@ def _energy(estimate: Estimate, k: int) -> tuple[Array, Array]:
     return scores.T * share @ scores, loadings
 
 
-def _shares(estimate: Estimate, totals: list[float]) -> Array:
+def factor_shares(estimate: Estimate, totals: list[float]) -> Array:
     """``(view, factor)`` over all of the state's factors. A view's add up to its fitted share.
 
     What blocks, or factors, have in common is spread in proportion to their own sums of squares.
@@ -162,7 +162,7 @@ def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: A
     )
 
 
-def _units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
+def result_units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
     """Loadings of length 1 whose largest is positive; a block in order of variance explained."""
     state, structure = estimate.state, estimate.state.structure
     layout = Layout((Block(*item) for item in structure.ranks.items()), len(structure.own))
@@ -240,17 +240,17 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     """The factors are found once more, as `SIFAResult.transform` would find them."""
     study, reads, design = run.study, run.reading.read, run.study.design.matrix
     intercepts = [_intercept(estimate, k) for k in range(len(reads))]
-    units = _units(run, estimate, _shares(estimate, [1.0] * len(reads)))
+    units = result_units(run, estimate, factor_shares(estimate, [1.0] * len(reads)))
     layout, model = units.layout, _model(run, estimate, units, intercepts)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
     fitted = beside_data(study, list(model.views.values()), offsets)
     found = model.infer(fitted, model.function(design), run.runner, detailed)
-    shares = _shares(estimate, _explained(run, model, found))
+    shares = factor_shares(estimate, _explained(run, model, found))
     run.runner.verify([view.source for view in study.views])
 
     # Only now are the views' shares known, which order the factors of a shared block.
-    final, moved = _units(run, estimate, shares), np.arange(layout.n_factors)
+    final, moved = result_units(run, estimate, shares), np.arange(layout.n_factors)
     if not np.array_equal(final.order, units.order):
         moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
         model = _model(run, estimate, final, intercepts)

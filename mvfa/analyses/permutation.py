@@ -1,29 +1,66 @@
-"""Permutation tests of each term's effect on each block."""
+"""Permutation tests of each term's effect on each block, and on each factor."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 import xarray as xr
 
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.assembly import beside_data
 from mvfa.analyses.choice import plan
-from mvfa.analyses.fit import Solution, lift_views, solving
+from mvfa.analyses.fit import Solution
+from mvfa.analyses.fitting import fitted
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
+from mvfa.analyses.term_free import Scores, scores_without
 from mvfa.core.data import Groups
-from mvfa.core.linalg import diagonal_scale, inverse, orthonormal_basis
-from mvfa.core.ml.ascent import Problem
-from mvfa.core.ml.estimate import climb, span_of
-from mvfa.core.posterior import Evidence
-from mvfa.engines.products import project_views
-from mvfa.engines.runner import Runner
+from mvfa.core.driven_variance import group_sums
+from mvfa.core.permutation import Partial, between_groups, calibrated
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Covariates
+from mvfa.labels.groups import constant_within
 from mvfa.results.covariate_test import CovariateTest
+
+LEAST_WEIGHT = 1e-4
+"""A sample with less has none of the block's views."""
+LEAST_MATCH = 0.5
+"""A factor whose match correlates less than this with it is another factor, and is not tested."""
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One term, the columns that are held fixed beside it, and how it may be permuted."""
+
+    columns: Array
+    others: Array
+    groups: Array | None
+    between: bool
+    """Whether it is constant within the groups."""
+
+    @classmethod
+    def of(cls, study: Study, basis: Array, name: str) -> "_Term":
+        owners = np.array(study.design.coding.columns.terms, dtype=object)
+        tested, groups = owners == name, study.groups
+        if groups is None:
+            return cls(basis[:, tested], basis[:, ~tested], None, False)
+        unknown = study.design.unknown
+        known = slice(None) if unknown is None else ~unknown.any(axis=1)
+        fixed = constant_within(groups[known], study.design.matrix[known])
+
+        def names_groups(term: str) -> bool:
+            own = owners == term
+            return bool(fixed[own].all() and own.sum() >= groups.max())
+
+        # The groups' own term would absorb any other between them. Its null is that they are alike.
+        held = np.array([owner != name for owner in owners], bool)
+        if names_groups(name):
+            return cls(basis[:, tested], basis[:, held], None, False)
+        for term in filter(names_groups, study.design.coding.terms):
+            held &= owners != term
+        return cls(basis[:, tested], basis[:, held], groups, bool(fixed[tested].all()))
 
 
 def permutation_test(
@@ -36,9 +73,7 @@ def permutation_test(
 ) -> CovariateTest:
     """See `SIFAAccessor.test_covariates`."""
     check_integer("n_permutations", n_permutations, 1)
-    planned = plan(
-        ds, covariates, ranks, options, Progress(False, ""), ml_because="the test needs it"
-    )
+    planned = plan(ds, covariates, ranks, options, Progress(False, ""), drawing=True)
     study, coding = planned.study, planned.study.design.coding
     if not coding.labels:
         raise ValueError("test_covariates needs covariates that vary.")
@@ -48,91 +83,108 @@ def permutation_test(
             "a curve, pass its basis, such as powers of the covariate, as one 2-D term."
         )
     terms, basis = coding.terms, study.learner.expand(study.design.matrix)
-    unit = np.zeros(len(basis), np.int32)
+    # What stands in a covariate's gaps was drawn given the views, so those samples are not tested.
+    known = np.ones(len(basis), bool)
+    if study.design.unknown is not None:
+        known &= ~study.design.unknown.any(axis=1)
+    if not known.any():
+        raise ValueError("test_covariates needs samples whose covariates are all known.")
     bar = Progress(progress, "SIFA test", len(terms))
-    with bar, solving(replace(planned, runner=Runner(bar)), unit) as solution:
-        layout = solution.estimate.layout
-        strata = Groups.by_pattern(
-            [survey.present for _, survey in sorted(solution.reduction.surveys.items())], unit + 1.0
-        )
-        outcome = np.empty((2, len(layout.blocks), len(terms)))
-        for t, term in enumerate(terms):
-            tested = np.array([owner == term for owner in coding.columns.terms])
-            scores, variance = _scores_without(study, solution, ~tested)
+    with bar, fitted(planned, np.zeros(len(basis), np.int32)) as (fit, full):
+        model, layout = fit._model, fit._model.layout
+        if isinstance(full, Solution):
+            present = [survey.present for _, survey in sorted(full.reduction.surveys.items())]
+        else:
+            present = [view.present for view in full.problem.views]
+        by_block = np.empty((2, len(layout.blocks), len(terms)))
+        by_factor = np.empty((3, layout.n_factors, len(terms)))
+        for t, name in enumerate(terms if layout.n_factors else ()):
+            kept = np.array([owner != name for owner in coding.columns.terms])
+            scores, term = scores_without(study, layout, full, kept), _Term.of(study, basis, name)
             for b, own in enumerate(layout.slices):
+                above = layout.above[b][: None if options.conditions == "general" else 0]
+                block = _Block(np.arange(own.start, own.stop), above, np.column_stack(present))
                 generator = np.random.default_rng([study.seed, b])
-                arguments = scores[:, own], variance[:, own], basis, tested, strata
-                outcome[:, b, t] = _freedman_lane(*arguments, n_permutations, generator)
+                by_block[:, b, t], by_factor[:, own, t] = block.test(
+                    scores, term, fit._training.factors, known, n_permutations, generator
+                )
             bar.advance()
-    if untestable := [t for t, p in zip(terms, outcome[1].T, strict=True) if np.isnan(p).any()]:
-        warn(f"The terms {listing(untestable)} add nothing to the others, and cannot be tested.")
+    if untestable := [t for t, p in zip(terms, by_block[1].T, strict=True) if np.isnan(p).any()]:
+        warn(
+            f"The terms {listing(untestable)} add nothing to the others, and cannot be tested."
+            + " If another term names subjects, give it as groups= too." * (study.groups is None)
+        )
     blocks = np.array([block_label(block, study.names) for block in layout.blocks], dtype=str)
+    names = "statistic", "p_value", "match"
     table = xr.Dataset(
-        {"statistic": (("block", "term"), outcome[0]), "p_value": (("block", "term"), outcome[1])},
-        coords={"block": blocks, "term": terms},
+        {name: (("block", "term"), x) for name, x in zip(names, by_block, strict=False)}
+        | {f"factor_{n}": (("factor", "term"), x) for n, x in zip(names, by_factor, strict=True)},
+        coords={"block": blocks, "term": terms, "factor": model.factors().labels["factor"].values},
         attrs={"n_permutations": n_permutations, "options": study.describe()},
     )
     return CovariateTest(table)
 
 
-def _scores_without(study: Study, solution: Solution, kept: Array) -> tuple[Array, Array]:
-    """Each sample's least-squares scores, and their variances, from a fit on the ``kept`` columns.
+@dataclass(frozen=True)
+class _Block:
+    own: Array
+    above: Array
+    """The factors of wider blocks. The model tells this block from them only by its residuals, so
+    a term's effect on it is what the term adds once they are held fixed."""
+    present: Array
+    """``(sample, view)``. Only samples, or groups, that have the same views are exchanged."""
 
-    Starting from the full fit keeps each block's identity. Unlike posterior means, these scores
-    borrow nothing from the covariates or from the other blocks.
-    """
-    reduction, full = solution.reduction, solution.estimate
-    data, layout = reduction.data, full.layout
-    span, start = span_of(data, data.rows.basis[:, kept]), full.on(data)
-    start = replace(start, means=span @ (span.T @ start.means))
-    settings = replace(solution.settings, n_starts=0, tol=max(solution.settings.tol, 1e-4))
-    point = climb(Problem(data, layout, span, settings.orthogonal), settings, [start]).point
-    evidence = point.posterior.evidence
-    if reduction.pooled:
-        views = beside_data(study, lift_views(study, reduction, point.parameters))
-        projections, groups, _ = project_views(views, layout.n_factors, reduction.runner)
-        evidence = Evidence.combine(projections, point.parameters.noise, layout, groups)
-    # The ridge gives a huge variance, and so no weight, to a score that a sample cannot supply.
-    scale = diagonal_scale(evidence.precision.mean(axis=0))
-    units = np.outer(scale, scale)
-    error = np.linalg.inv(evidence.precision / units + 1e-12 * np.eye(len(scale))) / units
-    variance = np.diagonal(error + point.parameters.covariance, axis1=1, axis2=2)
-    return evidence.groups.apply(error, evidence.scores), variance[evidence.groups.index]
+    def test(
+        self,
+        scores: Scores,
+        term: _Term,
+        factors: Array,
+        known: Array,
+        count: int,
+        generator: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """The block's statistic and p-value; and those of its factors, with their matches."""
+        weights = scores.weights(self.own) * known
+        rows = np.flatnonzero(weights > LEAST_WEIGHT)
+        if len(rows) < 3:
+            return np.full(2, np.nan), np.full((3, len(self.own)), np.nan)
+        weights, present = weights[rows], self.present[rows]
+        values, shared = (scores.values[np.ix_(rows, x)] for x in (self.own, self.above))
+        columns, others = term.columns[rows], term.others[rows]
+        order, match = _matched(factors[np.ix_(rows, self.own)], values, shared, weights)
+        if len(self.above):
+            share = np.bincount(scores.pattern[rows], weights, len(scores.error)) / weights.sum()
+            error = np.tensordot(share, scores.error, 1)[self.above][:, [*self.above, *self.own]]
+            values, shared = calibrated(values, shared, error, np.c_[columns, others], weights)
+        regression = values[:, order], columns, np.c_[others, shared], weights
+        if term.groups is None:
+            partial = Partial.of(*regression)
+            permuted = partial.of_samples(_strata(present), count, generator)
+        else:
+            _, first, groups = np.unique(term.groups[rows], return_index=True, return_inverse=True)
+            partial = Partial.of(*regression, within=None if term.between else groups)
+            if term.between:
+                fixed = others[first][:, constant_within(groups, others)]
+                strata = _strata(group_sums(groups, weights) @ present > 0)
+                permuted = partial.of_groups(
+                    groups, between_groups(columns[first], fixed), strata, count, generator
+                )
+            else:
+                strata = _strata(present) * len(first) + groups
+                permuted = partial.of_samples(strata, count, generator)
+        outcome = partial.test(permuted)
+        single = np.where(match >= LEAST_MATCH, outcome[:, 1:], np.nan)
+        return outcome[:, 0], np.vstack([single, match])
 
 
-def _freedman_lane(
-    scores: Array,
-    variance: Array,
-    basis: Array,
-    tested: Array,
-    strata: Groups,
-    n_permutations: int,
-    generator: np.random.Generator,
-) -> tuple[float, float]:
-    """Pillai's trace and its p-value, by permuting residuals among samples with the same views."""
-    weights = 1 / np.mean(variance / variance.min(axis=0), axis=1)
-    rows = np.flatnonzero(weights > 1e-4 * weights.max())
-    rows = rows[np.argsort(strata.index[rows], kind="stable")]
-    root = np.sqrt(weights[rows, None])
-    others = orthonormal_basis(
-        root * np.column_stack([np.ones(len(rows)), basis[rows][:, ~tested]])
-    )
-    columns = root * basis[rows][:, tested]
-    rest = columns - others @ (others.T @ columns)
-    term = orthonormal_basis(rest[:, np.sum(rest**2, axis=0) > 1e-14 * np.sum(columns**2, axis=0)])
-    if not term.shape[1]:
-        return np.nan, np.nan
-    residuals = root * scores[rows]
-    residuals = orthonormal_basis(residuals - others @ (others.T @ residuals))
+def _strata(present: Array) -> Array:
+    return Groups.by_pattern([*present.T], np.ones(len(present))).index
 
-    def pillai(shuffled: Array) -> float:
-        lost, gained = others.T @ shuffled, term.T @ shuffled
-        return float(np.vdot(inverse(np.eye(lost.shape[1]) - lost.T @ lost), gained.T @ gained))
 
-    observed, reached, order = pillai(residuals), 1, np.arange(len(rows))
-    parts = np.split(order, 1 + np.flatnonzero(np.diff(strata.index[rows])))
-    for _ in range(n_permutations):
-        for part in parts:
-            generator.shuffle(part)
-        reached += pillai(residuals[order]) >= observed * (1 - 1e-10)
-    return observed, reached / (1 + n_permutations)
+def _matched(factors: Array, scores: Array, shared: Array, weights: Array) -> tuple[Array, Array]:
+    """The score that stands for each factor, and their correlation given the wider blocks."""
+    parts = [Partial.of(x, x[:, :0], shared, weights) for x in (factors, scores)]
+    one, other = (part.residuals @ part.factors for part in parts)
+    correlation = np.abs(one.T @ other)
+    rows, columns = scipy.optimize.linear_sum_assignment(correlation**2, maximize=True)
+    return columns, correlation[rows, columns]

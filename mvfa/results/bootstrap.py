@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from mvfa import io
+from mvfa._messages import check_choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +35,20 @@ class Bootstrap:
     def variance_explained(self) -> xr.Dataset:
         """Over ``(view, source)``."""
         return self._stored.root.copy(deep=True)
+
+    def covariate_effects(self, by: str = "block") -> xr.Dataset:
+        """Over ``(block, term)``, or ``(factor, term)``: the fit's ``adjusted_share``.
+
+        These intervals need not be symmetric. They are for the factors as fitted.
+        """
+        check_choice("by", by, ["block", "factor"])
+        if f"shares_by_{by}" not in self._stored.parts:
+            raise ValueError(
+                "Intervals for shares need factors, the linear or lasso covariate model, and "
+                "clearly more samples than covariate columns. A bootstrap from a version 1 archive "
+                "lacks them; run it again."
+            )
+        return self._stored.parts[f"shares_by_{by}"].copy(deep=True)
 
     @property
     def stability(self) -> xr.DataArray:

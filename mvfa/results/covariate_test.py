@@ -3,9 +3,19 @@
 import os
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
 from mvfa import io
+
+
+def _adjusted(p_values: xr.DataArray) -> xr.DataArray:
+    from scipy.stats import false_discovery_control
+
+    values = p_values.to_numpy().copy()
+    if (tested := np.isfinite(values)).any():
+        values[tested] = false_discovery_control(values[tested])
+    return p_values.copy(data=values).rename("p_adjusted")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +33,30 @@ class CovariateTest:
         return self._table["p_value"].copy(deep=True)
 
     @property
+    def p_adjusted(self) -> xr.DataArray:
+        """``(block, term)``, adjusted over the whole table by Benjamini and Hochberg's method.
+
+        Of the effects below 0.05, no more than 5% are expected to be false.
+        """
+        return _adjusted(self.p_value)
+
+    @property
+    def by_factor(self) -> xr.Dataset:
+        """Over ``(factor, term)``: ``p_value``, ``p_adjusted``, ``statistic`` and ``match``.
+
+        Each factor is tested through its counterpart in the fit without the term. ``match`` is
+        their correlation; below 0.5 there is no counterpart, and the rest is NaN. The statistic is
+        the partial R-squared.
+        """
+        if "factor_p_value" not in self._table:
+            raise ValueError(
+                "This test comes from a version 1 archive, which holds no tests of single factors. "
+                "Run test_covariates again."
+            )
+        found = {name: self._table[f"factor_{name}"] for name in ("p_value", "statistic", "match")}
+        return xr.Dataset(found | {"p_adjusted": _adjusted(found["p_value"])}).copy(deep=True)
+
+    @property
     def statistic(self) -> xr.DataArray:
         """``(block, term)``: Pillai's trace of the block's scores on the term."""
         return self._table["statistic"].copy(deep=True)
@@ -37,5 +71,9 @@ class CovariateTest:
         io.write(io.Archive("covariate_test", self._table), path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        table = self.p_value.to_pandas().to_string(float_format="{:.3g}".format)
-        return f"<mvfa.CovariateTest: p-values from {self.n_permutations} permutations>\n{table}"
+        raw, adjusted = (
+            x.to_pandas().to_string(float_format="{:.3g}".format)
+            for x in (self.p_value, self.p_adjusted)
+        )
+        title = f"<mvfa.CovariateTest: p-values from {self.n_permutations} permutations>"
+        return f"{title}\n{raw}\n\nAdjusted for the number of tests\n{adjusted}"
