@@ -162,7 +162,7 @@ def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: A
     )
 
 
-def result_units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
+def _units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
     """Loadings of length 1 whose largest is positive; a block in order of variance explained."""
     state, structure = estimate.state, estimate.state.structure
     layout = Layout((Block(*item) for item in structure.ranks.items()), len(structure.own))
@@ -240,7 +240,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     """The factors are found once more, as `SIFAResult.transform` would find them."""
     study, reads, design = run.study, run.reading.read, run.study.design.matrix
     intercepts = [_intercept(estimate, k) for k in range(len(reads))]
-    units = result_units(run, estimate, factor_shares(estimate, [1.0] * len(reads)))
+    units = _units(run, estimate, factor_shares(estimate, [1.0] * len(reads)))
     layout, model = units.layout, _model(run, estimate, units, intercepts)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
@@ -250,7 +250,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     run.runner.verify([view.source for view in study.views])
 
     # Only now are the views' shares known, which order the factors of a shared block.
-    final, moved = result_units(run, estimate, shares), np.arange(layout.n_factors)
+    final, moved = _units(run, estimate, shares), np.arange(layout.n_factors)
     if not np.array_equal(final.order, units.order):
         moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
         model = _model(run, estimate, final, intercepts)

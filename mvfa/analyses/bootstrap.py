@@ -17,7 +17,7 @@ from mvfa.analyses.options import Options
 from mvfa.analyses.resampling import BayesRefits, LikelihoodRefits, Refit, resampled
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import avoiding
-from mvfa.labels.groups import dealt
+from mvfa.labels.groups import LEAST_GROUPS, dealt, many_levels, naming_groups
 from mvfa.results.bootstrap import Bootstrap
 from mvfa.results.effects import Effects
 from mvfa.results.fit import SIFAResult
@@ -26,8 +26,6 @@ POOLS = 40
 """Tall data is resampled in this many random pools of samples, from their cross-products."""
 LEAST_DRAWS = 400
 """Of the adjusted shares. They need no refit, and the ends of their intervals are quantiles."""
-LEAST_GROUPS = 5
-"""Fewer groups have too few different resamples to show a spread."""
 _FIELDS = ("estimate", "std", "lower", "upper")
 
 
@@ -53,10 +51,14 @@ def bootstrap(
                 f"A bootstrap draws whole groups, and needs at least {LEAST_GROUPS}; "
                 f"groups={study.options.groups!r} has {groups.max() + 1}. Pass it as a covariate."
             )
+        # Every resample lacks some subjects, so their own effects get no intervals.
+        coding = study.design.coding
+        subjects = naming_groups(coding, study.design.matrix, study.groups)
+        subjects |= np.isin(coding.columns.terms, many_levels(coding))
         with fitted(planned, dealt(groups, POOLS, generator)) as (fit, full):
             refits: LikelihoodRefits | BayesRefits
             if isinstance(full, Solution):
-                refits = LikelihoodRefits(full, study.groups)
+                refits = LikelihoodRefits(full, study.groups, ~subjects)
             else:
                 assert planned.bayes is not None
                 refits = BayesRefits(planned.bayes, full, fit._model)
@@ -85,7 +87,8 @@ def bootstrap(
     stability = fit.factor_variance.copy(data=np.mean([each.cosines for each in found], axis=0))
     parts = {"factors": stability.to_dataset(name="stability")}
     if slopes := [each.coefficients for each in found if each.coefficients is not None]:
-        parts["coefficients"] = interval(fit.coefficients, np.std(slopes, axis=0, ddof=1))
+        deviation = np.where(subjects[:, None], np.nan, np.std(slopes, axis=0, ddof=1))
+        parts["coefficients"] = interval(fit.coefficients, deviation)
     parts |= share_intervals(fit, max(n_resamples, LEAST_DRAWS), level, generator)
     shares = [fit._model.by_source(each.shares).values for each in found]
     root = interval(fit.variance_explained(), np.std(shares, axis=0, ddof=1)).clip(0, 1)

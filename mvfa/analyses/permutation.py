@@ -21,7 +21,7 @@ from mvfa.core.driven_variance import group_sums
 from mvfa.core.permutation import Partial, between_groups, calibrated
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Covariates
-from mvfa.labels.groups import constant_within
+from mvfa.labels.groups import constant_within, naming_groups
 from mvfa.results.covariate_test import CovariateTest
 
 LEAST_WEIGHT = 1e-4
@@ -49,18 +49,11 @@ class _Term:
         unknown = study.design.unknown
         known = slice(None) if unknown is None else ~unknown.any(axis=1)
         fixed = constant_within(groups[known], study.design.matrix[known])
-
-        def names_groups(term: str) -> bool:
-            own = owners == term
-            return bool(fixed[own].all() and own.sum() >= groups.max())
-
-        # The groups' own term would absorb any other between them. Its null is that they are alike.
-        held = np.array([owner != name for owner in owners], bool)
-        if names_groups(name):
-            return cls(basis[:, tested], basis[:, held], None, False)
-        for term in filter(names_groups, study.design.coding.terms):
-            held &= owners != term
-        return cls(basis[:, tested], basis[:, held], groups, bool(fixed[tested].all()))
+        own = naming_groups(study.design.coding, study.design.matrix[known], groups[known])
+        if own[tested].any():  # Its null is that the groups are alike, and so are all samples.
+            return cls(basis[:, tested], basis[:, ~tested], None, False)
+        # The groups' own term would absorb any other between them.
+        return cls(basis[:, tested], basis[:, ~tested & ~own], groups, bool(fixed[tested].all()))
 
 
 def permutation_test(

@@ -10,6 +10,7 @@ from mvfa._typing import Array
 from mvfa.analyses import bayes_result
 from mvfa.analyses.bayes import BayesRun
 from mvfa.analyses.fit import Solution
+from mvfa.analyses.term_free import visible_factors
 from mvfa.core.bayes import estimate as bayes
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.factor_prior import Design
@@ -18,7 +19,7 @@ from mvfa.core.bayes.state import Loadings
 from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.blocks import Layout, linked
 from mvfa.core.data import Data
-from mvfa.core.ml.estimate import estimate, first_span
+from mvfa.core.ml.estimate import estimate, span_of
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import overlapping
 from mvfa.core.ml.summaries import posterior_and_shares
@@ -64,8 +65,9 @@ def matching(
 class LikelihoodRefits:
     """Maximum likelihood, on the reduced data."""
 
-    def __init__(self, solution: Solution, groups: Array | None) -> None:
-        self.solution, reduction = solution, solution.reduction
+    def __init__(self, solution: Solution, groups: Array | None, needed: Array) -> None:
+        """``needed`` marks the columns of the design that a resample must be able to estimate."""
+        self.solution, self.needed, reduction = solution, needed, solution.reduction
         self.unit = reduction.data.unit if reduction.pooled or groups is None else groups
         self._loadings: list[list[Array]] = []
 
@@ -77,7 +79,7 @@ class LikelihoodRefits:
         data = full.take(rows).pooled() if settings.learner.poolable else full.take(rows)
         if not data.n_present.all() or not all(overlapping(data, x.views) for x in layout.blocks):
             return None
-        if settings.linear and not self.keeps_levels(data):
+        if settings.linear and self._rank(data) < self._rank(full):
             return None
         try:
             found = estimate(data, layout, settings, reference)
@@ -91,9 +93,8 @@ class LikelihoodRefits:
         shares = posterior_and_shares(data, layout, found.on(data))[1]
         return Refit(None if slopes is None else slopes @ match, shares, cosines, found.converged)
 
-    def keeps_levels(self, data: Data) -> bool:
-        settings, full = self.solution.settings, self.solution.reduction.data
-        return len({first_span(rows, settings, []).shape[1] for rows in (data, full)}) == 1
+    def _rank(self, data: Data) -> int:
+        return span_of(data, data.rows.basis[:, self.needed]).shape[1]
 
     def loading_norms(self) -> list[Array]:
         """By view, over its columns: the root of each loading's summed squared deviations."""
@@ -141,7 +142,7 @@ class BayesRefits:
         view = View.holding(values[:, kept], full.likelihood, full.unit[kept], offset)
         view = replace(view, latent_depth=full.latent_depth).with_freedom(full.margins.freedom)
         mean, variance, slope, centre, precision = (x[:, kept] for x in old.by_factor)
-        weights = old.weights
+        weights = old.next_weights
         if len(view.grid) != weights.shape[1]:  # The grid follows the number of samples.
             weights = np.full((len(weights), len(view.grid)), 1 / len(view.grid))
         dispersion = replace(old.dispersion, parameter=old.dispersion.parameter[kept])
@@ -177,13 +178,17 @@ class BayesRefits:
     def _described(self, found: bayes.Estimate, kept: Sequence[Array]) -> Refit:
         layout, state = self.model.layout, found.state
         shares = bayes_result.factor_shares(found, [_explained(found, k) for k in range(len(kept))])
-        units = bayes_result.result_units(found, shares)
-        loadings = []
+        order, squares, loadings = (
+            visible_factors(state.structure, layout),
+            np.zeros(layout.n_factors),
+            [],
+        )
         for k, own in enumerate(layout.of_view):
-            at = np.searchsorted(state.structure.own[k], units.order[own])
-            loadings.append(
-                spread_out(kept[k], state.loadings[k].mean[at].T / units.multiplier[own])
-            )
+            at = np.searchsorted(state.structure.own[k], order[own])
+            loadings.append(spread_out(kept[k], state.loadings[k].mean[at].T))
+            squares[own] += self.full.problem.views[k].unit ** 2 @ loadings[k] ** 2
+        length = np.sqrt(squares).clip(1e-100)  # A result's loadings have length 1 in its units.
+        loadings = [x / length[own] for x, own in zip(loadings, layout.of_view, strict=True)]
         match, cosines = matching(layout, loadings, self.reference)
         for k, square in enumerate(layout.squares):
             deviations = loadings[k] @ match[square] - self.reference[k]
@@ -191,9 +196,9 @@ class BayesRefits:
         self._count += 1
         slopes = None
         if self.run.study.linear:
-            slopes = state.prior.coefficients[units.order].T * units.multiplier @ match
+            slopes = state.prior.coefficients[order].T * length @ match
             slopes /= Basis.standardising(self.run.study.design.matrix).scale[:, None]
-        return Refit(slopes, shares[:, units.order] @ layout.membership, cosines, found.converged)
+        return Refit(slopes, shares[:, order] @ layout.membership, cosines, found.converged)
 
     def loading_norms(self) -> list[Array]:
         """By view, over its columns: the root of each loading's summed squared deviations."""

@@ -10,6 +10,7 @@ from mvfa.analyses.fit import Solution, lift_views
 from mvfa.analyses.study import Study
 from mvfa.core.bayes import ascent as bayes
 from mvfa.core.bayes.estimate import TOLERANCE_PER_ENTRY, Estimate
+from mvfa.core.bayes.state import Structure
 from mvfa.core.bayes.views import HeldEntries
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Groups
@@ -91,6 +92,11 @@ def _by_bayes(study: Study, layout: Layout, full: Estimate, kept: Array) -> Scor
     mean = state.factors.mean
     of_prior = (state.prior.means(problem.design) - mean) / state.prior.variance
     scores = groups.apply(precision, mean) + state.gradient - of_prior * ~structure.depth
-    order = np.concatenate([structure.blocks[block.views] for block in layout.blocks])
     evidence = Evidence(scores, precision, 0.0, groups)
-    return Scores.of(evidence, state.prior.variance, order[~structure.depth[order]])
+    return Scores.of(evidence, state.prior.variance, visible_factors(structure, layout))
+
+
+def visible_factors(structure: Structure, layout: Layout) -> Array:
+    """The positions of a state's factors, block by block as in a result, without the depths."""
+    order = np.concatenate([np.empty(0, int), *(structure.blocks[x.views] for x in layout.blocks)])
+    return order[~structure.depth[order]]

@@ -12,6 +12,9 @@ from mvfa.labels.covariates import covariate_table
 MANY_LEVELS = 100
 """A categorical term with this many levels names subjects, and is best seen as a random effect."""
 
+LEAST_GROUPS = 5
+"""Fewer groups have too few different resamples to show a spread."""
+
 
 def groups_of(ds: xr.Dataset, name: str, sample_dim: str) -> tuple[Array, pd.Index]:
     """The number of each sample's group, and the groups' labels, sorted where they can be."""
@@ -44,6 +47,18 @@ def constant_within(groups: Array, columns: Array) -> Array:
 
 def many_levels(coding: Coding) -> list[str]:
     return [x.term for x in coding.variables if x.column is None and len(x.levels) >= MANY_LEVELS]
+
+
+def naming_groups(coding: Coding, design: Array, groups: Array | None) -> Array:
+    """``(column,)``: marks the terms that have a level for each group.
+
+    Among a very few groups such a term may as well be a treatment, and is not marked.
+    """
+    if groups is None or groups.max() + 1 < LEAST_GROUPS:
+        return np.zeros(design.shape[1], bool)
+    fixed, owners = constant_within(groups, design), np.array(coding.columns.terms, dtype=object)
+    terms = [x.term for x in coding.variables if len(x.levels) == groups.max() + 1]
+    return np.isin(owners, [term for term in terms if fixed[owners == term].all()])
 
 
 def random_term(coding: Coding, design: Array) -> tuple[str, Array] | None:
