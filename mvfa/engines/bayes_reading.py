@@ -87,7 +87,7 @@ def pilot_shape(shapes: Sequence[tuple[int, int]]) -> tuple[int, list[int]]:
     budget, n = 2 * PILOT_ENTRIES // max(len(shapes), 2), shapes[0][0]
     widest = min(max(p for _, p in shapes), PILOT_SHAPE[1])
     if n * widest > 2 * budget:
-        n = min(n, max(budget // widest, PILOT_SHAPE[0]))
+        n = min(n, max(budget // widest, PILOT_SHAPE[0]), 4 * PILOT_SHAPE[0])
     return n, [p if n * p <= 2 * budget else max(budget // n, 1) for _, p in shapes]
 
 

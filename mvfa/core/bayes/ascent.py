@@ -18,6 +18,8 @@ PATIENCE = 3
 """A run has converged when this many steps together gain less than the tolerance."""
 MOMENTUM = 0.7
 """The share of the last move that is repeated, which speeds up weak factors."""
+LEAST_WORTH = 0.005
+"""For each sample. With thousands of them, EM would take for ever to shrink a useless factor."""
 LEAST_LOG_BAYES_FACTOR = 1.0
 """Fitted weights always gain a little, so below this a factor does not load on a view."""
 
@@ -86,7 +88,7 @@ def _useful_support(problem: Problem, state: State, partial: bool) -> Array:
     support = state.structure.support & (log_bayes_factors(state) > LEAST_LOG_BAYES_FACTOR)
     if not partial:
         support |= support.sum(axis=0) > 1
-    value = worth(problem, state)
+    value = worth(problem, state) - LEAST_WORTH * problem.n_samples
     losing = np.argsort(value)[: np.sum(value < 0)]
     support[:, losing[: -(-len(losing) // 2)]] = False
     return support

@@ -9,7 +9,7 @@ from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.likelihoods.gaussian import moderated
 from mvfa.core.linalg import orthonormal_basis, polar
 
-LEVELLING_ROUNDS = 4
+LEVELLING_ROUNDS = 5
 """The noise only has to be good enough for a start."""
 RARE_EVENTS = 5.0
 """Added to the sum of squares of a count or binary feature: as much as ten more ones would add."""
@@ -113,10 +113,12 @@ def levelled_components(view: View, matrix: Array, limit: int, freedom: float) -
         weight = np.sqrt(freedom / (dof * np.maximum(noise, 1e-7)))
         values, scores = leading(rows * weight, limit + 10, scores)
         rank = min(int(np.sum(values > edge)), limit)
-        explained = np.sum((scores[:, :rank].T @ rows) ** 2, axis=0)
-        # The components also take a share of the noise, through the samples and the features.
-        kept = (1 - rank / freedom) * (1 - min(rank / p, 0.5))
-        left = np.maximum(squares - explained, 1e-7 * squares) / kept
+        loadings = scores[:, :rank].T @ rows
+        # The components also take a share of the noise: through the samples, and from each
+        # feature its leverage. Left out, that would send a narrow view's variances to 0.
+        leverage = 1 / values[:rank] @ (loadings * weight) ** 2
+        left = np.maximum(squares - np.sum(loadings**2, axis=0), 1e-7 * squares)
+        left = left / (1 - rank / freedom) + leverage * dof * noise
         noise = moderated(left * units, dof) / units
         if not view.likelihood.quadratic:
             noise = np.maximum(1 - (squares - left) / dof, 0.1)

@@ -30,6 +30,8 @@ MOST_ADDED = 8
 """The new factors that a view may get in one round."""
 DRIVEN_MARGIN = 2.0
 """Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
+TALL = 4
+"""With this many samples a feature, little can hide below the noise edge."""
 HANDFUL = 6
 """So few features cannot tell their factors from their noise, and stand for themselves."""
 DEPTH_VARIANCE = 0.25
@@ -133,6 +135,12 @@ class Alone:
         if room < 1 or dof < 5:
             return self.matrix[:, :0]
         residuals = self.residuals(state, k, residualiser)
+        # At length 1, the little that is left of a feature with a large leverage would stand out.
+        fitted = state.loadings[k]
+        weighted = orthonormal_basis(
+            (fitted.mean * np.sqrt(fitted.precision.mean(axis=0) if len(own) else 1)).T
+        )
+        residuals *= np.sqrt(np.maximum(1 - np.sum(weighted**2, axis=1), 0))
         values, scores = components.leading(residuals, room)
         scores = scores[:, np.sqrt(values * dof) > np.sqrt(dof) + np.sqrt(p)]
         span = orthonormal_basis(residualiser(self.design.matrix))
@@ -152,8 +160,12 @@ class Alone:
         """
         problem = Problem([self.view], self.design)
         # Linearised counts have spare components already, from what is not linear in them.
-        spare = self.components.rank if self.view.likelihood.quadratic else 0
-        scores = self.components.scores[:, : min(self.components.rank + spare + 2, self.limit)]
+        # With many samples a feature, spare factors would each settle on one feature's noise.
+        view, rank = self.view, self.components.rank
+        spare = (
+            0 if view.n_present > TALL * view.n_features else 2 + rank * view.likelihood.quadratic
+        )
+        scores = self.components.scores[:, : min(rank + spare, self.limit)]
         dispersion = self.dispersion
         for _ in range(2):
             columns = [((0,), column) for column in components.varimax(scores, self.matrix).T]
