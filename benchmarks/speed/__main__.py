@@ -1,7 +1,12 @@
 from benchmarks.report import main
-from benchmarks.speed import cluster, large, peers, tables
+from benchmarks.speed import cluster, default_large, large, peers, tables
 
 CASES = {
+    "default_wide": default_large.wide,
+    "default_tall": default_large.tall,
+    "default_both": default_large.both,
+    "default_gaps": default_large.gaps,
+    "cells": default_large.cells,
     "wide": large.wide,
     "tall": large.tall,
     "both": large.both,

@@ -95,7 +95,8 @@ def _explained(run: BayesRun, model: Model, found: Findings) -> list[float]:
         labelled, read = run.study.views[k], run.reading.read[k]
         survey, at, scores = read.survey, labelled.order, found["factors"][:, own]
         if view.kind.quadratic and not survey.scattered:
-            products = scores[survey.present].T @ scores[survey.present]
+            scores[~survey.present] = 0
+            products = scores.T @ scores
             totals.append(np.vdot(products, view.loadings.T @ view.loadings) / survey.total)
             continue
         rows = {"scores": scores, "offset": found["offsets"][:, k]}
@@ -246,6 +247,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     offsets = [read.offset for read in reads]
     fitted = beside_data(study, list(model.views.values()), offsets)
     found = model.infer(fitted, model.function(design), run.runner, detailed)
+    del fitted
     shares = factor_shares(estimate, _explained(run, model, found))
     run.runner.verify([view.source for view in study.views])
 
@@ -256,14 +258,16 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
         model = _model(run, estimate, final, intercepts)
     shares, variance = shares[:, final.order], model.factor_variance
     turns = [1.0 * (own[:, None] == moved[own]) for own in layout.of_view]
-    factors_std = found["factors_std"][:, moved]
+    factors = found.pop("factors").take(moved, axis=1)
+    factors_std = found.pop("factors_std").take(moved, axis=1)
+    informed = len(design) - np.einsum("if,if->f", factors_std, factors_std) / variance
     training = Training(
         samples=study.samples,
         design=design,
-        factors=found["factors"][:, moved],
+        factors=factors,
         factors_std=factors_std,
         factor_means=model.function(design),
-        sampling_variance=variance / np.maximum(1 - factors_std**2 / variance, 1e-12).sum(axis=0),
+        sampling_variance=variance / np.maximum(informed, 1e-12),
         shares=shares @ layout.membership,
         history=np.array(estimate.history) + run.log_jacobian,
         n_iter=estimate.n_iter,

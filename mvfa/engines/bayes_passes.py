@@ -9,7 +9,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes.tiles import Operands, Side, Sums, run_on, tile_of
 from mvfa.core.likelihoods import Likelihood
-from mvfa.engines.graph import Job, Partials, Piece, ordered
+from mvfa.engines.graph import Job, Partials, Piece, concatenated
 from mvfa.engines.products import spread_out
 from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source, slices
@@ -48,6 +48,7 @@ def _sums(
         tile = tile_of(block[down], likelihood, dtype)
         parts.append(run_on(tile, method, side, {n: x[down] for n, x in rows.items()}, columns))
     partials: Partials = {}
+    kept = (rows if side == "samples" else columns)["mean"].dtype
     for name in parts[0]:
         stack = [part[name] for part in parts]
         if name == "total":
@@ -57,15 +58,19 @@ def _sums(
             start, joined = piece.row, np.concatenate(stack)
         else:
             start, joined = piece.column, (np.max if name == "reach" else np.sum)(stack, axis=0)
-        partials[name, start] = _Largest(joined) if name == "reach" else joined.astype(float)
+        partials[name, start] = (
+            _Largest(joined) if name == "reach" else joined.astype(kept, copy=False)
+        )
     return partials
 
 
 def _joined(partials: Partials) -> Sums:
-    names = {key[0] for key in partials}
-    return {
-        n: np.concatenate([getattr(x, "values", x) for x in ordered(partials, n)]) for n in names
-    }
+    return concatenated(
+        {
+            key: partials.pop(key).values if key[0] == "reach" else partials.pop(key)
+            for key in list(partials)
+        }
+    )
 
 
 @dataclass(frozen=True)

@@ -81,8 +81,18 @@ def ordered(partials: Partials, name: str) -> list[Any]:
 
 
 def concatenated(partials: Partials) -> dict[str, Array]:
-    """Join the outputs of each name along their first axis."""
-    return {name: np.concatenate(ordered(partials, name)) for name in {key[0] for key in partials}}
+    """Join the outputs of each name along their first axis. The parts are freed on the way."""
+    joined = {}
+    for name in {key[0] for key in partials}:
+        keys = sorted(key for key in partials if key[0] == name)
+        first, start = partials[keys[0]], 0
+        shape = sum(len(partials[key]) for key in keys), *first.shape[1:]
+        joined[name] = np.empty(shape, np.result_type(*{partials[key].dtype for key in keys}))
+        for key in keys:
+            part = partials.pop(key)
+            joined[name][start : start + len(part)] = part
+            start += len(part)
+    return joined
 
 
 @dataclass(frozen=True)

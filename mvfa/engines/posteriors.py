@@ -7,6 +7,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import laplace
+from mvfa.core.bayes.views import LARGEST_SINGLE_VALUE
 from mvfa.core.data import Groups
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.posterior import Projection
@@ -19,6 +20,8 @@ from mvfa.engines.runner import Runner
 from mvfa.engines.survey import check_domain, gaps_in
 from mvfa.engines.tiling import slices
 
+SINGLE_FEATURES = 512
+"""A narrower view costs too little to give up any digits for."""
 SLAB_ENTRIES = 2**21
 """Of the r x r matrices of the samples that are solved together; an E-step holds a dozen such."""
 
@@ -35,16 +38,25 @@ class LinkedView(FittedView):
 
 def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) -> laplace.Rows:
     """``view.weight`` of a Gaussian view must bring its noise to 1."""
-    used, seen = view.weight > 0, ~gaps_in(piece, i)
-    block, seen, ones = piece.blocks[i][:, used], seen[:, used], np.ones(used.sum())
-    if not isinstance(view, LinkedView):
-        values = np.where(seen, (block - view.mean[used]) * view.weight[used], 0.0)
+    used, block, observed = view.weight > 0, piece.blocks[i], None
+    gaps = None if np.isfinite(block).all() else gaps_in(piece, i)[:, used]
+    block, ones = block if used.all() else block[:, used], np.ones(used.sum())
+    if isinstance(view, LinkedView):
+        check_domain(piece, i, view.likelihood)
+        # Small counts are exact in float32, which is twice as fast.
+        single = len(ones) > SINGLE_FEATURES and np.nanmax(block, initial=0) <= LARGEST_SINGLE_VALUE
+        likelihood, values = view.likelihood, block.astype(np.float32 if single else float)
+        model = view.mean[used], view.loadings[used], view.parameter[used], view.depth_variance
+    else:
+        likelihood, values = (
+            LIKELIHOODS["gaussian"],
+            np.subtract(block, view.mean[used], dtype=float),
+        )
+        values *= view.weight[used]
         model = 0 * ones, view.loadings[used], ones, 0.0
-        return laplace.Rows(LIKELIHOODS["gaussian"], values, seen * 1.0, offset, *model, own)
-    check_domain(piece, i, view.likelihood)
-    values = np.where(seen, block, 0).astype(float)
-    model = view.mean[used], view.loadings[used], view.parameter[used], view.depth_variance
-    return laplace.Rows(view.likelihood, values, seen * 1.0, offset, *model, own)
+    if gaps is not None and gaps.any():
+        values[gaps], observed = 0, (~gaps).astype(values.dtype)
+    return laplace.Rows(likelihood, values, observed, offset, *model, own)
 
 
 def _by_rows(
@@ -69,7 +81,9 @@ def _by_rows(
             _rows_of(slab, i, view, layout.of_view[k], offsets[down, k])
             for i, (k, view) in enumerate(views.items())
         ]
-        groups, centre, lacking = Groups.singletons(np.ones(len(means[down]))), means[down], None
+        ones, centre, lacking = np.ones(len(means[down])), means[down], None
+        whole = all(view.observed is None and view.likelihood.quadratic for view in rows)
+        groups = Groups.by_pattern([], ones) if whole else Groups.singletons(ones)
         if unknown is not None and design is not None and mask is not None:
             lacking = replace(unknown, design=design[down], mask=mask[down])
             if not all(view.likelihood.quadratic for view in rows):
@@ -84,7 +98,7 @@ def _by_rows(
         for i, (k, view) in enumerate(views.items()):
             projections[k] = found[i]
             corrected[:, k] += depth[:, i]
-            jacobian += rows[i].observed.sum(axis=0) @ np.log(view.weight[view.weight > 0])
+            jacobian += float(rows[i].count @ np.log(view.weight[view.weight > 0]))
         marks = None if detailed is None else detailed[down]
         findings = model.findings(projections, groups, means[down], marks, lacking)
         findings["log_likelihood"] += jacobian
@@ -132,8 +146,10 @@ def infer_samples(
 
     if any(isinstance(view, LinkedView) for view in given.values()):
         return by_rows()
-    first = first_projections(views, runner)
     tall = len(means) > sum(view.source.shape[1] for view in given.values())
+    if tall and means.size > SLAB_ENTRIES:
+        return by_rows()
+    first = first_projections(views, runner)
     if first[1] and tall and means.size * model.layout.n_factors > SLAB_ENTRIES:
         del first
         return by_rows()

@@ -1,5 +1,6 @@
 """Memory and BLAS threads."""
 
+import ctypes
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -125,3 +126,9 @@ class _BlasLimits:
 
 
 blas_threads = _BlasLimits()
+
+
+def release_memory() -> None:
+    """Have glibc give freed memory back. It keeps what threads and mid-sized arrays have used."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)

@@ -13,9 +13,9 @@ from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.engines.checkpoint import Checkpoint
 from mvfa.engines.graph import Job, Partials, add_up, run_here
-from mvfa.engines.resources import blas_thread_count, blas_threads
+from mvfa.engines.resources import blas_thread_count, blas_threads, release_memory
 from mvfa.engines.survey import InfiniteValueError
-from mvfa.engines.tiling import Source
+from mvfa.engines.tiling import TILE_BYTES, Source
 
 
 class ReadError(OSError):
@@ -78,6 +78,7 @@ class Runner:
         if lazy:
             self.progress.note("pass", f"pass {self.n_passes + 1}")
             sources = [source for job in lazy.values() for source in job.sources if source.lazy]
+            self._tidy(sources)
             try:
                 outputs, reads = self._on_dask(list(lazy.values()))
             except (InfiniteValueError, MemoryError):
@@ -89,7 +90,12 @@ class Runner:
                 ) from error
             results |= dict(zip(lazy, outputs, strict=True))
             self._reads += reads
+            self._tidy(sources)
         return [results[i] for i in range(len(jobs))]
+
+    def _tidy(self, sources: list[Source]) -> None:
+        if any(source.array.nbytes > TILE_BYTES for source in sources):
+            release_memory()
 
     def _on_dask(self, jobs: list[Job]) -> tuple[list[Partials], Counter[str]]:
         """The outputs of each job, and the most times that a chunk of each view was read."""

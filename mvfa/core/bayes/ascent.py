@@ -119,14 +119,15 @@ class Ascent:
         """Climb until converged. With ``prune``, drop factors that lower the bound on the way.
 
         A ``frugal`` run, whose steps read data from afar, trusts a single step or a forecast.
+        It starts from a pilot that has settled the rotation, and is not accelerated.
         """
         self.converged, self._last = False, self.n_iter + max_steps
         patience, tolerance = (1, tolerance / PATIENCE) if frugal else (PATIENCE, tolerance)
         while not self.converged and self.n_iter < self._last:
-            if frugal and self._forecast() < tolerance / 10:
+            if frugal and self._forecast() < tolerance:
                 self.converged = True
                 break
-            stuck = not self._step() and self.n_iter < self._last
+            stuck = not self._step(not frugal) and self.n_iter < self._last
             gains = np.diff(self.history[-1 - patience :])
             self.converged = stuck or (len(gains) == patience and gains.sum() < tolerance)
             # The first steps are too rough to judge a factor by.
@@ -141,16 +142,18 @@ class Ascent:
 
     def _forecast(self) -> float:
         """What the factors' step will gain. Only complete Gaussian loadings are at their best."""
-        views = self.problem.views
-        if any(view.uneven or view.n_entries < view.n_present * view.n_features for view in views):
+        if not all(view.complete for view in self.problem.views):
             return np.inf
         return float(np.vdot(self.state.gradient, self.state.newton_step)) / 2
 
-    def _step(self) -> bool:
+    def _step(self, accelerate: bool) -> bool:
         """Try the accelerated step, the plain one, then shorter ones. Say whether one climbed."""
         state, move = self.state, factor_move(self.problem, self.state)
         plain = replace(state.factors, mean=state.factors.mean + move)
-        factors, loadings, previous = self._accelerated(plain)
+        loadings: Sequence[Loadings]
+        factors, loadings, previous = (
+            self._accelerated(plain) if accelerate else (plain, state.loadings, None)
+        )
         damping = 1.0
         for attempt in range(min(4, self._last - self.n_iter)):
             self.n_iter += 1
@@ -162,7 +165,7 @@ class Ascent:
                 self._boldness = self._boldness / 2 if attempt else min(1.2 * self._boldness, 1.0)
                 self.history.append(trial.bound)
                 return True
-            damping = 0.4**attempt
+            damping = 0.4 ** (attempt + (not accelerate))
             factors = replace(plain, mean=state.factors.mean + damping * move)
             loadings, previous = state.loadings, factors.mean
         return False

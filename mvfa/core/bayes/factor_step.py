@@ -9,7 +9,7 @@ import scipy.linalg
 from mvfa._typing import Array
 from mvfa.core.bayes.factor_prior import Design, FactorPrior
 from mvfa.core.bayes.loading_step import TINY, within_reach
-from mvfa.core.bayes.state import Factors, Loadings, Structure
+from mvfa.core.bayes.state import Factors, Loadings, Structure, times
 from mvfa.core.bayes.views import View
 
 
@@ -52,7 +52,7 @@ class State:
     def newton_step(self) -> Array:
         """The covariance times the gradient, which is exact for complete Gaussian views."""
         basis = self.factors.basis
-        return (self.gradient @ basis * self.factors.scales) @ basis.T
+        return times(times(self.gradient, basis) * self.factors.scales, basis.T)
 
 
 def view_information(view: View, loadings: Loadings, total_weight: Array) -> Array:
@@ -92,42 +92,60 @@ def evaluate(
     # The entries are evaluated at the present covariances, as the new basis sees them. The bound
     # is then carried to the new scales along its slope, which for a Gaussian view is exact.
     seen = np.linalg.solve(basis, factors.basis)
-    factors = Factors(factors.mean, basis, factors.scales @ (seen**2).T)
-    residuals = factors.mean - prior.means(problem.design)
-    gradient = -residuals / prior.variance
-    bound = np.vdot(residuals, gradient) / 2 - prior.cost.sum()
-    bound -= problem.n_samples / 2 * np.log(prior.variance).sum()
-    precision = np.tile(1 / prior.variance @ basis**2, (problem.n_samples, 1))
+    factors = Factors(factors.mean, basis, times(factors.scales, (seen**2).T))
+    gradient = (prior.means(problem.design) - factors.mean).astype(factors.mean.dtype, copy=False)
+    bound = -np.einsum("if,if->f", gradient, gradient, dtype=float) @ (0.5 / prior.variance)
+    bound -= prior.cost.sum() + problem.n_samples / 2 * np.log(prior.variance).sum()
+    gradient /= prior.variance
+    precision = np.full_like(gradient, 1 / prior.variance @ basis**2)
     for view, fitted, own in zip(problem.views, loadings, structure.own, strict=True):
-        columns, axes = factors.axes(own)
-        operands = factors.operands(own, view), fitted.operands(axes)
-        sums = view.entries.sums("derivatives", "samples", *operands)
-        cuts = np.cumsum([len(columns), len(own), len(own)])
-        turned, variance, linear, constant = np.split(sums["weight"], cuts, axis=1)
-        mean = operands[0]["mean"][:, :-1]
-        gradient[:, own] += sums["slope"][:, :-1] - variance * mean - linear / 2
-        of_view = turned + variance @ axes**2
-        precision[:, columns] += of_view
-        bound += sums["total"][0] + fitted.dispersion.constant - fitted.divergence
-        if view.likelihood.quadratic:  # The total lacks the variances of the loadings.
-            bound -= (np.vdot(variance * mean + linear, mean) + constant.sum()) / 2
-        else:  # The total has the old scales in it.
-            bound += np.vdot(of_view, factors.scales[:, columns]) / 2
+        bound += _add_view(view, fitted, factors, own, gradient, precision)
     # At scales = 1 / precision, the terms that are linear in them cancel the entropy's constant.
-    bound += problem.n_samples * np.linalg.slogdet(basis)[1] - np.log(precision).sum() / 2
-    factors = replace(factors, scales=1 / precision)
+    bound += (
+        problem.n_samples * np.linalg.slogdet(basis)[1] - np.log(precision).sum(dtype=float) / 2
+    )
+    factors = replace(factors, scales=np.reciprocal(precision, out=precision))
     return State(structure, factors, prior, (*loadings,), float(bound), gradient, (*information,))
+
+
+def _add_view(
+    view: View, fitted: Loadings, factors: Factors, own: Array, gradient: Array, precision: Array
+) -> float:
+    """Add a view to the gradient and the precision along the basis; return its part of the bound.
+
+    That part is at scales of 0. The sums are the weights times `Loadings.operands`.
+    """
+    columns, axes = factors.axes(own)
+    sums = view.entries.sums(
+        "derivatives", "samples", factors.operands(own, view), fitted.operands(axes)
+    )
+    cuts = np.cumsum([len(columns), len(own), len(own)])
+    turned, variance, linear, constant = np.split(sums["weight"], cuts, axis=1)
+    mean, of_view = factors.mean[:, own], turned + times(variance, axes**2)
+    gradient[:, own] += sums["slope"][:, :-1] - variance * mean - linear / 2
+    precision[:, columns] += of_view
+    bound = sums["total"][0] + fitted.dispersion.constant - fitted.divergence
+    if view.likelihood.quadratic:  # The total lacks the variances of the loadings.
+        return (
+            bound
+            - (np.sum((variance * mean + linear) * mean, dtype=float) + constant.sum(dtype=float))
+            / 2
+        )
+    return bound + np.sum(of_view * factors.scales[:, columns], dtype=float) / 2
 
 
 def factor_move(problem: Problem, state: State) -> Array:
     """`State.newton_step`, at the length that is best for each sample."""
     move = state.newton_step
-    curvature, longest = move**2 @ (1 / state.prior.variance), np.full(len(move), np.inf)
+    curvature, longest = (
+        times(move**2, 1 / state.prior.variance).astype(float),
+        np.full(len(move), np.inf),
+    )
     for k, (view, own) in enumerate(zip(problem.views, state.structure.own, strict=True)):
         part, fitted, information = move[:, own], state.loadings[k], state.information[k]
         share = view.observed * (view.n_present / view.n_entries)
         if not view.uneven:
-            curvature += share * np.einsum("if,if->i", part @ information, part)
+            curvature += share * np.einsum("if,if->i", times(part, information), part)
             continue
         rows, columns = (
             state.factors.operands(own, view),
@@ -138,7 +156,8 @@ def factor_move(problem: Problem, state: State) -> Array:
         # The entries measure the means of the loadings alone. Their variances add to the diagonal.
         second = np.sum(fitted.mean**2 + fitted.variance, axis=1) + TINY
         uncertain = np.diagonal(information) * fitted.variance.sum(axis=1) / second
-        curvature += sums["curvature"] + share * (part**2 @ uncertain)
+        curvature += sums["curvature"] + share * times(part**2, uncertain)
         longest = within_reach(longest, view, sums["reach"])
     length = np.einsum("if,if->i", move, state.gradient) / np.maximum(curvature, 1e-300)
-    return move * np.minimum(length, longest)[:, None]
+    move *= np.minimum(length, longest)[:, None]
+    return move

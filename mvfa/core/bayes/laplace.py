@@ -11,6 +11,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes.loading_step import MAX_REACH
+from mvfa.core.bayes.state import times
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.linalg import packed_outer, unpack
 from mvfa.core.posterior import Projection
@@ -27,7 +28,8 @@ class Rows:
     likelihood: Likelihood
     values: Array
     """0 in the gaps."""
-    observed: Array
+    observed: Array | None
+    """None if there are no gaps."""
     offset: Array
     intercept: Array
     loadings: Array
@@ -35,6 +37,12 @@ class Rows:
     depth_variance: float
     own: Array
     """Its factors."""
+
+    @property
+    def count(self) -> Array:
+        """The observed entries of each feature."""
+        full = np.full(self.values.shape[1], len(self.values))
+        return full if self.observed is None else self.observed.sum(axis=0, dtype=float)
 
 
 class _Expansion:
@@ -45,23 +53,27 @@ class _Expansion:
         if view.depth_variance:
             self.axes = np.append(view.own, position)
             loadings = np.column_stack([loadings, np.ones(len(loadings))])
-        self.loadings, self.outer = loadings, packed_outer(loadings).astype(view.values.dtype)
+        self.loadings = loadings.astype(view.values.dtype)
+        self.outer = packed_outer(self.loadings)
 
     def at(self, point: Array, rows: Array) -> tuple[Array, Array, float]:
         """The gradient and the curvature of some rows, and their total log-likelihood."""
         view, dtype = self.view, self.view.values.dtype
-        predictor = point[:, self.axes] @ self.loadings.T + view.intercept + view.offset[rows, None]
-        values, observed = view.values[rows], view.observed[rows]
-        found = view.likelihood.expand(
-            values, observed, predictor.astype(dtype), None, view.parameter.astype(dtype)
+        predictor = point[:, self.axes].astype(dtype) @ self.loadings.T
+        predictor += view.intercept.astype(dtype)
+        predictor += view.offset[rows, None].astype(dtype)
+        observed, parameter = (
+            None if view.observed is None else view.observed[rows],
+            view.parameter.astype(dtype),
         )
+        found = view.likelihood.expand(view.values[rows], observed, predictor, None, parameter)
         curvature = unpack((found.weight @ self.outer).astype(float), len(self.axes))
         return found.slope @ self.loadings, curvature, float(found.log_likelihood.sum())
 
     def reach(self, move: Array) -> Array:
         if self.view.likelihood.quadratic:
             return np.zeros(len(move))
-        return np.abs(move[:, self.axes] @ self.loadings.T).max(axis=1)
+        return np.abs(times(self.loadings, move[:, self.axes].T).T).max(axis=1)
 
 
 def projections_at_mode(
@@ -98,9 +110,15 @@ def projections_at_mode(
 def _projection(part: _Expansion, point: Array) -> Projection:
     """l(u) = s'u - u'G u / 2 - squares / 2, with the error of the depth integrated out."""
     view, mode = part.view, point[:, part.axes]
+    present = np.ones(len(point), bool) if view.observed is None else view.observed.sum(axis=1) > 0
+    if view.likelihood.quadratic:  # Its noise is 1, and its offsets are 0.
+        gram = view.loadings.T @ view.loadings
+        gram = gram if view.observed is None else unpack(view.observed @ part.outer, len(gram))
+        squares = float(np.vdot(view.values, view.values))
+        return Projection(view.values @ view.loadings, gram, squares, present, view.count.sum())
     slope, gram, total = part.at(point, np.arange(len(point)))
     scores = slope + np.einsum("ifg,ig->if", gram, mode)
-    total += np.vdot(view.likelihood.normaliser(view.values, view.parameter), view.observed)
+    total += view.likelihood.normaliser(view.values, view.parameter).sum()  # It is 0 in gaps.
     squares = np.vdot(mode, scores + slope) - 2 * total
     if view.depth_variance:
         pivot, column = gram[:, -1, -1] + 1 / view.depth_variance, gram[:, :-1, -1]
@@ -108,4 +126,4 @@ def _projection(part: _Expansion, point: Array) -> Projection:
         scores = scores[:, :-1] - column * (scores[:, -1] / pivot)[:, None]
         gram = gram[:, :-1, :-1] - column[:, :, None] * (column / pivot[:, None])[:, None]
     # With no entries to count, `Evidence` adds no normal constant of its own.
-    return Projection(scores, gram, float(squares), view.observed.sum(axis=1) > 0, 0.0)
+    return Projection(scores, gram, float(squares), present, 0.0)

@@ -1,13 +1,14 @@
 """Given q(U), update a view's loadings, intercepts, mixture weights and dispersion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes.mixture import NormalMeans, Shrunk, batches
-from mvfa.core.bayes.state import Factors, Loadings
+from mvfa.core.bayes.state import Factors, Loadings, times
 from mvfa.core.bayes.views import View
+from mvfa.core.linalg import inverse
 
 MAX_REACH = 3.0
 """The most that one step may move a predictor on a link scale. Curvature changes e-fold a unit."""
@@ -43,19 +44,23 @@ def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quad
     cuts = np.cumsum([len(columns), len(own), len(own)])
     scales, second, first, (total,) = np.split(sums["weight"].T, cuts)
     slope, total = sums["slope"].T, total + TINY
-    centre, turned = first / total, axes.T @ old.mean
+    centre, turned = first / total, times(old.mean.T, axes).T
     scales = scales * turned
-    gradient = slope[:-1] - centre * slope[-1] - axes @ scales
+    gradient = slope[:-1] - centre * slope[-1] - times(scales.T, axes.T).T
     precision = np.maximum(second - centre * first, TINY)
     step = slope[-1] / total
     expected = sums["log_likelihood"] + (step * slope[-1] - np.sum(scales * turned, axis=0)) / 2
 
-    share = view.observed / view.n_entries
-    deviations = rows["mean"][:, :-1] - share @ rows["mean"][:, :-1]
-    gram = deviations.T * share @ deviations + axes * (share @ factors.scales)[columns] @ axes.T
+    del rows
+    share, deviations = view.observed / view.n_entries, factors.mean[:, own].astype(float)
+    deviations -= share @ deviations
+    gram = (
+        deviations.T * share @ deviations
+        + axes * np.einsum("i,if", share, factors.scales)[columns] @ axes.T
+    )
     size = np.sqrt(np.diagonal(gram))
     statistics = np.column_stack([sums["statistics"], slope[-1], total])
-    correlation = gram / np.outer(size, size)
+    correlation = (gram / np.outer(size, size)).astype(old.mean.dtype)
     return _Quadratic(gradient, precision, correlation, centre, total, step, expected, statistics)
 
 
@@ -70,9 +75,11 @@ def update_loadings(
 ) -> tuple[Loadings, Array]:
     """One sweep over the view's factors. Also returns each feature's total weight."""
     model = _quadratic(view, old, factors, own)
+    if view.complete and not first and len(own) and not old.precision.any(axis=0).all():
+        model, old = _at_least_squares(view, old, model)
     precision, root = model.precision, np.sqrt(model.precision)
     mean, weights = old.mean.copy(), old.next_weights.copy()
-    variance, divergence, moved = np.zeros((3, *mean.shape))
+    variance, divergence, moved = (np.zeros_like(mean) for _ in range(3))
     score, evidence = precision * mean + model.gradient, np.full(len(own), np.inf)
     free = np.flatnonzero(~depth)
     for batch in batches(free, view.n_features):
@@ -91,6 +98,7 @@ def update_loadings(
         weights[batch], evidence[batch] = means.refitted_weights(), _evidence(view, found)
 
     curvature = np.einsum("fj,fj->j", model.correlation @ moved, moved)
+    del root, moved
     length = np.full(view.n_features, damping)
     if view.uneven:
         best, curvature = _line_search(view, old, factors, own, model, mean, variance, curvature)
@@ -124,7 +132,33 @@ def update_loadings(
     if view.likelihood.quadratic:
         total = total * dispersion.parameter / old.dispersion.parameter
     fields = mean, variance, slope, model.centre, precision, intercept, weights, dispersion
-    return Loadings(*fields, old.next_weights, float(divergence.sum()), evidence), total
+    return Loadings(*fields, old.next_weights, float(divergence.sum(dtype=float)), evidence), total
+
+
+def _at_least_squares(view: View, old: Loadings, model: _Quadratic) -> tuple[_Quadratic, Loadings]:
+    """Start features that have no loadings yet from least squares, and from the noise it leaves.
+
+    That moves by H^-1 g and gains g' H^-1 g / 2. The sweep is then nearly final, which saves reads.
+    """
+    root = np.sqrt(model.precision)
+    move = times((model.gradient / root).T, inverse(model.correlation.astype(float))).T / root
+    expected = model.expected + np.einsum("fj,fj->j", move, model.gradient) / 2
+    unbiased = expected / max(1 - len(move) / view.n_present, 0.1)
+    dispersion = view.likelihood.refit(
+        old.dispersion, view.margins, view.unit, unbiased, model.statistics
+    )
+    ratio = (dispersion.parameter / old.dispersion.parameter).astype(move.dtype)
+    intercept = old.intercept - np.einsum("fj,fj->j", model.centre, move)
+    weighted = {"precision": model.precision * ratio, "total_weight": model.total_weight * ratio}
+    return (
+        replace(
+            model,
+            gradient=np.broadcast_to(move.dtype.type(0), move.shape),
+            expected=expected * ratio,
+            **weighted,
+        ),
+        replace(old, mean=old.mean + move, intercept=intercept, dispersion=dispersion),
+    )
 
 
 def _evidence(view: View, found: Shrunk) -> Array:

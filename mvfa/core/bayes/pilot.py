@@ -9,7 +9,7 @@ from mvfa._typing import Array
 from mvfa.core.bayes.ascent import sweep
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move
-from mvfa.core.bayes.state import Factors, Loadings
+from mvfa.core.bayes.state import Factors, Loadings, storage_type
 from mvfa.core.bayes.views import View
 
 
@@ -58,9 +58,10 @@ def extend(problem: Problem, pilot: Pilot, state: State) -> State:
     parts = zip(problem.views, state.loadings, pilot.columns, structure.own, strict=True)
     loadings = [_embedded(view, old, at, structure.depth[own]) for view, old, at, own in parts]
     if len(pilot.rows) < problem.n_samples:
-        mean = state.prior.means(problem.design)
+        mean = state.prior.means(problem.design).astype(storage_type(problem.n_samples))
         mean[pilot.rows] = factors.mean
-        factors = Factors(mean, factors.basis, np.ones_like(mean))
+        factors = Factors(mean, factors.basis, np.broadcast_to(mean.dtype.type(1), mean.shape))
+        del mean
         # One Newton step is exact for Gaussian views, and a link needs a few.
         for _ in range(1 if all(view.likelihood.quadratic for view in problem.views) else 3):
             scored = evaluate(problem, structure, factors, state.prior, loadings, state.information)

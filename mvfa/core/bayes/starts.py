@@ -32,6 +32,8 @@ DRIVEN_MARGIN = 2.0
 """Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
 TALL = 4
 """With this many samples a feature, little can hide below the noise edge."""
+SINGLE_MATRIX = 2**22
+"""The entries of a view beyond which its starts and tests make do with float32."""
 HANDFUL = 6
 """So few features cannot tell their factors from their noise, and stand for themselves."""
 DEPTH_VARIANCE = 0.25
@@ -83,6 +85,7 @@ class Alone:
     def of(cls, view: View, design: Design, max_rank: int | None) -> "Alone":
         matrix = components.linearised(view)
         null = components.null_directions(view, matrix)
+        matrix = matrix.astype(np.float32) if matrix.size > SINGLE_MATRIX else matrix
         view = view.with_freedom((view.n_present - null.shape[1]) / max(view.n_present - 1, 1))
         return cls(view, design, matrix, null, MAX_RANK if max_rank is None else max_rank)
 

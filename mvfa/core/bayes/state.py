@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,19 @@ from mvfa._typing import Array
 from mvfa.core.bayes.tiles import Operands
 from mvfa.core.bayes.views import View
 from mvfa.core.likelihoods.protocol import Dispersion
+
+LONG = 2**17
+"""Arrays over more samples or features than this are kept in float32, which halves the memory of a
+large fit. The bound's tolerance is then thousands of times its rounding error."""
+
+
+def storage_type(size: int) -> type[np.floating[Any]]:
+    return np.float32 if size > LONG else np.float64
+
+
+def times(long: Array, small: Array) -> Array:
+    """``long @ small`` in the type of the first."""
+    return long @ small.astype(long.dtype, copy=False)
 
 
 @dataclass(frozen=True)
@@ -66,14 +80,14 @@ class Factors:
     def at(cls, mean: Array, variance: Array) -> "Factors":
         return cls(mean, np.eye(mean.shape[1]), np.broadcast_to(variance, mean.shape))
 
-    @cached_property
+    @property
     def variance(self) -> Array:
         """``(sample, factor)``: the diagonal of each covariance."""
-        return self.scales @ (self.basis**2).T
+        return times(self.scales, (self.basis**2).T)
 
     @cached_property
     def total_covariance(self) -> Array:
-        return self.basis * self.scales.sum(axis=0) @ self.basis.T
+        return self.basis * self.scales.sum(axis=0, dtype=float) @ self.basis.T
 
     def axes(self, own: Array) -> tuple[Array, Array]:
         """The columns of A that some factors involve, and that part of A."""
@@ -84,7 +98,8 @@ class Factors:
         """[u, 1] and [scales, E u^2, u, 1]; see `Loadings.operands`."""
         columns, axes = self.axes(own)
         mean, scales = self.mean[:, own], self.scales[:, columns]
-        spread = np.hstack([scales, mean**2 + scales @ (axes**2).T, mean, np.ones((len(mean), 1))])
+        second, ones = mean**2 + times(scales, (axes**2).T), np.ones((len(mean), 1), mean.dtype)
+        spread = np.hstack([scales, second, mean, ones])
         operands = {"mean": spread[:, -len(own) - 1 :], "spread": spread}
         return operands if view.offset is None else operands | {"offset": view.offset}
 
@@ -116,7 +131,7 @@ class Loadings:
     @classmethod
     def zero(cls, view: View, depth: Array) -> "Loadings":
         intercept, dispersion = view.likelihood.start(view.margins, view.unit)
-        zeros = np.zeros((len(depth), view.n_features))
+        zeros = np.zeros((len(depth), view.n_features), storage_type(view.n_features))
         weights = np.full((len(depth), len(view.grid)), 1 / len(view.grid))
         return cls(
             zeros + depth[:, None], zeros, zeros, zeros, zeros, intercept, weights, dispersion
@@ -144,11 +159,11 @@ class Loadings:
         """Var[eta] = scales'(A'v)^2 + Var[v]'E[(u - centre)^2], as a product with the samples'."""
         shifted = self.variance * self.centre
         constant = np.einsum("fj,fj->j", shifted, self.centre)
-        spread = np.vstack([(axes.T @ self.mean) ** 2, self.variance, -2 * shifted, constant])
-        mean = np.vstack([self.mean, self.intercept])
+        spread = np.vstack([times(self.mean.T, axes).T ** 2, self.variance, -2 * shifted, constant])
+        mean = np.vstack([self.mean, self.intercept], dtype=self.mean.dtype)
         return {"mean": mean.T, "spread": spread.T, "parameter": self.dispersion.parameter}
 
     def mixed(self, matrix: Array, level: Array) -> "Loadings":
         """The means that go with the factors (U - level) M^-1; a start for the next step."""
         intercept = self.intercept + level @ self.mean
-        return replace(self, mean=matrix @ self.mean, intercept=intercept)
+        return replace(self, mean=times(self.mean.T, matrix.T).T, intercept=intercept)

@@ -139,6 +139,11 @@ class View:
         share = 1.0 if self.likelihood.quadratic else np.minimum(margins.mean, 1 - margins.mean)
         return margins.count * share
 
+    @property
+    def complete(self) -> bool:
+        """Whether it is Gaussian, and each sample has all of it or none."""
+        return self.likelihood.quadratic and self.n_entries == self.n_present * self.n_features
+
     @cached_property
     def uneven(self) -> bool:
         """Whether the weights differ so much that a step must be measured against the entries."""

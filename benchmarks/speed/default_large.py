@@ -1,0 +1,150 @@
+"""The default call on data with unequal noise that is larger than the memory it may use."""
+
+import tempfile
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+import mvfa
+from benchmarks.report import Row, timed
+from benchmarks.speed.large import WIDE_CHUNKS, floor, in_fresh_process, peak_gigabytes
+
+RANKS = {"joint": 2, "view1": 3, "view2": 3}
+SHAPES = {
+    "wide": (1000, 1_000_000, WIDE_CHUNKS),
+    "tall": (2_000_000, 500, {"sample": 32_000}),
+    "both": (20_000, 25_000, {"sample": 600}),
+}
+"""Samples, features in each of two views, and chunks."""
+
+
+def _block(scores: np.ndarray, loadings: np.ndarray, missing: float) -> np.ndarray:
+    """The last column of ``loadings`` is the noise's deviation."""
+    generator = np.random.default_rng(np.abs([scores[0, 0], loadings[0, -1]]).view(np.uint32))
+    values = generator.standard_normal((len(scores), len(loadings)), np.float32) * loadings[:, -1]
+    values += scores @ loadings[:, :-1].T
+    if missing:
+        values[generator.random(values.shape, np.float32) < missing] = np.nan
+    return values
+
+
+def write(path: Path, n: int, p: int, chunks: dict[str, int], missing: float) -> None:
+    """A third of the loadings are nonzero, and the noise's deviation is lognormal(0, 0.7)."""
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((n, 2))
+    factors = 0.5 * x @ generator.standard_normal((2, 8)) + generator.standard_normal((n, 8))
+    ds = xr.Dataset(coords={"x": (("sample", "x_id"), x)})
+    for name, own in {"view1": [0, 1, 2, 3, 4], "view2": [0, 1, 5, 6, 7]}.items():
+        loadings = generator.normal(0, 0.5, (p, 5)) * (generator.random((p, 5)) < 1 / 3)
+        loadings = np.column_stack([loadings, generator.lognormal(0, 0.7, p)]).astype(np.float32)
+        rows = da.from_array(factors[:, own].astype(np.float32), (chunks.get("sample", -1), -1))
+        columns = da.from_array(loadings, (chunks.get(f"{name}_id", -1), -1))
+        values = da.blockwise(
+            _block, "ij", rows, "ik", columns, "jl", missing=missing, concatenate=True, dtype="f4"
+        )
+        ds[name] = ("sample", f"{name}_id"), values
+    ds.to_netcdf(path)
+
+
+@contextmanager
+def unequal_noise(n: int, p: int, chunks: dict[str, int], missing: float = 0.0) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        in_fresh_process(write, Path(folder) / "views.nc", n, p, chunks, missing)
+        yield Path(folder) / "views.nc"
+
+
+def fit_file(path: Path, chunks: dict[str, int]) -> Row:
+    """The reads of each chunk are counted outside the library."""
+    ds, lock, reads = xr.open_dataset(path, chunks=chunks), threading.Lock(), Counter[Any]()
+
+    def count(block: np.ndarray, view: str, block_id: Any = None) -> np.ndarray:
+        with lock:
+            reads[view, block_id] += 1
+        return block
+
+    for name, view in ds.data_vars.items():
+        view.data = view.data.map_blocks(count, name, meta=view.data._meta, name=f"count-{name}")
+    mvfa.datasets.load_nutrimouse().sifa.fit()  # Imports.
+    seconds, fit = timed(lambda: ds.sifa.fit("x", progress=False))
+    return {
+        "Estimator": fit.options["estimation"],
+        "Exact blocks": "yes" if fit.ranks == RANKS else fit.ranks,
+        "Reads": max(reads.values()),
+        "Peak (GB)": f"{peak_gigabytes():.2f}",
+        "Fit (s)": round(seconds, 1),
+    }
+
+
+def _case(shape: str, missing: float = 0.0) -> list[Row]:
+    n, p, chunks = SHAPES[shape]
+    with unequal_noise(n, p, chunks, missing) as path:
+        row = {"Case": f"n = {n:,}, p = 2 x {p:,}", **in_fresh_process(fit_file, path, chunks)}
+        if shape != "both" and not missing:
+            least = in_fresh_process(floor, path, chunks)
+            row |= {"Floor (s)": f"{least:.1f}", "Fit / floor": f"{row['Fit (s)'] / least:.2f}"}
+    return [row]
+
+
+def wide() -> list[Row]:
+    return _case("wide")
+
+
+def tall() -> list[Row]:
+    return _case("tall")
+
+
+def both() -> list[Row]:
+    return _case("both")
+
+
+def gaps() -> list[Row]:
+    return _case("wide", 0.05) + _case("tall", 0.05)
+
+
+def write_cells(path: Path, n_cells: int, n_genes: int = 2000) -> None:
+    """Negative binomial counts of six factors, with a mean of about 0.2."""
+    import anndata
+
+    generator = np.random.default_rng(0)
+    loadings = generator.normal(0, 0.6, (6, n_genes)) * (generator.random((6, n_genes)) < 0.3)
+    level, blocks = generator.normal(-2.7, 1.2, n_genes), []
+    for _ in range(n_cells // 5000):
+        factors, depth = generator.standard_normal((5000, 6)), generator.normal(0, 0.4, (5000, 1))
+        mean = np.exp(factors @ loadings + level + depth)
+        counts = generator.poisson(mean * generator.gamma(4, 1 / 4, mean.shape))
+        blocks.append(scipy.sparse.csr_matrix(counts, dtype=np.float32))
+    labels = [pd.DataFrame(index=np.arange(size).astype(str)) for size in (n_cells, n_genes)]
+    anndata.AnnData(scipy.sparse.vstack(blocks, "csr"), *labels).write_h5ad(path)
+
+
+def fit_cells(path: Path) -> Row:
+    import anndata
+
+    ds, start = mvfa.from_mudata({"rna": anndata.read_h5ad(path, backed="r")}), time.perf_counter()
+    fit = ds.sifa.fit(likelihood={"rna": "counts"}, progress=False)
+    return {
+        "Cells": f"{ds.sizes['sample']:,}",
+        "Factors (6 are true)": fit.ranks["joint"],
+        "Reads": fit.n_passes,
+        "Peak (GB)": f"{peak_gigabytes():.2f}",
+        "Fit (s)": f"{time.perf_counter() - start:.0f}",
+    }
+
+
+def cells() -> list[Row]:
+    rows = []
+    for n_cells in (20_000, 200_000):
+        with tempfile.TemporaryDirectory() as folder:
+            in_fresh_process(write_cells, Path(folder) / "cells.h5ad", n_cells)
+            rows.append(in_fresh_process(fit_cells, Path(folder) / "cells.h5ad"))
+    return rows
