@@ -6,6 +6,7 @@ python run.py lint              ruff and mypy
 python run.py docs              build the manual and run its examples
 python run.py tutorials         execute the notebooks
 python run.py bench [CASES]     the benchmarks
+python run.py real [CASES]      the default call on real data, beside its peers
 python run.py paper [STUDIES]   reproduce the paper, and the other statistical studies
 python run.py oldest            the test suite on the oldest supported dependencies
 """
@@ -33,6 +34,7 @@ TASKS = {
     ),
     "tutorials": ("tutorials", [["tutorials/execute.py"]]),
     "bench": ("benchmarks", [["-m", "benchmarks.speed"]]),
+    "real": ("benchmarks", [["-m", "benchmarks.real"]]),
     "paper": ("tutorials", [["-m", "benchmarks.studies"]]),
 }
 

@@ -1,12 +1,17 @@
 """Running named cases from the command line, and printing their tables as Markdown."""
 
 import argparse
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 Row = Mapping[str, object]
 T = TypeVar("T")
+
+
+class Skipped(Exception):
+    """A case cannot run here, for the reason given."""
 
 
 def table(rows: Sequence[Row]) -> str:
@@ -25,6 +30,12 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     return sorted(seconds)[(repeats - 1) // 2], result
 
 
+def _echoed(row: Row) -> Row:
+    """Slow cases show each row as it comes."""
+    print(*row.values(), sep=" | ", file=sys.stderr, flush=True)
+    return row
+
+
 def main(cases: Mapping[str, Callable[[], Any]], description: str) -> None:
     """Each case returns the rows of a table, or a mapping from titles to such rows."""
     parser = argparse.ArgumentParser(description=description)
@@ -33,6 +44,11 @@ def main(cases: Mapping[str, Callable[[], Any]], description: str) -> None:
     if unknown := [name for name in chosen if name not in cases]:
         parser.error(f"unknown cases {unknown}; choose from {list(cases)}")
     for name in chosen:
-        result = cases[name]()
+        try:
+            result = cases[name]()
+            result = result if isinstance(result, Mapping) else [*map(_echoed, result)]
+        except Skipped as reason:
+            print(f"\n### {name}\n\nSkipped: {reason}.", flush=True)
+            continue
         for title, rows in (result if isinstance(result, Mapping) else {name: result}).items():
             print(f"\n### {title}\n\n{table(rows)}", flush=True)

@@ -1,0 +1,236 @@
+"""Counts and binary views."""
+
+import importlib.util
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+from scipy import special, stats
+from sklearn.decomposition import PCA, TruncatedSVD
+from sklearn.model_selection import cross_val_score
+from sklearn.neighbors import KNeighborsClassifier
+
+import mvfa
+from benchmarks.real import (
+    SHARED,
+    as_dataset,
+    cpu,
+    hiding,
+    load,
+    matrices,
+    mofa,
+    n_shared,
+    reference,
+    shuffled_apart,
+)
+from benchmarks.real.gaussian import BLOCKS, planted
+from benchmarks.report import Row
+from benchmarks.speed.large import in_fresh_process, peak_gigabytes
+from mvfa.core.bayes.tiles import run_on, tile_of
+from mvfa.core.likelihoods import LIKELIHOODS
+
+CITESEQ = {"rna": "counts", "adt": "counts"}
+
+
+def _open(name: str) -> xr.Dataset:
+    return xr.load_dataset(reference().DATA / f"{name}.nc")
+
+
+def _glmpca(ds: xr.Dataset, n_factors: int) -> None:
+    """It takes one matrix and no gaps, so it is only timed, on the genes with 0 in their gaps."""
+    from glmpca.glmpca import glmpca
+
+    counts = ds["rna"].fillna(0).values
+    glmpca(counts[:, counts.any(axis=0)].T, n_factors, fam="nb")
+
+
+def citeseq() -> Iterator[Row]:
+    full = _open("citeseq_pbmc10k").isel(sample=slice(None, None, 3))
+    ds, masks = hiding(full, "entries")
+
+    def row(method: str, seconds: float, expected: Any) -> Row:
+        parts = zip(expected, matrices(full), masks, strict=False)
+        scores = [f"{reference().deviance_explained(*part):.3f}" for part in parts]
+        return {
+            "Method": method,
+            **dict(zip(["RNA", "Protein"], scores, strict=False)),
+            "Seconds": f"{seconds:.0f}",
+        }
+
+    seconds, fit = cpu(partial(ds.sifa.fit, likelihood=CITESEQ))
+    more, filled = cpu(partial(fit.impute, ds))
+    yield row("mvfa", seconds + more, matrices(filled))
+    trial = partial(reference("trial_counts").expected_counts, matrices(full), masks)
+    yield row("Dense negative binomial, 12 factors given", *cpu(trial))
+    seconds, linear = cpu(partial(mofa, ds, 15, ["poisson"] * 2))
+    yield row("mofapy2, Poisson, from 15 factors", seconds, [np.logaddexp(0, x) for x in linear])
+    if importlib.util.find_spec("glmpca"):
+        yield row("glmpca, genes alone", cpu(partial(_glmpca, ds, fit.factors.shape[1]))[0], [])
+
+
+def _accuracy(scores: np.ndarray, labels: xr.DataArray) -> float:
+    """Of 15 nearest neighbours, in five folds."""
+    return cross_val_score(KNeighborsClassifier(15), scores, labels.values, cv=5).mean()
+
+
+def _log_normalised(counts: np.ndarray) -> np.ndarray:
+    depth = np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return np.log1p(counts / depth * np.median(depth)).astype(np.float32)
+
+
+def cell_types() -> list[Row]:
+    ds = _open("citeseq_pbmc10k")
+    seconds, fit = cpu(partial(ds.sifa.fit, likelihood=CITESEQ))
+    joined = np.hstack([_log_normalised(y) for y in matrices(ds)])
+    baseline = PCA(size := fit.factors.shape[1], random_state=0).fit_transform(joined)
+    return [
+        {
+            "Factors": size,
+            "mvfa": f"{_accuracy(fit.factors.values, ds['cell_type']):.3f}",
+            "Log-normalised PCA": f"{_accuracy(baseline, ds['cell_type']):.3f}",
+            "Seconds": f"{seconds:.0f}",
+        }
+    ]
+
+
+def _sparse_snareseq() -> tuple[dict[str, Any], xr.Dataset]:
+    with xr.open_dataset(SHARED / "data" / "snareseq_cortex.nc", cache=False) as ds:
+        starts = range(0, ds.sizes["sample"], 2600)
+        views = {
+            str(name): scipy.sparse.vstack(
+                [scipy.sparse.csr_matrix(view[i : i + 2600].values) for i in starts], "csr"
+            )
+            for name, view in ds.data_vars.items()
+        }
+        return views, ds.coords.to_dataset().load()
+
+
+def _fit_snareseq() -> tuple[np.ndarray, Row]:
+    views, labels = _sparse_snareseq()
+    ds = mvfa.from_arrays(views).assign_coords(batch=("sample", labels["batch"].values))
+    start = time.perf_counter()
+    fit = cpu(partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts")))[1]
+    row = {
+        "Seconds, two cores": f"{time.perf_counter() - start:.0f}",
+        "Peak (GB)": f"{peak_gigabytes():.1f}",
+    }
+    return fit.factors.values, {"Ranks": fit.ranks, "Reads": fit.n_passes, **row}
+
+
+def _pass_over_floor(counts: Any, rank: int) -> float:
+    """A pass, from sparse counts to its sums, against its four products and one exp an entry."""
+    block, generator = counts[:2048, :4096].tocsc(), np.random.default_rng(0)
+
+    def thin(size: int) -> dict[str, np.ndarray]:
+        widths = {"mean": rank + 1, "spread": 3 * rank + 1}
+        return {name: 0.1 * generator.random((size, w), np.float32) for name, w in widths.items()}
+
+    rows, columns = thin(128), thin(512) | {"parameter": np.ones(512, np.float32)}
+
+    def whole() -> None:
+        for left in range(0, 4096, 512):
+            for values in np.split(block[:, left : left + 512].toarray(order="C"), 16):
+                tile = tile_of(values, LIKELIHOODS["counts"], np.float32)
+                run_on(tile, "derivatives", "features", rows, columns)
+
+    def floor() -> None:
+        for _ in range(8 * 16):
+            mean, spread = (
+                np.exp(rows["mean"] @ columns["mean"].T),
+                rows["spread"] @ columns["spread"].T,
+            )
+            rows["mean"].T @ mean, rows["spread"].T @ spread
+
+    return min(cpu(whole)[0] for _ in range(3)) / min(cpu(floor)[0] for _ in range(3))
+
+
+def snareseq() -> list[Row]:
+    """The baseline has half as many components from each view, each view at the same variance."""
+    reference()
+    factors, row = in_fresh_process(_fit_snareseq)
+    (views, labels), half = _sparse_snareseq(), -(-factors.shape[1] // 2)
+    atac = views["atac"].astype(np.float32)
+    frequency = scipy.sparse.diags(1e4 / np.maximum(atac.sum(axis=1).A1, 1)) @ atac
+    tf_idf = (
+        frequency @ scipy.sparse.diags(atac.shape[0] / np.maximum(atac.sum(axis=0).A1, 1))
+    ).log1p()
+    parts = [
+        PCA(half, random_state=0).fit_transform(_log_normalised(views["rna"].toarray())),
+        TruncatedSVD(half + 1, random_state=0).fit_transform(tf_idf)[:, 1:],  # The first is depth.
+    ]
+    baseline = np.hstack([x / np.sqrt(x.var(axis=0).sum()) for x in parts])
+    scores = {"mvfa": factors, "TF-IDF and PCA": baseline}
+    accuracy = {name: f"{_accuracy(x, labels['cell_type']):.3f}" for name, x in scores.items()}
+    return [{**accuracy, **row, "Pass / floor": f"{_pass_over_floor(atac, factors.shape[1]):.1f}"}]
+
+
+def mutations() -> Iterator[Row]:
+    """The share of the log loss that is removed. Probabilities are kept within 0.001 of 0 and 1."""
+    full, covariates = load("cll")
+    for seed in range(2):
+        ds, masks = hiding(full, "entries", seed)
+        fit = cpu(partial(ds.sifa.fit, covariates, likelihood={"Mutations": "binary"}))[1]
+        guesses = {
+            "mvfa": fit.impute(ds)["Mutations"].values,
+            "mofapy2, Gaussian, from 15 factors": cpu(partial(mofa, ds, 15))[1][3],
+        }
+        guesses["null"] = np.broadcast_to(ds["Mutations"].mean("sample"), masks[3].shape)
+        truth = full["Mutations"].values[masks[3]]
+        loss = {
+            name: -stats.bernoulli.logpmf(truth, p[masks[3]].clip(1e-3, 1 - 1e-3)).sum()
+            for name, p in guesses.items()
+        }
+        null = loss.pop("null")
+        yield {"Split": seed, **{name: f"{1 - x / null:.3f}" for name, x in loss.items()}}
+
+
+def microbiome() -> Iterator[Row]:
+    """The mean negative binomial log-likelihood of a hidden count."""
+    full = _open("microbiome_infants")
+    for seed in range(5):
+        (ds, masks), row = hiding(full, "entries", seed), {"Split": str(seed)}
+        for name, ranks in {"Default call": "auto", "No factors": {}}.items():
+            options = {"likelihood": {"genera": "counts"}, "ranks": ranks}
+            fit = cpu(partial(ds.sifa.fit, ["diet", "age_months"], **options))[1]
+            mean, size = fit.impute(ds)["genera"].values, 1 / fit.feature_noise["genera"].values
+            scores = stats.nbinom.logpmf(full["genera"].values, size, size / (size + mean))
+            row[name] = f"{np.nanmean(scores[masks[0]]):.4f}"
+        yield row
+
+
+def _simulated(seed: int, mean_count: float, n: int = 300) -> tuple[xr.Dataset, np.ndarray]:
+    """Two views of counts and a binary one, and the true log depths."""
+    generator = np.random.default_rng(seed)
+    x, factors, loadings = planted(generator, n, (300, 200, 100), (0.4,) * 3)
+    depth, views = generator.normal(0, 0.5, (2, n, 1)), []
+    for v, offset in zip(loadings[:2], depth, strict=True):
+        mean = np.exp(0.6 * factors @ v.T + generator.normal(0, 1, len(v)) + offset)
+        size = generator.lognormal(1.5, 0.5, len(v))
+        views.append(
+            generator.poisson(generator.gamma(size, mean * mean_count / mean.mean() / size))
+        )
+    logit = 1.2 * factors @ loadings[2].T + generator.normal(-1, 1, 100)
+    return as_dataset([*views, generator.binomial(1, special.expit(logit))], x), depth[..., 0]
+
+
+def simulated(n_seeds: int = 20) -> Iterator[Row]:
+    kinds = {"likelihood": {"a": "counts", "b": "counts", "c": "binary"}}
+    for mean_count in (0.2, 20):
+        exact, clean, following = 0, 0, 0.0
+        for seed in range(n_seeds):
+            ds, depth = _simulated(seed, mean_count)
+            fit = cpu(partial(ds.sifa.fit, "x", **kinds))[1]
+            exact += fit.ranks == BLOCKS
+            following = max(following, np.abs(np.corrcoef(depth, fit.factors.T)[:2, 2:]).max())
+            apart = shuffled_apart(ds, seed).sifa.select_ranks
+            clean += not n_shared(cpu(partial(apart, "x", partial=True, **kinds))[1].ranks, ds)
+        yield {
+            "Mean count": mean_count,
+            "Exact blocks": f"{exact} of {n_seeds}",
+            "Largest correlation of a factor with depth": f"{following:.2f}",
+            "Shuffles with no shared factor": f"{clean} of {n_seeds}",
+        }
