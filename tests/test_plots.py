@@ -15,6 +15,7 @@ DS = toy().assign_coords(
 )
 PLOTS = ["variance", "covariate_effects", "factors", "loadings", "coefficients"]
 PLOTS += ["partial_effect", "structure", "convergence"]
+PLOTS += ["overview", "top_features", "heatmap"]
 
 
 @pytest.fixture(autouse=True)
@@ -74,7 +75,7 @@ def test_every_picture_draws_for_awkward_fits(ranks):
     for name in PLOTS:
         figure = getattr(fit.plot, name)().figure
         figure.canvas.draw()
-        assert figure.axes[0].has_data()
+        assert figure.axes[0].has_data(), name
 
 
 def test_refusals(fit):

@@ -1,14 +1,28 @@
-"""Draw the picture of the README and the manual: python docs/images/make.py."""
+"""Draw the pictures of the README and the manual: python docs/images/make.py."""
 
+import io
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from PIL import Image
 
 import mvfa
 
-fit = mvfa.datasets.load_nutrimouse().sifa.fit(["genotype", "diet"], ranks=(2, 2, 2))
+
+def save(figure, name):
+    """In 256 colours, which looks the same at a third of the size."""
+    figure.savefig(file := io.BytesIO(), dpi=90)
+    picture = Image.open(file).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
+    picture.save(Path(__file__).with_name(f"{name}.png"), optimize=True)
+
+
+ds = mvfa.datasets.load_nutrimouse()
+fit = ds.sifa.fit(["genotype", "diet"])
 figure, axes = plt.subplot_mosaic("ac;bc", figsize=(10, 4), layout="constrained")
 fit.plot.variance(ax=axes["a"])
 fit.plot.covariate_effects(ax=axes["b"])
-fit.plot.factors("joint_1", "joint_2", color="diet", ax=axes["c"])
-figure.savefig(Path(__file__).with_name("nutrimouse.png"), dpi=100)
+fit.plot.factors(color="diet", ax=axes["c"])
+save(figure, "nutrimouse")
+save(fit.plot.overview(), "overview")
+save(fit.plot.heatmap("joint_1", data=ds, color="genotype", n=8), "heatmap")
+save(fit.plot.top_features("joint_1", n=8), "top_features")

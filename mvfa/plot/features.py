@@ -1,17 +1,34 @@
-"""Pictures along the features: loadings, and heat maps of the fitted structure."""
+"""Pictures along the features: one factor's loadings, and its top features."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mvfa._typing import Array
-from mvfa.plot.style import COLOURS, diverging, grid, label_ticks, text
+from mvfa.plot.labels import text
+from mvfa.plot.style import COLOURS, DARK_GREY, GREY, diverging, label_ticks
 
-if TYPE_CHECKING:
-    from mvfa.results.fit import SIFAResult
+SURE = 0.05
+"""The false sign rate below which a loading is drawn as certain."""
 
-_MOST_LINES = 400
+
+@dataclass(frozen=True)
+class TopFeatures:
+    """The largest loadings of one factor in one view, from the largest down."""
+
+    view: str
+    at: Array
+    """Flat positions among the view's features."""
+    labels: list[object]
+    loadings: Array
+    measure: str
+    """What ``loadings`` are in, in words."""
+    false_sign_rates: Array | None = None
+    intervals: Array | None = None
+    """The lower ends, and the upper."""
 
 
 def _axis(loadings: xr.DataArray, dim: Any) -> Array | None:
@@ -23,7 +40,14 @@ def _axis(loadings: xr.DataArray, dim: Any) -> Array | None:
     return index.to_numpy() if ordered else None
 
 
-def draw_loadings(ax: Any, loadings: xr.DataArray, names: Any, n: int) -> None:
+def on_axes(loadings: xr.DataArray) -> bool:
+    """Whether the features lie on a curve or a map, which says more than a list of them."""
+    return loadings.ndim <= 2 and all(_axis(loadings, dim) is not None for dim in loadings.dims)
+
+
+def draw_loadings(
+    ax: Any, loadings: xr.DataArray, names: Callable[[Array], list[object]], n: int
+) -> None:
     """``names`` gives the labels at flat positions."""
     axes = [_axis(loadings, dim) for dim in loadings.dims]
     if loadings.ndim == 2:
@@ -47,40 +71,33 @@ def draw_loadings(ax: Any, loadings: xr.DataArray, names: Any, n: int) -> None:
             range(len(top)), values[top], color=[COLOURS[3 * (x > 0)] for x in values[top].tolist()]
         )
         label_ticks(ax.yaxis, names(top))
+        ax.locator_params(axis="x", nbins=4)
         some = f" (the {len(top)} largest of {len(values):,})" * (len(top) < len(values))
         ax.set(xlabel="loading" + some, ylim=(-0.6, len(top) - 0.4))
 
 
-def _clustered(scores: Array) -> Array:
-    from scipy.cluster import hierarchy
-
-    if len(scores) < 3 or not scores.size:
-        return np.arange(len(scores))
-    return hierarchy.leaves_list(hierarchy.linkage(scores, "ward"))
-
-
-def _spaced(size: int) -> slice:
-    return slice(None, None, -(-size // _MOST_LINES))
-
-
-def draw_structure(fit: "SIFAResult") -> Any:
-    model = fit._model
-    sources = [s for s in ("joint", "partial", "individual") if s in model.sources]
-    factors = fit.factors.values[_spaced(fit.factors.shape[0])]
-    size = 1 + 2.8 * len(model.views), 0.4 + 2.6 * len(sources)
-    figure, axes = grid(len(sources), len(model.views), *size)
-    for k, (name, view) in enumerate(model.views.items()):
-        own = model.layout.of_view[k]
-        loadings = view.loadings[view.used][_spaced(view.used.sum())] @ view.shrinkage
-        parts = []
-        for source in sources:
-            chosen = np.array(model.sources) == source
-            scores = factors[_clustered(factors[:, chosen])][:, own] * chosen[own]
-            parts.append(scores @ loadings[_clustered(loadings * scores.std(axis=0))].T)
-        colours = diverging(*parts, quantile=0.99)
-        for ax, source, part in zip(axes[:, k], sources, parts, strict=True):
-            image = ax.imshow(part, aspect="auto", interpolation="nearest", **colours)
-            ax.set(xticks=[], yticks=[], title=f"{text(name)}: {source}")
-            ax.set(ylabel="samples" * (k == 0), xlabel="features" * (source == sources[-1]))
-        figure.colorbar(image, ax=axes[:, k], location="bottom", shrink=0.8, aspect=25, pad=0.02)
-    return figure
+def draw_top_features(ax: Any, top: TopFeatures) -> None:
+    """A dot for each loading, hollow if its sign is in doubt, with the rate in the margin."""
+    rows, rates = np.arange(len(top.at)), top.false_sign_rates
+    colours = [COLOURS[3 * (x > 0)] for x in top.loadings.tolist()]
+    doubtful = np.zeros(len(rows), bool) if rates is None else rates >= SURE
+    ax.axvline(0, color=DARK_GREY, linewidth=0.6)
+    ax.hlines(rows, 0, top.loadings, GREY, linewidth=0.8)
+    if top.intervals is not None:
+        ax.hlines(rows, *top.intervals, colours, linewidth=2.2)
+    fills = np.where(doubtful, "white", colours)
+    ax.scatter(top.loadings, rows, 30, fills, edgecolors=colours, zorder=3)
+    label_ticks(ax.yaxis, top.labels, len(rows) or 1)
+    ax.tick_params(labelsize=8)
+    ax.margins(x=0.08)
+    ax.locator_params(axis="x", nbins=4)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.set_xlabel(top.measure, fontsize=9)
+    ax.set_title(text(top.view), fontsize=10)
+    if rates is not None:
+        margin = ax.secondary_yaxis("right")
+        words = ["<0.001" if rate < 0.001 else f"{rate:.3f}" for rate in rates]
+        margin.set_ticks(rows, words, fontsize=7, color=DARK_GREY)
+        margin.tick_params(length=0)
+        margin.spines[:].set_visible(False)
+        margin.set_ylabel("false sign rate", fontsize=8, color=DARK_GREY)

@@ -1,73 +1,94 @@
-"""Pictures of a fit."""
+"""Pictures of a fit. Each method chooses what to show, and another module draws it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any
 
-import cftime
 import numpy as np
-import pandas as pd
+import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, listing
-from mvfa.plot import style
-from mvfa.plot.features import draw_loadings, draw_structure
-from mvfa.plot.style import COLOURS, GREY, panel, text
+from mvfa.plot import features, heatmaps, samples, shares, style
+from mvfa.plot.labels import counted, text, texts
+from mvfa.plot.overview import draw_overview
+from mvfa.plot.protocols import Fit, Intervals, Test
+from mvfa.plot.style import COLOURS, panel, room_for
+from mvfa.plot.subject import Colour, Names, Subject
 
-if TYPE_CHECKING:
-    from mvfa.results.fit import SIFAResult
-
-_DAYS = "days since 1970-01-01"
+_MOST_FACTORS = 40  # As many labelled rows as fit on a page.
+_MOST_COVARIATES = 60
 
 
 class FitPlots:
-    """``fit.plot``. A method that draws one panel takes ``ax`` and returns its Axes."""
+    """``fit.plot``. A picture of one panel takes ``ax`` and returns its Axes; others, a Figure.
 
-    def __init__(self, fit: "SIFAResult") -> None:
+    By default a picture shows the leading factors, and counts the rest. These are the shared
+    factors and those that explain 2% of a view, or all of twelve or fewer. The strongest factor is
+    the shared one whose shares of the views add up to most.
+
+    ``color`` is the name of a coordinate or of a feature, a pair ``(view, feature)``, or a
+    DataArray along the samples. A result holds no data, so a feature's measured values come from
+    the Dataset given as ``data``. Without it the fitted values are drawn, and labelled as fitted.
+    """
+
+    def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
-    def _factors(self, *wanted: str | None) -> list[str]:
-        names = self._fit.factor_variance["factor"].values.tolist()
-        if not names:
-            raise ValueError("This fit has no factors to draw: every rank is 0.")
-        for name in filter(None, wanted):
-            check_choice("factor", name, names)
-        return names
+    @cached_property
+    def _subject(self) -> Subject:
+        return Subject(self._fit)
 
-    def _terms(self) -> list[str]:
-        if not (terms := self._fit.options["covariates"]):
-            raise ValueError("This fit has no covariates to draw.")
-        return terms
+    def _left_out(self, shown: int) -> str:
+        rest = len(self._subject.names) - shown
+        return f"{counted(rest, 'other factor')} not shown" * bool(rest)
 
-    def variance(self, *, ax: Any = None) -> Any:
-        """Each view's variance, by source."""
-        shares = self._fit.variance_explained()
-        ax = panel(ax, height=1.2 + 0.45 * len(shares))
-        colours = {"joint": COLOURS[0], "partial": COLOURS[2], "individual": COLOURS[1]}
-        sources = shares["source"].values.tolist()
-        parts = {s: (shares.sel(source=s).values, colours.get(s, GREY)) for s in sources}
-        style.stacked_bars(ax, shares["view"].values.tolist(), parts)
-        ax.set_xlabel("share of variance")
+    def overview(self, *, color: Colour | None = None, data: xr.Dataset | None = None) -> Any:
+        """The story of the fit in one Figure: factors, views, covariates, samples and features.
+
+        By default the samples are coloured by the covariate that drives the two factors most.
+        """
+        return draw_overview(self._subject, color, data)
+
+    def variance(self, by: str = "source", *, factors: Names = None, ax: Any = None) -> Any:
+        """Each view's variance by source, as bars; or with ``by="factor"``, as a heat map.
+
+        For counts and binary views the shares are of the deviance.
+        """
+        check_choice("by", by, ["source", "factor"])
+        subject, kinds = self._subject, self._subject.details.likelihoods
+        if by == "source":
+            if factors is not None:
+                raise ValueError('factors= needs by="factor".')
+            ax = panel(ax, 5.5 + room_for(kinds), 1.2 + 0.45 * len(kinds))
+            shares.draw_sources(ax, self._fit.variance_explained(), kinds)
+            return ax
+        shown = subject.chosen(factors, _MOST_FACTORS)
+        width = max(2.6, 0.6 * len(kinds)) + max(room_for(subject.names[f] for f in shown), 1.2)
+        ax = panel(ax, width + 0.5, 1.2 + 0.2 * len(shown) + 0.6 * room_for(kinds))
+        shares.draw_factor_shares(ax, subject.shares, subject.touches, shown, kinds)
         return ax
 
-    def covariate_effects(self, *, adjusted: bool = True, ax: Any = None) -> Any:
-        """Each block's variance, by term; ``adjusted`` sets apart what chance would explain."""
-        self._factors(), self._terms()
-        effects = self._fit.covariate_effects()
-        raw = effects["share"].isel(term=slice(-1))
-        shares = raw
-        if adjusted and effects["adjusted_share"].notnull().all():
-            shares = effects["adjusted_share"].isel(term=slice(-1)).clip(min=0)
-        shown = np.sort(np.argsort(-shares.max("block").values)[:6])
-        parts = {
-            shares["term"].values[t]: (shares.values[:, t], COLOURS[i]) for i, t in enumerate(shown)
-        }
-        if shares.shape[1] > len(shown):
-            parts["other terms"] = np.delete(shares.values, shown, axis=1).sum(axis=1), COLOURS[7]
-        if shares is not raw:
-            parts["chance"] = (raw - shares).sum("term").values, "#777777"
-        parts["unexplained"] = effects["share"].values[:, -1], GREY
-        ax = panel(ax, height=1.4 + 0.45 * len(shares))
-        style.stacked_bars(ax, shares["block"].values.tolist(), parts)
-        ax.set_xlabel("share of the block's variance")
+    def covariate_effects(
+        self, by: str = "block", *, adjusted: bool = True, test: Test | None = None, ax: Any = None
+    ) -> Any:
+        """The variance of each block, or of each leading factor, by term.
+
+        ``adjusted`` sets apart what chance would explain. With ``test``, from
+        ``ds.sifa.test_covariates``, a star marks each share whose ``p_adjusted`` is at most 0.05.
+        """
+        check_choice("by", by, ["block", "factor"])
+        self._subject.require_terms()
+        if test is not None and by == "factor":
+            raise ValueError('A test speaks of whole blocks, so test= needs by="block".')
+        effects = self._fit.covariate_effects(by=by)
+        if by == "factor":
+            effects = effects.isel(factor=self._subject.chosen(None, _MOST_FACTORS))
+        rows = effects[by].values
+        width = 4.8 + room_for(rows) + room_for(effects["term"].values)
+        ax = panel(ax, width, 1.5 + max(0.24 * len(rows), min(0.45 * len(rows), 2.4)))
+        shares.draw_effects(ax, effects, adjusted, None if test is None else test.p_adjusted)
+        if by == "factor":
+            style.note(ax, self._left_out(len(rows)))
         return ax
 
     def factors(
@@ -75,52 +96,42 @@ class FitPlots:
         x: str | None = None,
         y: str | None = None,
         *,
-        color: str | None = None,
+        color: Colour | None = None,
+        data: xr.Dataset | None = None,
         ax: Any = None,
     ) -> Any:
-        """The samples on two factors, by default the first two, coloured by a coordinate."""
-        names, scores = self._factors(x, y), self._fit.factors
+        """The samples on two factors, by default the first two that lead."""
+        subject = self._subject
+        subject.require_factors(x, y)
+        names = [subject.names[f] for f in np.argsort(~subject.details.leading, kind="stable")]
         x = x or next((name for name in names if name != y), y)
         y = y or next((name for name in names if name != x), None)
-        first = scores.sel(factor=x).values
-        second = scores.sel(factor=y).values if y else np.arange(len(first))
-        valid = [name for name, c in scores.coords.items() if c.dims == scores.dims[:1]]
-        color = f"{color}_" if color not in valid and f"{color}_" in valid else color
-        check_choice("color", color, [None, *valid])
-        ax = panel(ax, 5.6, 4.2)
-        dots = {
-            "s": np.clip(4000 / len(first), 2, 28),
-            "linewidths": 0,
-            "rasterized": len(first) > 5000,
-        }
-        values = pd.Series(0 if color is None else scores[color].to_index(), range(len(first)))
-        calendar = getattr(values.iloc[0], "calendar", None)  # Of cftime's dates.
-        if color is None:
-            ax.scatter(first, second, color=COLOURS[0], **dots)
-        elif (calendar or values.dtype.kind in "fiuMm") and values.nunique() > 4:
-            dates = calendar or values.dtype.kind == "M"
-            numbers = _numbers(values)
-            ax.scatter(first[numbers.isna()], second[numbers.isna()], color=GREY, **dots)
-            points = ax.scatter(first, second, c=numbers, cmap="viridis", **dots)
-            bar = ax.figure.colorbar(points, ax=ax, label=text(color))
-            if dates:
-                bar.ax.yaxis.set_major_formatter(
-                    lambda days, _: _date(days, numbers.max() - numbers.min(), calendar)
-                )
-        else:
-            codes, levels = pd.factorize(values.astype(object).map(str))
-            if len(levels) > 42:
-                raise ValueError(
-                    f"color={color!r} has {len(levels)} levels, too many to tell apart."
-                )
-            for i, code in enumerate(np.argsort(levels)):
-                look = {"color": COLOURS[i % 7], "marker": style.MARKERS[i % 6], **dots}
-                ax.scatter(
-                    first[codes == code], second[codes == code], label=text(levels[code]), **look
-                )
-            style.legend(ax, color)
-        ax.set(xlabel=text(x), ylabel=text(y or "sample number"))
+        colour = None if color is None else subject.variable("color", color, data)
+        levels = (colour and colour.levels) or []
+        ax = panel(ax, 5.4 + style.room_for_legend(levels), 4.2)
+        samples.draw_factors(ax, self._fit.factors.sel(factor=[x, y] if y else [x]), colour)
         return ax
+
+    def factors_by_group(
+        self, group: Colour, factors: Names = None, *, data: xr.Dataset | None = None
+    ) -> Any:
+        """A Figure with box plots of each factor by group; by default of the eight strongest.
+
+        ``group`` is named as a colour is. A box spans the quartiles, and its line the range. A
+        continuous variable gets scatter plots.
+        """
+        shown = self._subject.chosen(factors, 8)
+        variable = self._subject.variable("group", group, data)
+        levels, columns = variable.levels or [], 3 if len(shown) in (5, 6) else min(len(shown), 4)
+        across = max(2.2, 1.25 * room_for(self._subject.names[f] for f in shown))
+        down = 0.8 + max(0.24 * len(levels), 1.4)
+        size = 1.2 + room_for(levels) + across * columns, 0.6 + down * -(-len(shown) // columns)
+        figure = style.figure(*size)
+        axes = style.panels(figure, len(shown), columns, sharey=bool(levels))
+        samples.draw_groups(axes, self._fit.factors.isel(factor=shown), variable)
+        if factors is None and (remark := self._left_out(len(shown))):
+            figure.suptitle(remark, x=0.99, ha="right", fontsize=8, color=style.DARK_GREY)
+        return figure
 
     def loadings(
         self, view: str | None = None, factor: str | None = None, *, n: int = 20, ax: Any = None
@@ -131,100 +142,156 @@ class FitPlots:
         feature dimensions get a map.
         """
         check_integer("n", n, 1)
-        names, everything = self._factors(factor), self._fit.loadings
-        check_choice("view", view, [None, *everything])
-        pairs = [
-            (name, own)
-            for own in ([factor] if factor else names)
-            for name in (list(everything) if view is None else [view])
-            if own in everything[name]["factor"]
-        ]
-        if not pairs:
-            touching = listing(everything[str(view)]["factor"].values)
-            raise ValueError(f"The factors that touch view {view!r} are {touching}.")
-        view, factor = pairs[0]
-        ax = panel(ax, 5.2, max(3.8, 0.15 * n))
-        labels = self._fit._model.views[view].features.at
-        draw_loadings(ax, everything[view].sel(factor=factor), labels, n)
-        ax.set_title(f"{text(view)}: {text(factor)}")
+        subject = self._subject
+        subject.require_factors(factor)
+        check_choice("view", view, [None, *subject.loadings])
+        own = subject.loadings[view]["factor"].values.tolist() if view else []
+        factor = factor or [*own, *subject.names][0]
+        view = subject.views_of(factor, view)[0]
+        loadings = subject.loadings[view].sel(factor=factor)
+        ax = panel(ax, 6.0, max(3.8, 0.17 * min(n, 80)))
+        features.draw_loadings(ax, loadings, partial(subject.details.labels, view), n)
+        ax.set_title(f"{text(view)}: {text(factor)}", fontsize=11)
         return ax
 
-    def coefficients(self, *, ax: Any = None) -> Any:
+    def top_features(
+        self,
+        factor: str | None = None,
+        views: Names = None,
+        *,
+        n: int = 10,
+        intervals: Intervals | None = None,
+    ) -> Any:
+        """A Figure of the ``n`` top features in each view of a factor, by default the strongest.
+
+        Each has its false sign rate in the margin, and a hollow dot if that is 0.05 or more.
+        ``intervals``, from ``ds.sifa.bootstrap``, adds error bars. Under ``estimation="bayes"`` a
+        loading is drawn as the change in its feature for one standard deviation of the factor.
+        """
+        subject = self._subject
+        factor = factor or subject.strongest(views)
+        tops = [subject.top(view, factor, n, intervals) for view in subject.views_of(factor, views)]
+        columns = 2 if len(tops) == 4 else min(len(tops), 3)
+        across = 2.9 + room_for(label for top in tops for label in top.labels)
+        down = 1.0 + 0.19 * max(len(top.at) for top in tops)
+        figure = style.figure(across * columns, 0.3 + down * -(-len(tops) // columns))
+        for ax, top in zip(style.panels(figure, len(tops), columns), tops, strict=True):
+            features.draw_top_features(ax, top)
+        bars = "" if intervals is None else f", with {100 * intervals.level:.4g}% intervals"
+        figure.suptitle(f"The top features of {text(factor)}{bars}", fontsize=11)
+        return figure
+
+    def heatmap(
+        self,
+        factor: str | None = None,
+        views: Names = None,
+        *,
+        data: xr.Dataset | None = None,
+        n: int = 10,
+        color: Colour | None = None,
+    ) -> Any:
+        """A Figure of the ``n`` top features of each view, with the samples sorted by a factor.
+
+        Each feature is standardised; counts are first divided by their size factors, and taken as
+        log(1 + count). ``color`` adds a strip above the map.
+        """
+        subject = self._subject
+        factor = factor or subject.strongest(views)
+        tops = [subject.top(view, factor, n) for view in subject.views_of(factor, views)]
+        colour = None if color is None else subject.variable("color", color, data)
+        values = [(top, subject.values(top.view, top.at, data)) for top in tops]
+        kind = "fitted values, without noise" if data is None else "measured values"
+        scores = self._fit.factors.sel(factor=factor).values
+        return heatmaps.draw_along_factor(factor, scores, values, kind, colour)
+
+    def coverage(self, data: xr.Dataset, *, ax: Any = None) -> Any:
+        """A map of which samples of ``data`` have which views, and how complete those are."""
+        observed = self._subject.details.coverage(data)
+        ax = panel(ax, 6.5 + room_for(observed["view"].values), 1.4 + 0.35 * len(observed))
+        samples.draw_coverage(ax, observed)
+        return ax
+
+    def coefficients(self, *, factors: Names = None, ax: Any = None) -> Any:
         """A heat map of the coefficients, in standard deviations of covariate and factor.
 
         Of more than 60 covariates it shows those with the largest effects.
         """
-        names, fit = self._factors(), self._fit
-        self._terms()
-        if not hasattr(fit, "coefficients"):
+        subject, details = self._subject, self._subject.details
+        subject.require_terms()
+        if not hasattr(self._fit, "coefficients"):
             raise ValueError("This covariate model has no coefficients; use plot.partial_effect.")
-        spread = np.sqrt(fit.factor_means.values.var(axis=0) + fit.factor_variance.values)
-        values = fit.coefficients.values * fit._training.design.std(axis=0)[:, None]
-        values = values / np.where(spread > 0, spread, 1.0)
-        shown = np.sort(np.argsort(-np.abs(values).max(axis=1), kind="stable")[:60])
-        ax = panel(ax, max(5.5, 2.5 + 0.13 * len(names)), max(3.0, 1.6 + 0.14 * len(shown)))
-        image = ax.imshow(values[shown], aspect="auto", **style.diverging(values))
+        coefficients, columns = self._fit.coefficients, subject.chosen(factors, _MOST_FACTORS)
+        values = coefficients.values * details.covariate_std[:, None] / details.factor_std
+        values = values[:, columns]
+        rows = np.sort(np.argsort(-np.abs(values).max(axis=1), kind="stable")[:_MOST_COVARIATES])
+        across, down = (
+            coefficients["factor"].values[columns],
+            coefficients["covariate"].values[rows],
+        )
+        width = max(3.5, 0.17 * len(across)) + 1.3 + room_for(down)
+        ax = panel(ax, width, max(2.0, 0.16 * len(down)) + 0.6 + room_for(across))
+        image = ax.imshow(values[rows], aspect="auto", **style.diverging(values))
         ax.figure.colorbar(image, ax=ax, label="standardised coefficient", pad=0.02)
-        style.label_ticks(ax.xaxis, names)
-        style.label_ticks(ax.yaxis, fit.coefficients["covariate"].values[shown].tolist())
+        style.label_ticks(ax.xaxis, across.tolist(), len(across))
+        style.label_ticks(ax.yaxis, down.tolist())
         ax.tick_params(axis="x", rotation=90)
+        style.note(ax, self._left_out(len(columns)))
         return ax
 
     def partial_effect(
         self, term: str | None = None, factors: Sequence[str] | None = None, *, ax: Any = None
     ) -> Any:
-        """Factor means along one term; by default the first, for the seven that move most."""
-        factors = [factors] if isinstance(factors, str) else factors
-        self._factors(*factors or ()), self._terms()
-        first = self._fit._model.coding.variables[0].label
-        curves = self._fit.partial_effect(term or first)
+        """Factor means along one term; by default the first, for the seven that move most.
+
+        Under ``estimation="bayes"`` each factor is drawn in its own standard deviations.
+        """
+        subject = self._subject
+        subject.require_terms()
+        term = term or subject.details.first_variable
+        curves = self._fit.partial_effect(term)
         if curves.ndim > 2:
             columns = listing(curves["covariate"].values)
             raise ValueError(f"The term {term!r} has several columns; name one of {columns}.")
-        if factors:
-            curves = curves.sel(factor=list(factors))
-        else:
+        if subject.bayesian:
+            curves = curves / subject.details.factor_std
+        named = factors is not None and len(factors) > 0
+        curves = curves.isel(factor=subject.chosen(factors if named else None, len(subject.names)))
+        if not named:
             curves = curves.isel(factor=np.sort(np.argsort(-np.ptp(curves.values, axis=0))[:7]))
-        ax, points = panel(ax), curves[curves.dims[0]].values
-        levels = points.dtype.kind in "UO"
+        names, points = texts(curves["factor"].values), curves[curves.dims[0]].values
+        ax, levels = panel(ax, 5.4 + room_for(names), 4.0), points.dtype.kind in "UO"
         along = np.arange(len(points)) if levels else points
-        for curve, look in zip(curves.T, style.line_styles(curves.shape[1]), strict=True):
+        for curve, name, look in zip(curves.T, names, style.line_styles(len(names)), strict=True):
             look |= {"marker": "o", "linestyle": ":"} if levels else {}
-            ax.plot(along, curve, label=text(curve["factor"].item()), **look)
+            ax.plot(along, curve, label=name, **look)
         if levels:
             style.label_ticks(ax.xaxis, points.tolist(), 20)
-        ax.set(xlabel=text(term or first), ylabel="factor mean")
+            if room_for(points) * min(len(points), 20) > 4:
+                style.slant(ax)
+        ax.set(xlabel=text(term), ylabel="factor mean" + " (s.d.)" * subject.bayesian)
         style.legend(ax)
+        style.note(ax, "" if named else self._left_out(len(names)))
         return ax
 
     def structure(self) -> Any:
         """Heat maps of each view's joint and individual structure, as a Figure.
 
         Within a row of panels the samples are in one order, found by clustering, as are each
-        panel's features. At most 400 evenly spaced samples and features are drawn.
+        panel's features. At most 400 evenly spaced samples and features are drawn. Under
+        ``estimation="bayes"`` features are standardised, or on the scale of their link.
         """
-        self._factors()
-        return draw_structure(self._fit)
+        subject, details = self._subject, self._subject.details
+        subject.require_factors()
+        pairs = zip(subject.loadings, subject.touches, strict=True)
+        views = {name: (own, details.denoised_loadings(name)) for name, own in pairs}
+        return heatmaps.draw_structure(self._fit.factors.values, details.sources, views)
 
     def convergence(self, *, ax: Any = None) -> Any:
-        """How far the log-likelihood was from its final value at each step."""
+        """How far the log-likelihood, or the Bayesian bound, was from its end at each step."""
         history, ax = self._fit.history.values, panel(ax)
-        ax.plot(history[-1] - history, ".-", color=COLOURS[0])
-        ax.set_yscale("symlog", linthresh=max(self._fit.options["tol"], 1e-9))
+        ax.plot(history[-1:] - history, ".-", color=COLOURS[0])
+        ax.set_yscale("symlog", linthresh=max(self._subject.options["tol"], 1e-9))
         ax.locator_params(axis="x", integer=True)
-        ax.set(xlabel="step", ylabel="log-likelihood still to gain")
+        what = "bound" if self._subject.bayesian else "log-likelihood"
+        ax.set(xlabel="step", ylabel=f"{what} still to gain")
         return ax
-
-
-def _date(days: float, span: float, calendar: str | None = None) -> str:
-    date = cftime.num2date(days, _DAYS, calendar) if calendar else pd.Timestamp(days, unit="D")
-    return date.strftime("%Y-%m-%d" + " %H:%M" * bool(span < 10))
-
-
-def _numbers(values: Any) -> Any:
-    """Numbers as they are; dates and durations in days."""
-    if hasattr(values.iloc[0], "calendar"):
-        return values.map(lambda date: cftime.date2num(date, _DAYS), "ignore").astype(float)
-    if values.dtype.kind == "M":
-        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-    return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values.astype(float)

@@ -1,20 +1,20 @@
 """Pictures of a choice of ranks."""
 
-from typing import TYPE_CHECKING, Any
+import textwrap
+from typing import Any
 
 import numpy as np
 
 from mvfa.plot import style
-from mvfa.plot.style import COLOURS, GREY, panel, text
-
-if TYPE_CHECKING:
-    from mvfa.results.rank_selection import RankSelection
+from mvfa.plot.labels import text, texts
+from mvfa.plot.protocols import Selection
+from mvfa.plot.style import COLOURS, GREY, panel
 
 
 class SelectionPlots:
     """``selection.plot``. Each method takes ``ax`` and returns its Axes."""
 
-    def __init__(self, selection: "RankSelection") -> None:
+    def __init__(self, selection: Selection) -> None:
         self._selection = selection
 
     def scree(self, *, ax: Any = None) -> Any:
@@ -70,7 +70,8 @@ class SelectionPlots:
         style.label_ticks(ax.yaxis, scores["candidate"].values[shown].tolist())
         ax.set_xscale("symlog", linthresh=10)
         ax.set(xlim=(1.5 * excess.min() - 2, 1.5 * excess.max() + 2), ylim=(len(rows) - 0.5, -0.5))
-        blocks = ", ".join(self._selection.candidates["block"].values)
-        ax.set(xlabel="score above the chosen ranks (lower is better)", ylabel=text(f"({blocks})"))
+        blocks = ", ".join(texts(self._selection.candidates["block"].values))
+        ax.set(xlabel="score above the chosen ranks (lower is better)", ylabel="ranks")
+        style.note(ax, textwrap.fill(f"({blocks})", 70))
         style.legend(ax)
         return ax

@@ -28,6 +28,7 @@ from mvfa.results import (
     summary,
 )
 from mvfa.results.model import Model, Training
+from mvfa.results.plot_details import PlotDetails
 from mvfa.results.rank_selection import RankSelection, inheritance
 
 
@@ -380,8 +381,12 @@ class SIFAResult:
         return summary.top_features(self._model, factor, n, uncertainty)
 
     @property
+    def _details(self) -> PlotDetails:
+        return PlotDetails(self._model, self._training)
+
+    @property
     def plot(self) -> FitPlots:
-        """Pictures of the fit, such as ``fit.plot.variance()``; they need matplotlib."""
+        """Pictures of the fit, such as ``fit.plot.overview()``; they need matplotlib."""
         return FitPlots(self)
 
     def partial_effect(self, term: str, *, n_points: int = 100) -> xr.DataArray:

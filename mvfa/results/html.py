@@ -1,5 +1,6 @@
-"""A result as a notebook shows it."""
+"""A result as a notebook shows it. Styles are inline, since notebooks may strip a style sheet."""
 
+import re
 from html import escape
 
 import pandas as pd
@@ -7,36 +8,43 @@ import pandas as pd
 from mvfa.results.model import Model, Training
 from mvfa.results.summary import facts, tables
 
-_CELL = "padding:1px 12px 1px 0;border:none;background:none;text-align:"
+_CELL = "padding:1px 6px;border:none;vertical-align:top;"
+_NAME = "text-align:left;white-space:nowrap"
 
 
-def _row(cells: list[object], tags: list[str], align: str) -> str:
-    sides = ["left", *[align] * (len(cells) - 1)]
-    parts = zip(tags, sides, cells, strict=True)
-    inner = "".join(f'<{t} style="{_CELL}{side}">{escape(str(x))}</{t}>' for t, side, x in parts)
-    return f'<tr style="background:none">{inner}</tr>'
+def _cell(tag: str, value: object, style: str) -> str:
+    return f'<{tag} style="{_CELL}{style}">{escape(str(value))}</{tag}>'
 
 
-def _table(rows: list[str]) -> str:
-    return f'<table style="border-collapse:collapse;margin:4px 0">{"".join(rows)}</table>'
+def _number(value: object) -> str:
+    """A percentage is shaded by its square root, which keeps 2% apart from nothing."""
+    found = re.fullmatch(r"([\d.]+)%", str(value))
+    opacity = 0.55 * (float(found[1]) / 100) ** 0.5 if found else 0
+    return _cell("td", value, f"text-align:right;background:rgba(0,140,220,{opacity:.2f})")
+
+
+def _table(rows: list[list[str]]) -> str:
+    body = "".join(f'<tr style="background:none">{"".join(row)}</tr>' for row in rows)
+    style = "border-collapse:collapse;margin:4px 0;font-size:inherit;table-layout:auto"
+    return f'<table style="{style}">{body}</table>'
 
 
 def _section(title: str, table: pd.DataFrame) -> str:
-    width = table.shape[1]
-    rows = [_row(["", *table.columns], ["th"] * (width + 1), "right")]
-    rows += [_row([*cells], ["th", *["td"] * width], "right") for cells in table.itertuples()]
-    body = f'<div style="max-height:18em;overflow:auto">{_table(rows)}</div>'
-    return f"<details{' open' * (len(table) <= 24)}><summary>{title}</summary>{body}</details>"
+    rows = [[_cell("th", name, "text-align:right") for name in ["", *table.columns]]]
+    rows += [[_cell("th", name, _NAME), *map(_number, rest)] for name, *rest in table.itertuples()]
+    body = f'<div style="max-height:36em;overflow:auto">{_table(rows)}</div>'
+    return (
+        f'<details open style="max-width:100%"><summary>{escape(title)}</summary>{body}</details>'
+    )
 
 
 def render(model: Model, training: Training) -> str:
     """The classes stop notebooks from reading dollar signs in labels as mathematics."""
-    head = _table(
-        [_row([name, text], ["th", "td"], "left") for name, text in facts(model, training).items()]
-    )
+    lines = facts(model, training).items()
+    head = _table([[_cell("th", k, _NAME), _cell("td", x, "text-align:left")] for k, x in lines])
     sections = "".join(_section(title, table) for title, table in tables(model, training).items())
     return (
         '<div class="tex2jax_ignore mathjax_ignore" style="font-family:sans-serif;font-size:13px">'
-        f'<b>mvfa.SIFAResult</b>{head}<div style="display:flex;flex-wrap:wrap;gap:0 32px">'
+        f'<b>mvfa.SIFAResult</b>{head}<div style="display:flex;flex-wrap:wrap;gap:8px 32px">'
         f"{sections}</div></div>"
     )

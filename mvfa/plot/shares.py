@@ -1,0 +1,125 @@
+"""Pictures of shares of variance: by source, by factor and by covariate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.plot import style
+from mvfa.plot.labels import counted, text, texts
+from mvfa.plot.style import COLOURS, DARK_GREY, GREY
+
+LEVEL = 0.05
+"""The adjusted p-value up to which a share counts as supported."""
+_MOST_TERMS = 6
+_LABELLED_SHARE = 0.08  # A narrower bar has no room for its number.
+_Part = tuple[object, Array, str, Array | None]
+_DARK = ("#0072B2", "#000000", "#009E73", "#D55E00", DARK_GREY)
+
+
+def measure(likelihoods: Mapping[str, str]) -> str:
+    """What the views' shares are shares of."""
+    kinds = {"variance" if kind == "gaussian" else "deviance" for kind in likelihoods.values()}
+    return kinds.pop() if len(kinds) == 1 else "variance (\u2020: of deviance)"
+
+
+def view_labels(likelihoods: Mapping[str, str]) -> list[str]:
+    """The views, marked where only some have shares of deviance."""
+    mixed = "gaussian" in likelihoods.values()
+    return [name + "\u2020" * (mixed and kind != "gaussian") for name, kind in likelihoods.items()]
+
+
+def _stacked_bars(ax: Any, rows: Sequence[object], parts: Sequence[_Part]) -> None:
+    """One bar for each row. A part has a name, its shares, a colour, and the rows to star."""
+    left = np.zeros(len(rows))
+    for name, (_, shares, colour, starred) in zip(texts(p[0] for p in parts), parts, strict=True):
+        ax.barh(range(len(rows)), shares, 0.75, left, color=colour, label=name)
+        for row, share in enumerate(shares):
+            wide = bool(share >= _LABELLED_SHARE)
+            if words := f"{share:.0%}" * wide + "*" * bool(starred is not None and starred[row]):
+                ink = "white" if colour in _DARK and share > 0.02 else "black"
+                at = left[row] + share / 2, row
+                ax.text(*at, words, ha="center", va="center", fontsize=8, color=ink)
+        left = left + shares
+    style.label_ticks(ax.yaxis, rows)
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(lambda value, position: f"{value:.0%}")
+    style.legend(ax)
+
+
+def draw_sources(ax: Any, shares: xr.DataArray, likelihoods: Mapping[str, str]) -> None:
+    colours = {"joint": COLOURS[0], "partial": COLOURS[2], "individual": COLOURS[1]}
+    sources = shares["source"].values.tolist()
+    parts = [(s, shares.sel(source=s).values, colours.get(s, GREY), None) for s in sources]
+    _stacked_bars(ax, view_labels(likelihoods), parts)
+    ax.set_xlabel(f"share of {measure(likelihoods)}")
+
+
+def draw_factor_shares(
+    ax: Any, shares: xr.DataArray, touches: Array, shown: Array, likelihoods: Mapping[str, str]
+) -> None:
+    """``shares`` and ``touches`` are ``(view, factor)``. The factors not shown make one row."""
+    values = np.where(touches, shares, np.nan).T[shown]
+    rows = shares["factor"].values[shown].tolist()
+    limit = np.nanmax(values) or 1.0  # The last row adds up many factors, so it has no say.
+    if rest := shares.shape[1] - len(shown):
+        others = np.delete(shares.values, shown, axis=1).sum(axis=1)
+        values = np.vstack([values, np.where(np.delete(touches, shown, 1).any(1), others, np.nan)])
+        rows.append(counted(rest, "other factor"))
+        ax.axhline(len(shown) - 0.5, color="black", linewidth=0.8)
+    coloured = np.where(np.arange(len(rows))[:, None] < len(shown), values, np.nan)
+    colours = style.colour_map("Blues", bad="white")
+    # The scale starts below 0, so that a tiny share differs from a view that is not touched.
+    ax.imshow(coloured, colours, aspect="auto", vmin=-0.08 * limit, vmax=limit)
+    for row, column in np.argwhere(np.isfinite(values)):
+        ink = "white" if coloured[row, column] > 0.55 * limit else "black"
+        words = "<0.1" if values[row, column] < 0.0005 else f"{100 * values[row, column]:.1f}"
+        ax.text(column, row, words, ha="center", va="center", fontsize=8, color=ink)
+    blocks = shares["block"].values[shown]
+    for row in np.flatnonzero(blocks[1:] != blocks[:-1]):
+        ax.axhline(row + 0.5, color=GREY, linewidth=0.6)
+    style.label_ticks(ax.yaxis, rows, len(rows))
+    style.label_ticks(ax.xaxis, view_labels(likelihoods))
+    if style.room_for(likelihoods) > 0.5:  # The width of a column.
+        style.slant(ax)
+    ax.spines[:].set(visible=True, color=GREY)
+    ax.set_xlabel(f"% of each view's {measure(likelihoods)}")
+
+
+def _supported(p_values: xr.DataArray, shares: xr.DataArray) -> Array:
+    blocks, terms = shares["block"].values, shares["term"].values
+    for dim, known in (("block", blocks), ("term", terms)):
+        if strangers := [name for name in p_values[dim].values if name not in known]:
+            raise ValueError(
+                f"The test has the {dim}s {listing(strangers)}, which this fit lacks. Test the "
+                "same covariates, with ranks=fit."
+            )
+    return p_values.reindex(block=blocks, term=terms).transpose(*shares.dims).values <= LEVEL
+
+
+def draw_effects(
+    ax: Any, effects: xr.Dataset, adjusted: bool, p_values: xr.DataArray | None = None
+) -> None:
+    """``effects`` is over blocks or factors, and terms of which the last is the unexplained."""
+    raw = effects["share"].isel(term=slice(-1))
+    adjusted = adjusted and bool(effects["adjusted_share"].notnull().all())
+    shares = effects["adjusted_share"].isel(term=slice(-1)).clip(min=0) if adjusted else raw
+    stars = np.zeros(shares.shape, bool) if p_values is None else _supported(p_values, shares)
+    values, terms, unit = shares.values, shares["term"].values, str(shares.dims[0])
+    shown = np.sort(np.lexsort([-values.max(axis=0), ~stars.any(axis=0)])[:_MOST_TERMS])
+    parts: list[_Part] = [
+        (terms[t], values[:, t], COLOURS[i], stars[:, t]) for i, t in enumerate(shown)
+    ]
+    if len(terms) > len(shown):
+        others = np.delete(values, shown, axis=1).sum(axis=1)
+        parts.append((counted(len(terms) - len(shown), "other term"), others, COLOURS[7], None))
+    if adjusted:
+        parts.append(("chance", (raw - shares).sum("term").values, DARK_GREY, None))
+    parts.append(("unexplained", effects["share"].values[:, -1], GREY, None))
+    _stacked_bars(ax, shares[unit].values.tolist(), parts)
+    ax.set_xlabel(f"{'adjusted ' * adjusted}share of the {text(unit)}'s variance")
+    if p_values is not None:
+        style.note(ax, f"* supported by the test (adjusted p \u2264 {LEVEL})")

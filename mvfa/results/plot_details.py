@@ -1,0 +1,134 @@
+"""What the pictures need from a fit beyond its public arrays: see `mvfa.plot.protocols.Details`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mvfa._messages import listing
+from mvfa._typing import Array
+from mvfa.labels.rows import densified
+from mvfa.labels.samples import check_samples
+from mvfa.labels.views import as_view
+from mvfa.results import summary
+from mvfa.results.model import Model, Training
+from mvfa.results.reconstruction import expected_values
+
+
+@dataclass(frozen=True)
+class PlotDetails:
+    model: Model
+    training: Training
+
+    @property
+    def leading(self) -> Array:
+        return summary.leading(self.model, self.training)
+
+    @property
+    def sources(self) -> Array:
+        return np.array(self.model.sources, dtype=str)
+
+    @property
+    def factor_std(self) -> Array:
+        variance = self.training.factor_means.var(axis=0) + self.model.factor_variance
+        return np.sqrt(np.where(variance > 0, variance, 1.0))
+
+    @property
+    def covariate_std(self) -> Array:
+        return self.training.design.std(axis=0)
+
+    @property
+    def first_variable(self) -> str:
+        return self.model.coding.variables[0].label
+
+    @property
+    def likelihoods(self) -> dict[str, str]:
+        return {name: view.likelihood for name, view in self.model.views.items()}
+
+    @property
+    def _sample_dim(self) -> str:
+        return self.training.options["sample_dim"]
+
+    def labels(self, view: str, at: Array) -> list[object]:
+        return self.model.views[view].features.at(at)
+
+    def units(self, view: str) -> Array:
+        fitted = self.model.views[view]
+        return np.ones(len(fitted.mean)) if fitted.unit is None else fitted.unit
+
+    def denoised_loadings(self, view: str) -> Array:
+        fitted = self.model.views[view]
+        return (fitted.loadings @ fitted.shrinkage / self.units(view)[:, None])[fitted.used]
+
+    def values(self, view: str, at: Array, data: xr.Dataset | None) -> Array:
+        fitted, k = self.model.views[view], list(self.model.views).index(view)
+        if data is None:
+            scores = self.training.factors[:, self.model.layout.of_view[k]]
+            weights = fitted.weights(shrink=True, with_mean=True)[at]
+            return expected_values(fitted, scores, weights, None, None, np.dtype(float))
+        self._check(data)
+        dims, names = fitted.features.dims, {str(name): name for name in data.data_vars}
+        if view not in names or {*data[names[view]].dims} != {self._sample_dim, *dims}:
+            raise ValueError(
+                f"data has no view {view!r} with the dimensions "
+                f"{listing([self._sample_dim, *dims])}; pass the Dataset that was fitted."
+            )
+        array = as_view(data[names[view]], self._sample_dim).transpose(self._sample_dim, *dims)
+        positions = fitted.features.locate(array).ravel()
+        order = np.argsort(positions)
+        columns = np.unravel_index(order[np.searchsorted(positions[order], at)], array.shape[1:])
+        points = (xr.Variable(dims[:1], column) for column in columns)
+        chosen = array.variable.isel(dict(zip(dims, points, strict=True)))
+        dense = np.asarray(densified(chosen.transpose(self._sample_dim, ...).data), float)
+        rows = self._rows(array)
+        values = np.where(rows[:, None] >= 0, dense[rows], np.nan)
+        if fitted.depth is not None and self.training.offsets is not None:
+            values /= np.exp(self.training.offsets[:, [k]])
+        return values
+
+    def coverage(self, data: xr.Dataset) -> xr.DataArray:
+        self._check(data)
+        names = {str(name): name for name in data.data_vars}
+        if not names.keys() & self.model.views:
+            raise ValueError(f"data has none of the fitted views {listing(self.model.views, 30)}.")
+        shares = np.zeros((len(self.model.views), data.sizes[self._sample_dim]))
+        for row, (name, view) in zip(shares, self.model.views.items(), strict=True):
+            if name in names:
+                array = densified(as_view(data[names[name]], self._sample_dim).data)
+                seen = np.asarray(np.isfinite(array).sum(axis=tuple(range(1, array.ndim))))
+                # A feature that no sample of the fit has, such as land in a map of the sea, is
+                # not a gap.
+                row[:] = np.minimum(seen / np.isfinite(view.mean).sum(), 1)
+        return xr.DataArray(shares, {"view": list(self.model.views)}, ("view", "sample"))
+
+    def aligned(self, array: xr.DataArray) -> xr.DataArray:
+        if array.dims != (self._sample_dim,):
+            raise ValueError(
+                f"{array.name or 'The array'!r} has the dimensions {listing(array.dims)}; "
+                f"it needs {self._sample_dim!r} alone."
+            )
+        rows = self._rows(array)
+        values = array.to_index().to_series().reset_index(drop=True).reindex(rows)
+        return xr.DataArray(values.to_numpy(), dims=array.dims, name=array.name)
+
+    def _check(self, data: object) -> None:
+        if not isinstance(data, xr.Dataset):
+            raise TypeError(f"data must be an xarray Dataset, not {type(data).__name__}.")
+        check_samples(data, self._sample_dim)
+
+    def _rows(self, array: xr.DataArray) -> Array:
+        """The position in ``array`` of each sample of the fit, or -1."""
+        dim, n = self._sample_dim, len(self.training.factors)
+        fitted, given = self.training.samples.labels.indexes.get(dim), array.indexes.get(dim)
+        if fitted is None or given is None or fitted.equals(given):
+            if array.sizes[dim] != n:
+                raise ValueError(
+                    f"The data have {array.sizes[dim]} samples and the fit has {n}. Without "
+                    "labels on both sides they are matched by position."
+                )
+            return np.arange(n)
+        if not given.is_unique:
+            raise ValueError("With repeated labels, the samples must come in the fitted order.")
+        if ((rows := given.get_indexer(fitted)) < 0).all():
+            raise ValueError(f"The data have none of the fitted samples {listing(fitted, 3)}.")
+        return rows
