@@ -51,6 +51,48 @@ def test_a_download_is_checked_and_cached(tmp_path, monkeypatch):
         datasets.fetch_gtex(tmp_path / "made.mat")
 
 
+def write_breast_file(path, tables):
+    """R's matrices carry their labels in ``dimnames``, which rdata does not write unaided."""
+    rdata = pytest.importorskip("rdata")
+    from rdata.conversion import to_r
+
+    def matrix(table, converter):
+        names = [np.array(labels, dtype=str) for labels in table.axes]
+        notes = converter.convert_to_r_attributes({"dim": np.array(table.shape), "dimnames": names})
+        values = table.to_numpy().ravel(order="F")
+        return to_r.build_r_object(rdata.parser.RObjectType.REAL, value=values, attributes=notes)
+
+    constructors = {**to_r.DEFAULT_CLASS_MAP, pd.DataFrame: matrix}
+    rdata.write_rda(path, {"breast.TCGA": tables}, constructor_dict=constructors)
+
+
+def test_the_breast_file_is_read_with_its_labels(tmp_path):
+    path, values = tmp_path / "made.rda", np.arange(6.0).reshape(3, 2)
+    table = pd.DataFrame(values, ["t2", "t1", "t3"], ["ESR1", "ERBB2"])
+    test = {"mirna": table, "mrna": -table, "subtype": pd.Categorical(["LumA", "Basal", "LumA"])}
+    write_breast_file(path, {"data.train": test | {"protein": 2 * table}, "data.test": test})
+    ds = datasets.fetch_breast_tcga(path)
+    assert ds["protein"].sel(sample="t1", protein_id="ERBB2") == 6
+    assert ds["subtype"].sel(sample="t1") == "Basal"
+    new = datasets.fetch_breast_tcga(path, subset="test")
+    xr.testing.assert_identical(new, ds[["mirna", "mrna"]])
+    write_breast_file(path, {"data.test": test | {"mrna": table[::-1]}})
+    for subset in ("train", "test"):
+        with pytest.raises(ValueError, match=r"is not breast\.TCGA\.rda"):
+            datasets.fetch_breast_tcga(path, subset=subset)
+    path.write_text("<html>Not found</html>")
+    with pytest.raises(ValueError, match="not a readable R data file"):
+        datasets.fetch_breast_tcga(path)
+
+
+@pytest.mark.parametrize("subset", ["train", "test"])
+def test_the_published_breast_file_matches_an_independent_conversion(shared, subset):
+    pytest.importorskip("rdata")
+    ds = datasets.fetch_breast_tcga(shared / "data" / "breast.TCGA.rda", subset=subset)
+    expected = xr.load_dataset(shared / "data" / f"breast_tcga_{subset}.nc")
+    xr.testing.assert_equal(ds, expected.rename({f"{v}_feature": f"{v}_id" for v in expected}))
+
+
 def test_the_pinned_checksums_are_those_of_the_published_files(shared):
     for name, checksum in real._SHA256.items():
         assert hashlib.sha256((shared / "data" / name).read_bytes()).hexdigest() == checksum

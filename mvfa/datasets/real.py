@@ -3,20 +3,20 @@
 import os
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from mvfa._messages import listing, require
+from mvfa._messages import check_choice, listing, require
 
-_URL = (
-    "https://raw.githubusercontent.com/reagan0323/SIFA/"
-    "647793acad06ffae4e4c894dabb22801db4d7b85/MatlabCode/"
-)
+_GITHUB = "https://raw.githubusercontent.com/"
+_SIFA = _GITHUB + "reagan0323/SIFA/647793acad06ffae4e4c894dabb22801db4d7b85/MatlabCode/"
+_MIXOMICS = _GITHUB + "mixOmicsTeam/mixOmics/d732983ad52fdd7fb2496a7ca8ac1bec501a63ab/data/"
 _SHA256 = {
     "GTEx_data.mat": "adb0527df833dcf99a9cd16a6b8f71961ea9e8ac1921faf4d0f60e9e29d5ad80",
     "Growth_data.mat": "ea83ef3b024cd920d3fb1f926b1bc0b72bd34fd38057b1a2505f56193b302477",
+    "breast.TCGA.rda": "0812db063ceee018470b59249a27289e8231909b9ec858c9b3e8fc9ead67af48",
 }
 
 
@@ -44,16 +44,22 @@ def load_nutrimouse() -> xr.Dataset:
     return xr.Dataset(views, coords, {"source": "Martin et al. (2007), Hepatology 45, 767-777"})
 
 
+def _located(folder: str, name: str, path: str | os.PathLike[str] | None) -> Path:
+    """The user's copy, or else one that is downloaded once and checked."""
+    if path is not None:
+        return Path(path).expanduser()
+    pooch = require("pooch", "datasets")
+    try:
+        return Path(pooch.retrieve(folder + name, _SHA256[name], name, pooch.os_cache("mvfa")))
+    except OSError as error:
+        raise OSError(f"Could not download {folder + name}; pass a copy as path=.") from error
+
+
 def _read(name: str, path: str | os.PathLike[str] | None, shapes: dict[str, Any]) -> dict[str, Any]:
     import scipy.io
 
-    if path is None:
-        pooch = require("pooch", "datasets")
-        try:
-            path = pooch.retrieve(_URL + name, _SHA256[name], name, pooch.os_cache("mvfa"))
-        except OSError as error:
-            raise OSError(f"Could not download {_URL + name}; pass a copy as path=.") from error
-    with Path(path).expanduser().open("rb") as file:
+    path = _located(_SIFA, name, path)
+    with path.open("rb") as file:
         try:
             arrays = scipy.io.loadmat(file)
         except Exception as error:
@@ -112,3 +118,50 @@ def fetch_growth(path: str | os.PathLike[str] | None = None) -> xr.Dataset:
     velocity = ("sample", "age"), arrays["hgt_both_vel"].T, {"units": "cm/year"}
     source = "Berkeley Growth Study (Tuddenham & Snyder 1954), as prepared by Li & Jung (2017)"
     return xr.Dataset({"velocity": velocity}, coords, {"source": source})
+
+
+def fetch_breast_tcga(
+    path: str | os.PathLike[str] | None = None, *, subset: Literal["train", "test"] = "train"
+) -> xr.Dataset:
+    """Breast tumours of The Cancer Genome Atlas, as prepared by Singh et al. (2019).
+
+    The views are ``mirna`` (184 microRNAs), ``mrna`` (200 genes) and ``protein`` (142 proteins),
+    all normalised and on a log scale. The covariate is the coordinate ``subtype``: Basal, Her2 or
+    LumA. Reading the file needs rdata.
+
+    Parameters
+    ----------
+    path
+        A copy of ``breast.TCGA.rda``. By default it is downloaded once, which needs pooch.
+    subset
+        ``"train"`` has 150 tumours. ``"test"`` has 70 others, without the proteins.
+    """
+    check_choice("subset", subset, ["train", "test"])
+    rdata, name = require("rdata", "datasets"), "breast.TCGA.rda"
+    path = _located(_MIXOMICS, name, path)
+    with path.open("rb") as file:
+        try:
+            objects = rdata.conversion.convert(
+                rdata.parser.parse_data(file.read(), extension=".rda")
+            )
+        except Exception as error:
+            raise ValueError(f"{path} is not a readable R data file; expected {name}.") from error
+    try:
+        tables = objects["breast.TCGA"][f"data.{subset}"]
+        views = {
+            view: _labelled_matrix(tables[view], f"{view}_id")
+            for view in ["mirna", "mrna", *["protein"] * (subset == "train")]
+        }
+        xr.align(*views.values(), join="exact")
+        coords = {"subtype": ("sample", np.asarray(tables["subtype"], dtype=str))}
+        return xr.Dataset(views, coords, {"source": "TCGA, as prepared by Singh et al. (2019)"})
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is not {name}: it lacks the list breast.TCGA$data.{subset}, with a subtype "
+            "and a labelled matrix for each view, all of the same tumours."
+        ) from error
+
+
+def _labelled_matrix(matrix: xr.DataArray, dim: str) -> xr.DataArray:
+    rows, columns = (matrix[side].values.astype(str) for side in matrix.dims)
+    return xr.DataArray(np.array(matrix, float, order="C"), [("sample", rows), (dim, columns)])
