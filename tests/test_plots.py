@@ -74,7 +74,7 @@ def test_every_picture_draws_for_awkward_fits(ranks):
     fit = chunked(ds, 30, 50).sifa.fit("x", ranks=ranks, covariate_model="lasso", n_starts=1)
     for name in PLOTS:
         figure = getattr(fit.plot, name)().figure
-        figure.canvas.draw()
+        figure.draw_without_rendering()
         assert figure.axes[0].has_data(), name
 
 

@@ -161,6 +161,10 @@ def test_stars_mark_the_shares_that_a_test_supports(fit):
     (star,) = [text for text in ax.texts if "*" in text.get_text()]
     share = fit.covariate_effects()["adjusted_share"].sel(block="b", term="x").item()
     assert (star.get_position(), star.get_text()) == ((share / 2, 2), f"{share:.0%}*")
+    test.by_factor = {"p_adjusted": test.p_adjusted.rename(block="factor")}
+    test.by_factor["p_adjusted"]["factor"] = ["a_2", "a_1", "joint_1"]
+    ax = fit.plot.covariate_effects("factor", test=test)
+    assert [text.get_position()[1] for text in ax.texts if "*" in text.get_text()] == [2]
     test.p_adjusted = test.p_adjusted.assign_coords(block=["b", "a", "a+b"])
     with pytest.raises(ValueError, match="ranks=fit"):
         fit.plot.covariate_effects(test=test)
@@ -171,6 +175,9 @@ def test_counts_and_binary_views_are_drawn_in_their_own_terms(mixed):
     assert labels(fit.plot.variance().yaxis) == ["a", "b\u2020", "c\u2020"]
     assert "deviance" in fit.plot.variance("factor").get_xlabel()
     assert fit.plot.convergence().get_ylabel() == "bound still to gain"
+    widths = [bar.get_width() for bar in fit.plot.covariate_effects().patches]
+    assert min(widths) >= 0
+    assert sum(widths) == pytest.approx(1)
     colours = fit.plot.factors(color="b2", data=ds).collections[0].get_array()
     np.testing.assert_allclose(colours, np.log1p(ds["b"][:, 2] / fit.size_factors["b"]))
     fitted = fit.plot.factors(color="c2").collections[0].get_array()

@@ -78,15 +78,16 @@ class FitPlots:
         """
         check_choice("by", by, ["block", "factor"])
         self._subject.require_terms()
-        if test is not None and by == "factor":
-            raise ValueError('A test speaks of whole blocks, so test= needs by="block".')
         effects = self._fit.covariate_effects(by=by)
+        if test is not None:
+            p_values = test.p_adjusted if by == "block" else test.by_factor["p_adjusted"]
+            effects["supported"] = shares.supported(p_values, effects)
         if by == "factor":
             effects = effects.isel(factor=self._subject.chosen(None, _MOST_FACTORS))
         rows = effects[by].values
         width = 4.8 + room_for(rows) + room_for(effects["term"].values)
         ax = panel(ax, width, 1.5 + max(0.24 * len(rows), min(0.45 * len(rows), 2.4)))
-        shares.draw_effects(ax, effects, adjusted, None if test is None else test.p_adjusted)
+        shares.draw_effects(ax, effects, adjusted)
         if by == "factor":
             style.note(ax, self._left_out(len(rows)))
         return ax

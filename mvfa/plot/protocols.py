@@ -81,6 +81,8 @@ class Test(Protocol):
 
     @property
     def p_adjusted(self) -> xr.DataArray: ...
+    @property
+    def by_factor(self) -> xr.Dataset: ...
 
 
 class Intervals(Protocol):

@@ -89,25 +89,27 @@ def draw_factor_shares(
     ax.set_xlabel(f"% of each view's {measure(likelihoods)}")
 
 
-def _supported(p_values: xr.DataArray, shares: xr.DataArray) -> Array:
-    blocks, terms = shares["block"].values, shares["term"].values
-    for dim, known in (("block", blocks), ("term", terms)):
+def supported(p_values: xr.DataArray, effects: xr.Dataset) -> xr.DataArray:
+    """Which of a fit's effects a test supports; one that was not tested is not."""
+    for dim, known in effects.indexes.items():
         if strangers := [name for name in p_values[dim].values if name not in known]:
             raise ValueError(
                 f"The test has the {dim}s {listing(strangers)}, which this fit lacks. Test the "
                 "same covariates, with ranks=fit."
             )
-    return p_values.reindex(block=blocks, term=terms).transpose(*shares.dims).values <= LEVEL
+    return p_values.reset_coords(drop=True).reindex_like(effects).transpose(..., "term") <= LEVEL
 
 
-def draw_effects(
-    ax: Any, effects: xr.Dataset, adjusted: bool, p_values: xr.DataArray | None = None
-) -> None:
-    """``effects`` is over blocks or factors, and terms of which the last is the unexplained."""
+def draw_effects(ax: Any, effects: xr.Dataset, adjusted: bool) -> None:
+    """``effects`` is over blocks or factors, and terms of which the last is the unexplained.
+
+    It may hold the variable ``supported``, which puts stars.
+    """
     raw = effects["share"].isel(term=slice(-1))
     adjusted = adjusted and bool(effects["adjusted_share"].notnull().all())
     shares = effects["adjusted_share"].isel(term=slice(-1)).clip(min=0) if adjusted else raw
-    stars = np.zeros(shares.shape, bool) if p_values is None else _supported(p_values, shares)
+    tested = "supported" in effects
+    stars = effects["supported"].values[:, :-1] if tested else np.zeros(shares.shape, bool)
     values, terms, unit = shares.values, shares["term"].values, str(shares.dims[0])
     shown = np.sort(np.lexsort([-values.max(axis=0), ~stars.any(axis=0)])[:_MOST_TERMS])
     parts: list[_Part] = [
@@ -116,10 +118,12 @@ def draw_effects(
     if len(terms) > len(shown):
         others = np.delete(values, shown, axis=1).sum(axis=1)
         parts.append((counted(len(terms) - len(shown), "other term"), others, COLOURS[7], None))
-    if adjusted:
-        parts.append(("chance", (raw - shares).sum("term").values, DARK_GREY, None))
-    parts.append(("unexplained", effects["share"].values[:, -1], GREY, None))
+    # Shrunk effects can be adjusted upwards, and then nothing is left to put down to chance.
+    chance = (raw - shares).sum("term").values.clip(min=0)
+    if chance.any():
+        parts.append(("chance", chance, DARK_GREY, None))
+    parts.append(("unexplained", (1 - values.sum(axis=1) - chance).clip(min=0), GREY, None))
     _stacked_bars(ax, shares[unit].values.tolist(), parts)
     ax.set_xlabel(f"{'adjusted ' * adjusted}share of the {text(unit)}'s variance")
-    if p_values is not None:
-        style.note(ax, f"* supported by the test (adjusted p \u2264 {LEVEL})")
+    if tested:
+        ax.set_xlabel(f"{ax.get_xlabel()}\n* supported by the test (adjusted p \u2264 {LEVEL})")

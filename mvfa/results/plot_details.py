@@ -63,9 +63,9 @@ class PlotDetails:
     def values(self, view: str, at: Array, data: xr.Dataset | None) -> Array:
         fitted, k = self.model.views[view], list(self.model.views).index(view)
         if data is None:
-            scores = self.training.factors[:, self.model.layout.of_view[k]]
-            weights = fitted.weights(shrink=True, with_mean=True)[at]
-            return expected_values(fitted, scores, weights, None, None, np.dtype(float))
+            own = self.model.layout.of_view[k]
+            scores = self.training.factors[:, own]
+            return expected_values(fitted, scores, at, True, None, None, None, np.dtype(float))
         self._check(data)
         dims, names = fitted.features.dims, {str(name): name for name in data.data_vars}
         if view not in names or {*data[names[view]].dims} != {self._sample_dim, *dims}:
