@@ -37,7 +37,7 @@ def size_factors_of(
     ds: xr.Dataset,
     sample_dim: str,
 ) -> dict[str, pd.Series]:
-    """By view, the size factors that were given. Each Series has the name that it came with."""
+    """By view, the size factors that were given. A Series' name is that of their coordinate."""
     found = {}
     for name, source in _by_view("size_factors", given, list(likelihoods)).items():
         if not likelihoods[name].has_depth:
@@ -45,8 +45,23 @@ def size_factors_of(
                 f"size_factors is given for view {name!r}, which is {likelihoods[name].name}. "
                 f"Only counts have them; pass likelihood={{{name!r}: 'counts'}}."
             )
-        found[name] = size_factors_for(name, source, ds, sample_dim)
+        found[name] = _rightly_named(size_factors_for(name, source, ds, sample_dim), ds, sample_dim)
     return found
+
+
+def _rightly_named(sizes: pd.Series, ds: xr.Dataset, sample_dim: str) -> pd.Series:
+    """New samples are asked for the variable of this name, which a derived DataArray keeps.
+
+    A multiple of that variable is as good as the variable. Anything else loses the name.
+    """
+    if sizes.name not in ds.variables:
+        return sizes
+    if ds[sizes.name].dims == (sample_dim,) and ds[sizes.name].dtype.kind in "fiu":
+        own = size_factors_for("", sizes.name, ds, sample_dim)
+        ratios = (sizes / own.to_numpy())[(sizes > 0) | (own.to_numpy() > 0)]
+        if ratios.min(skipna=False) > (1 - 1e-6) * ratios.max():
+            return own
+    return sizes.rename(None)
 
 
 def size_factors_for(name: str, source: Any, ds: xr.Dataset, sample_dim: str) -> pd.Series:

@@ -169,6 +169,11 @@ def _offset(
                     "Those of the fit had no name; fit again with a named coordinate."
                 )
             )
+        if sample_dim not in ds.indexes:
+            warn(
+                f"The samples have no labels and no size factors for view {name!r}, so they get "
+                "those of the training samples, in order. If they are other samples, that is wrong."
+            )
     ones = np.ones(source.shape[1])
     wanting = ~(sizes > 0).to_numpy() | np.isinf(sizes.to_numpy())
     if wanting.any():  # Only a sample that lacks the view may lack a size factor.
