@@ -49,7 +49,8 @@ class Study:
         self.options = options
         check_sources(ds)
         self.design = build_design(ds, covariates, options.sample_dim)
-        self.arrays = select_views(ds, options.views, options.sample_dim, self.design.taken)
+        named = options.likelihood or ()
+        self.arrays = select_views(ds, options.views, options.sample_dim, self.design.taken, named)
         # A result takes its views' attributes from here, and its values are never packed.
         self.ds = ds.assign({x.name: decoded(ds[x.name]).variable for x in self.arrays.values()})
         self.names = list(self.arrays)

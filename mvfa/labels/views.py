@@ -21,11 +21,12 @@ def select_views(
     views: str | Iterable[str] | None,
     sample_dim: str,
     exclude: Collection[Hashable] = (),
+    include: Collection[Hashable] = (),
 ) -> dict[str, xr.DataArray]:
-    """The views, with the sample dimension first."""
+    """The views, sample dimension first. Booleans may be a mask, and need ``include``."""
     check_samples(ds, sample_dim)
     if views is None:
-        names = _default_views(ds, sample_dim, exclude)
+        names = _default_views(ds, sample_dim, exclude, include)
     else:
         names = [views] if isinstance(views, str) else list(views)
     if not names:
@@ -44,7 +45,7 @@ def select_views(
 
 
 def _default_views(
-    ds: xr.Dataset, sample_dim: str, exclude: Collection[Hashable]
+    ds: xr.Dataset, sample_dim: str, exclude: Collection[Hashable], include: Collection[Hashable]
 ) -> list[Hashable]:
     bounds = {
         str(notes[key])
@@ -59,7 +60,7 @@ def _default_views(
         if sample_dim in variable.dims and variable.ndim > 1
         if name not in exclude and name not in bounds
     ]
-    if skipped := [name for name in shaped if ds[name].dtype.kind not in "fiu"]:
+    if skipped := [x for x in shaped if ds[x].dtype.kind not in "fiu" and x not in include]:
         warn(
             f"{listing(skipped)} is not numeric and is not used as a view. Convert it with "
             ".astype(float), or list the views that you want in views=."
