@@ -17,6 +17,7 @@ from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.bayes.equal_noise import CLEARLY_UNEQUAL, has_unequal_noise, spread_exceeds
 from mvfa.core.blocks import Layout
+from mvfa.core.linalg import unit_columns
 from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Survey
@@ -189,15 +190,19 @@ def _residual_squares(
         :, own
     ] @ loadings.T
     count, residuals = np.isfinite(residuals).sum(axis=0), np.nan_to_num(residuals)
-    spare = min(SPARE_COMPONENTS, min(residuals.shape) // 3)
-    values, axes = (x[..., len(at) - spare :] for x in np.linalg.eigh(residuals.T @ residuals))
-    squares = np.sum(residuals**2, axis=0) - axes**2 @ values
+    # Missed factors show in the correlations. Covariances would lead with the noisiest features.
+    levelled = unit_columns(residuals)
+    values, axes = np.linalg.eigh(levelled.T @ levelled)
+    spare = np.flatnonzero(values > (1 + np.sqrt(len(at) / len(rows))) ** 2)
+    spare = spare[::-1][: min(SPARE_COMPONENTS, min(residuals.shape) // 3)]
+    values, axes = values[spare], axes[:, spare]
+    squares = np.sum(residuals**2, axis=0) * (1 - axes**2 @ values)
     # A feature with a large leverage has lent much of its noise to the factors.
     leverage = np.sum(loadings @ np.linalg.pinv(view.loadings.T @ view.loadings) * loadings, axis=1)
     kept = 1 - leverage - np.sum(axes**2, axis=1)
     enough = (kept > 0.25) & (count > 2) & (squares > 0)
     dof = (count - 1) * np.maximum(
-        1 - (len(own) + spare) / np.maximum(survey.count[columns], 1), 0.25
+        1 - (len(own) + len(spare)) / np.maximum(survey.count[columns], 1), 0.25
     )
     return (squares / np.maximum(kept, 0.25))[enough], dof[enough]
 
