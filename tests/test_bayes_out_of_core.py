@@ -1,0 +1,117 @@
+"""Views that are too large for the pilot are streamed, and give what they do in memory."""
+
+import itertools
+from collections import Counter
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray as xr
+from mixed_views import BLOCKS, LINKED, blocks_of, mixed
+from toy import chunked, with_gaps
+
+from mvfa.core.bayes.views import HeldEntries
+from mvfa.engines import bayes_reading, tiling
+
+pytestmark = pytest.mark.filterwarnings("error")
+SHAPES = {"wide": (60, (200, 40)), "tall": (300, (30, 24)), "both ways": (220, (70, 20))}
+
+
+def shrink_the_pilot(monkeypatch):
+    monkeypatch.setattr(bayes_reading, "PILOT_ENTRIES", 3200)
+    monkeypatch.setattr(bayes_reading, "PILOT_SHAPE", (100, 32))
+    monkeypatch.setattr(bayes_reading, "LEAST_SAMPLES", 20)
+    monkeypatch.setattr(bayes_reading, "SPARE_COLUMNS", 2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [
+        ("tall", "gaps"),
+        ("both ways", "gaps"),
+        ("wide", "linked"),
+        ("tall", "linked"),
+    ],
+)
+def test_a_streamed_fit_is_the_one_in_memory(shape, kind, monkeypatch):
+    options = {"likelihood": LINKED if kind == "linked" else None}
+    ds = mixed(*SHAPES[shape], **options)
+    ds = with_gaps(ds, 0.1, 0.1)
+    ds["a"][:, 3] = np.nan
+    held = ds.sifa.fit("x", **options)
+    shrink_the_pilot(monkeypatch)
+    streamed = chunked(ds, 200, 150).sifa.fit("x", **options)
+    assert "The search saw" in streamed.rank_selection.reason and streamed.n_passes > 3
+    assert blocks_of(streamed) == blocks_of(held) == BLOCKS and streamed.converged
+    assert np.abs(xr.corr(streamed.factors, held.factors, "sample")).min() > 0.99
+    assert np.all(np.diff(streamed.history) >= 0)
+    assert abs(streamed.history[-1] - held.history[-1]) < 3e-3 * ds["a"].count()
+    np.testing.assert_allclose(streamed.feature_noise["a"], held.feature_noise["a"], rtol=0.1)
+    np.testing.assert_allclose(streamed.variance_explained(), held.variance_explained(), atol=0.01)
+
+
+WIDE = mixed(*SHAPES["wide"])
+
+
+def test_the_chunks_and_the_threads_do_not_matter(monkeypatch):
+    held = WIDE.sifa.fit("x")
+    shrink_the_pilot(monkeypatch)
+    expected = WIDE.sifa.fit("x")
+    assert np.abs(xr.corr(expected.factors, held.factors, "sample")).min() > 0.999
+    with dask.config.set(scheduler="threads", num_workers=3):
+        fit = chunked(WIDE, 33, 70).sifa.fit("x")
+    np.testing.assert_allclose(fit.factors, expected.factors, atol=1e-6)
+
+
+def test_an_interrupted_fit_resumes_from_its_checkpoint(monkeypatch, tmp_path):
+    shrink_the_pilot(monkeypatch)
+    whole, resumed, clock = Counter(), Counter(), itertools.count()
+    expected = chunked(WIDE, -1, 100, lambda *chunk: whole.update([chunk])).sifa.fit("x")
+
+    def interrupt(view, chunk):
+        if next(clock) > 0.7 * whole.total():
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        chunked(WIDE, -1, 100, interrupt).sifa.fit("x", checkpoint=tmp_path / "saved")
+    lazy = chunked(WIDE, -1, 100, lambda *chunk: resumed.update([chunk]))
+    fit = lazy.sifa.fit("x", checkpoint=tmp_path / "saved")
+    xr.testing.assert_identical(fit.factors, expected.factors)
+    assert resumed.total() < 0.7 * whole.total()
+
+
+def test_a_cluster_gives_the_same_fit(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    shrink_the_pilot(monkeypatch)
+    ds = with_gaps(mixed(60, (120, 10), likelihood={"a": "counts"}), 0.1)
+    options = {"likelihood": {"a": "counts"}, "tol": 1e-4}
+    expected = ds.sifa.fit("x", **options)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster, cluster.get_client():
+        fit = chunked(ds, -1, 60).sifa.fit("x", **options)
+    np.testing.assert_allclose(fit.factors, expected.factors, atol=1e-5)
+
+
+def test_sparse_counts_are_never_dense_as_a_whole(monkeypatch):
+    shrink_the_pilot(monkeypatch)
+    monkeypatch.setattr(tiling, "TILE_BYTES", 2**17)
+    monkeypatch.setattr(tiling, "PIECE_ENTRIES", 2**14)
+    counts = scipy.sparse.random(300, 200, 0.1, "csr", random_state=0).ceil()
+    densify, hold, sizes = type(counts).toarray, HeldEntries.__init__, {}
+
+    def toarray(self, *arguments, **named):
+        sizes["read", self.shape] = np.prod(self.shape)
+        return densify(self, *arguments, **named)
+
+    def holding(self, values, *arguments):
+        sizes["held", values.shape] = values.size
+        hold(self, values, *arguments)
+
+    monkeypatch.setattr(type(counts), "toarray", toarray)
+    monkeypatch.setattr(HeldEntries, "__init__", holding)
+    lazy = da.from_array(counts, (75, -1), asarray=False, fancy=False)
+    ds = xr.Dataset({"a": (("sample", "gene"), lazy)})
+    ds.sifa.fit(ranks={"a": 1}, likelihood={"a": "counts"}, tol=1).transform(ds)
+    assert {kind for kind, _ in sizes} == {"read", "held"} and max(sizes.values()) <= 75 * 200
