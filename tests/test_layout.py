@@ -1,6 +1,8 @@
-"""Imports point inward, and nothing is public by accident."""
+"""Imports point down the layout, and nothing is public by accident."""
 
 import ast
+import functools
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -10,22 +12,67 @@ import pytest
 import mvfa
 
 PACKAGE = Path(mvfa.__file__).parent
-COMMON = {"_typing", "_messages", "_version", "_progress"}
-MAY_IMPORT = {
-    "regression": {"regression"},
-    "core": {"core", "regression"},
-    "io": {"io"},
-    "engines": {"engines", "core", "regression", "io"},
-    "labels": {"labels", "engines", "core", "regression"},
+LAYERS = [
+    {"__init__", "__main__", "accessor", "estimator", "cli"},
+    {"baselines", "metrics", "datasets"},
+    {"analyses"},
+    {"inputs"},
+    {"results"},
+    {"plot"},
+    {"io"},
+    {"labels"},
+    {"engines"},
+    {"core"},
+    {"_typing", "_messages", "_version", "_progress"},
+]
+"""A module imports from its own layer and from those below it."""
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(PACKAGE.rglob("*.py"))
 }
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_inward(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("mvfa."):
-                assert node.module.split(".")[1] in MAY_IMPORT[layer] | COMMON, path
+@functools.cache
+def imports_of(module):
+    """Imports inside functions, and those for type checkers alone, count too."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in MODULES else node.module for name in names}
+    return found
+
+
+def depth_of(module):
+    part = [*module.split("."), "__init__"][1]
+    depths = [depth for depth, layer in enumerate(LAYERS) if part in layer]
+    assert depths, f"{module} has no place in the layout"
+    return depths[0]
+
+
+def test_imports_point_down():
+    upward = [
+        f"{module} imports {other}"
+        for module in MODULES
+        for other in sorted(imports_of(module) & MODULES.keys())
+        if depth_of(other) < depth_of(module) and other != "mvfa.io.atomic"  # Any file needs it.
+    ]
+    assert not upward
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: imports_of(module) & MODULES.keys() for module in MODULES}
+    assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(MODULES)
+
+
+def test_the_core_imports_no_labelled_or_chunked_arrays():
+    for module in MODULES:
+        if module.startswith("mvfa.core"):
+            packages = {name.partition(".")[0] for name in imports_of(module)}
+            assert not packages & {"xarray", "pandas", "dask"}, module
 
 
 WITHOUT_XARRAY = """
