@@ -90,8 +90,8 @@ def cell_types() -> list[Row]:
     return [
         {
             "Factors": size,
-            "mvfa": f"{_accuracy(fit.factors.values, ds['cell_type']):.3f}",
-            "Log-normalised PCA": f"{_accuracy(baseline, ds['cell_type']):.3f}",
+            "mvfa": f"{_accuracy(fit.factors.values, ds['cell_type']):.4f}",
+            "Log-normalised PCA": f"{_accuracy(baseline, ds['cell_type']):.4f}",
             "Seconds": f"{seconds:.0f}",
         }
     ]

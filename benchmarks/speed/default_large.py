@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
+from dask.callbacks import Callback
 
 import mvfa
 from benchmarks.report import Row, timed
@@ -75,13 +76,20 @@ def fit_file(path: Path, chunks: dict[str, int]) -> Row:
     for name, view in ds.data_vars.items():
         view.data = view.data.map_blocks(count, name, meta=view.data._meta, name=f"count-{name}")
     mvfa.datasets.load_nutrimouse().sifa.fit()  # Imports.
-    seconds, fit = timed(lambda: ds.sifa.fit("x", progress=False))
+    stamps: list[float] = []
+
+    def stamp(*graph: object) -> None:
+        stamps.append(time.perf_counter())
+
+    with Callback(start=stamp, finish=stamp):
+        seconds, fit = timed(lambda: ds.sifa.fit("x", progress=False))
     return {
         "Estimator": fit.options["estimation"],
         "Exact blocks": "yes" if fit.ranks == RANKS else fit.ranks,
         "Reads": max(reads.values()),
         "Peak (GB)": f"{peak_gigabytes():.2f}",
         "Fit (s)": round(seconds, 1),
+        "Of it in passes (s)": f"{sum(stamps[1::2]) - sum(stamps[::2]):.1f}",
     }
 
 
