@@ -11,8 +11,8 @@ from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.analyses.choice import plan
-from mvfa.analyses.fit import Solution
 from mvfa.analyses.fitting import fitted
+from mvfa.analyses.ml import Solution
 from mvfa.analyses.options import Options
 from mvfa.analyses.resampling import BayesRefits, LikelihoodRefits, Refit, resampled
 from mvfa.labels.covariates import Covariates

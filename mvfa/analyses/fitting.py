@@ -10,8 +10,7 @@ import xarray as xr
 
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses import bayes_result
-from mvfa.analyses import fit as ml
+from mvfa.analyses import bayes_result, ml
 from mvfa.analyses.checks import check_converged
 from mvfa.analyses.choice import Plan, check_equal_noise, plan
 from mvfa.analyses.covariate_gaps import REDRAWS, integrate_gaps, redrawn

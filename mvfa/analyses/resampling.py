@@ -9,7 +9,7 @@ import scipy.optimize
 from mvfa._typing import Array
 from mvfa.analyses import bayes_result
 from mvfa.analyses.bayes import BayesRun
-from mvfa.analyses.fit import Solution
+from mvfa.analyses.ml import Solution
 from mvfa.analyses.term_free import visible_factors
 from mvfa.core.bayes import estimate as bayes
 from mvfa.core.bayes.ascent import Ascent, sweep

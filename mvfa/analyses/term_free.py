@@ -6,7 +6,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.analyses.assembly import beside_data
-from mvfa.analyses.fit import Solution, lift_views
+from mvfa.analyses.ml import Solution, lift_views
 from mvfa.analyses.study import Study
 from mvfa.core.bayes import ascent as bayes
 from mvfa.core.bayes.estimate import TOLERANCE_PER_ENTRY, Estimate
