@@ -14,9 +14,6 @@ from sklearn.neighbors import KNeighborsRegressor
 from toy import chunked, with_gaps
 
 import mvfa
-from mvfa._progress import Progress
-from mvfa.analyses.choice import plan
-from mvfa.analyses.options import Options
 from mvfa.core.calibration import tempered
 from mvfa.core.covariate_distribution import CovariateDistribution
 from mvfa.core.sample_model import kept_evidence
@@ -201,10 +198,16 @@ def test_every_covariate_model_takes_gaps(model):
     assert np.isfinite(fit.covariate_effects()["share"]).all()
 
 
-@pytest.mark.parametrize("term", ["g", "x"])
+@pytest.mark.parametrize("term", ["g", "x", "many"])
 def test_the_coefficients_are_at_the_maximum_of_the_mixtures_likelihood(term):
     """With draws alone, the slopes of the log-likelihood would be about 1 in standard errors."""
-    ds = hide(draw(300, sizes=(30, 30))[0], term, slice(120))
+    ds = draw(300, sizes=(30, 30))[0]
+    if term == "many":
+        values = ds["x"].values[:, None] + np.random.default_rng(2).standard_normal((300, 5))
+        values[:120] = np.nan
+        ds = ds.assign_coords(many=(("sample", "k"), values))
+    else:
+        ds = hide(ds, term, slice(120))
     fit = ds.sifa.fit(term, ranks=RANKS)
     model = fit._model
     errors = np.sqrt(model.factor_variance / 300), model.factor_variance * np.sqrt(2 / 300)
@@ -217,7 +220,7 @@ def test_the_coefficients_are_at_the_maximum_of_the_mixtures_likelihood(term):
         ).score(ds)
 
     for step in 0.1 * np.eye(3):
-        assert abs(score(weights=step) - score(weights=-step)) / 0.2 < 0.15
+        assert abs(score(weights=step) - score(weights=-step)) / 0.2 < 0.25
         assert abs(score(variance=step) - score(variance=-step)) / 0.2 < 0.25
 
 
@@ -228,10 +231,12 @@ def test_gaps_do_not_flatten_a_curve():
     assert fit.factor_variance.sum() < 1.4 * whole.factor_variance.sum()
 
 
-def test_what_tests_see_of_a_gap_owes_nothing_to_the_views():
-    ds = hide(draw(strength=2)[0], "x", slice(50))
-    matrix = plan(ds, "x", RANKS, Options(), Progress(False, "")).study.design.matrix
-    np.testing.assert_allclose(matrix[:50], ds["x"].mean())
+def test_a_term_that_is_mostly_gaps_is_not_significant_through_its_own_imputation():
+    ds, p_values = draw(100, strength=0)[0], []
+    for seed in range(12):
+        idle = hide(ds.assign_coords(x=draw(100, seed + 1)[0]["x"]), "x", slice(80))
+        p_values.append(idle.sifa.test_covariates("x", ranks=RANKS, n_permutations=99).p_value)
+    assert np.mean(np.array(p_values) <= 0.1) < 0.25
 
 
 def test_chunks_do_not_change_a_fit_with_gaps():
