@@ -231,12 +231,15 @@ def test_gaps_do_not_flatten_a_curve():
     assert fit.factor_variance.sum() < 1.4 * whole.factor_variance.sum()
 
 
-def test_a_term_that_is_mostly_gaps_is_not_significant_through_its_own_imputation():
-    ds, p_values = draw(100, strength=0)[0], []
-    for seed in range(12):
-        idle = hide(ds.assign_coords(x=draw(100, seed + 1)[0]["x"]), "x", slice(80))
-        p_values.append(idle.sifa.test_covariates("x", ranks=RANKS, n_permutations=99).p_value)
-    assert np.mean(np.array(p_values) <= 0.1) < 0.25
+def test_a_term_that_is_mostly_gaps_is_not_significant_through_its_own_imputation(monkeypatch):
+    ds, factors = draw(100, strength=0)
+
+    def circular(study, runner):
+        study.use_design(np.where(study.design.unknown, 3 * factors[:, :1], study.design.matrix))
+
+    monkeypatch.setattr("mvfa.analyses.choice.draw_gaps", circular)
+    test = hide(ds, "x", slice(60)).sifa.test_covariates("x", ranks=RANKS)
+    assert test.p_value.min() > 0.005
 
 
 def test_chunks_do_not_change_a_fit_with_gaps():
