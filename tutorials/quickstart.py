@@ -3,7 +3,7 @@
 import mvfa
 
 ds = mvfa.datasets.load_nutrimouse()
-fit = ds.sifa.fit(covariates=["genotype", "diet"], ranks={"joint": 2, "gene": 2, "lipid": 2})
+fit = ds.sifa.fit(covariates=["genotype", "diet"])
 print(fit.summary())
 fit.to_netcdf("fit.nc", overwrite=True)
 print("\nSaved fit.nc; read it back with mvfa.open_result('fit.nc').")
