@@ -107,6 +107,17 @@ def test_a_fit_or_a_selection_hands_on_its_estimator(fit, tmp_path):
     assert (other.options["estimation"], other.ranks) == ("ml", fit.ranks)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "variance", "threshold": 0.3}, {"method": "lcv", "candidates": [(1, 0, 0)]}],
+)
+def test_a_selection_by_maximum_likelihood_hands_on_its_groups(options):
+    ds = mixed(60, (20, 20), {"joint": 1}, spread=0)
+    ds.coords["subject"] = "sample", np.arange(60) // 3
+    selection = ds.sifa.select_ranks(estimation="ml", groups="subject", n_folds=2, **options)
+    assert ds.sifa.fit(ranks=selection, n_starts=1, tol=0.1).options["groups"] == "subject"
+
+
 @pytest.mark.parametrize("sizes", ["depth", COUNTS["depth"].reset_coords(drop=True).rename(None)])
 def test_likelihoods_and_size_factors_are_handed_on_too(sizes):
     fit = COUNTS.sifa.fit("x", likelihood=LINKED, size_factors={"a": sizes})

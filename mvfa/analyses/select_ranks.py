@@ -123,7 +123,8 @@ def choose_automatically(
         warn(reason)
     spectra = _noise_spectra(data, choice.signal_ranks)
     tried = list(choice.trials)
-    return found, record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
+    selection = record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
+    return found, selection._made_with(study.describe())
 
 
 def _pairs(ranks: dict[str, int]) -> str:
@@ -165,7 +166,9 @@ def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection
         "follow by the two-step rule of Li & Jung (2017)."
     )
     shares = {"share": [values / values.sum() for values in spectra]}
-    return record("variance", reason, study.names, blocks, signal, shares)
+    return record("variance", reason, study.names, blocks, signal, shares)._made_with(
+        study.describe()
+    )
 
 
 def _by_cross_validation(
@@ -227,4 +230,5 @@ def _by_cross_validation(
         f"{_margin(values.mean(axis=0))}."
     )
     signal = dict(zip(names, own, strict=True))
-    return record("lcv", reason, names, chosen, signal, spectra, list(scores), table)
+    selection = record("lcv", reason, names, chosen, signal, spectra, list(scores), table)
+    return selection._made_with(study.describe())
