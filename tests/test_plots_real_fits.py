@@ -156,11 +156,12 @@ def test_top_features_carry_their_uncertainty():
 
 def test_stars_mark_the_shares_that_a_test_supports(fit):
     coords = {"term": ["kind", "x"], "block": ["b", "a", "joint"]}
-    test = SimpleNamespace(p_adjusted=xr.DataArray([[1, np.nan, 0.06], [0.01, 0.2, 0.3]], coords))
+    test = SimpleNamespace(p_adjusted=xr.DataArray([[1, np.nan, 0.05], [0.01, 0.2, 0.3]], coords))
     ax = fit.plot.covariate_effects(test=test)
     (star,) = [text for text in ax.texts if "*" in text.get_text()]
     share = fit.covariate_effects()["adjusted_share"].sel(block="b", term="x").item()
     assert (star.get_position(), star.get_text()) == ((share / 2, 2), f"{share:.0%}*")
+    assert labels(ax.yaxis) == ["joint (kind*)", "a", "b"]
     test.by_factor = {"p_adjusted": test.p_adjusted.rename(block="factor")}
     test.by_factor["p_adjusted"]["factor"] = ["a_2", "a_1", "joint_1"]
     ax = fit.plot.covariate_effects("factor", test=test)

@@ -85,7 +85,7 @@ class FitPlots:
         if by == "factor":
             effects = effects.isel(factor=self._subject.chosen(None, _MOST_FACTORS))
         rows = effects[by].values
-        width = 4.8 + room_for(rows) + room_for(effects["term"].values)
+        width = 4.8 + room_for(rows) + room_for(effects["term"].values) * (3 if test else 1)
         ax = panel(ax, width, 1.5 + max(0.24 * len(rows), min(0.45 * len(rows), 2.4)))
         shares.draw_effects(ax, effects, adjusted)
         if by == "factor":

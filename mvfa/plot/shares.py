@@ -35,16 +35,22 @@ def view_labels(likelihoods: Mapping[str, str]) -> list[str]:
 def _stacked_bars(ax: Any, rows: Sequence[object], parts: Sequence[_Part]) -> None:
     """One bar for each row. A part has a name, its shares, a colour, and the rows to star."""
     left = np.zeros(len(rows))
+    narrow: list[list[str]] = [[] for _ in rows]
     for name, (_, shares, colour, starred) in zip(texts(p[0] for p in parts), parts, strict=True):
         ax.barh(range(len(rows)), shares, 0.75, left, color=colour, label=name)
         for row, share in enumerate(shares):
-            wide = bool(share >= _LABELLED_SHARE)
-            if words := f"{share:.0%}" * wide + "*" * bool(starred is not None and starred[row]):
-                ink = "white" if colour in _DARK and share > 0.02 else "black"
+            star = "*" * bool(starred is not None and starred[row])
+            if share >= _LABELLED_SHARE:
+                ink = "white" if colour in _DARK else "black"
                 at = left[row] + share / 2, row
-                ax.text(*at, words, ha="center", va="center", fontsize=8, color=ink)
+                ax.text(*at, f"{share:.0%}{star}", ha="center", va="center", fontsize=8, color=ink)
+            elif star:
+                narrow[row].append(name + star)
         left = left + shares
-    style.label_ticks(ax.yaxis, rows)
+    # A star on a sliver could be anyone's, so such parts are named beside their row.
+    pairs = zip(texts(rows), narrow, strict=True)
+    names = [row + f" ({', '.join(parts)})" * bool(parts) for row, parts in pairs]
+    ax.set_yticks(range(len(rows)), names, fontsize=9)
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
     ax.xaxis.set_major_formatter(lambda value, position: f"{value:.0%}")
     style.legend(ax)
