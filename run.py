@@ -4,7 +4,7 @@ python run.py demo              fit the nutrimouse data and save fit.nc
 python run.py test [ARGS]       the test suite
 python run.py lint              ruff and mypy
 python run.py docs              build the manual and run its examples
-python run.py tutorials         execute the notebooks
+python run.py tutorials         execute the notebooks; --write saves their outputs
 python run.py bench [CASES]     the benchmarks
 python run.py real [CASES]      the default call on real data, beside its peers
 python run.py paper [STUDIES]   reproduce the paper, and the other statistical studies
