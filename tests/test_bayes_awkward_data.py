@@ -109,7 +109,11 @@ def test_a_huge_mean_costs_no_accuracy(scattered):
 def test_centring_by_batch_invents_no_factors(sizes):
     ds = mixed(60, sizes).assign_coords(batch=("sample", np.arange(60) // 4))
     centred = ds.groupby("batch") - ds.groupby("batch").mean()
-    assert blocks_of(bayes(centred.transpose("sample", ...))) == BLOCKS
+    fit = bayes(centred.transpose("sample", ...))
+    assert blocks_of(fit) == BLOCKS
+    residuals = centred["a"] - fit.reconstruct()["a"]
+    ratio = (fit.feature_noise["a"] / residuals.var("sample")).median()
+    assert 0.95 < ratio < 1.25
 
 
 @pytest.mark.parametrize("sizes", [(100, 80), (30, 20)])
@@ -149,3 +153,11 @@ def test_a_masked_grid_is_fitted_as_its_open_cells_are():
         cells = found.values.reshape(30, *expected.shape[1:])
         assert found.dims[:2] == ("lat", "lon") and np.isnan(cells[~sea]).all()
         np.testing.assert_allclose(cells[sea], expected, atol=1e-5)
+
+
+def test_views_that_are_shuffled_apart_share_nothing():
+    ds = mixed(60, (25, 25, 25), {"joint": 2}, seed=1)
+    for seed in range(3):
+        generator = np.random.default_rng(seed)
+        apart = ds.assign({x: (ds[x].dims, generator.permutation(ds[x].values)) for x in "bc"})
+        assert set(blocks_of(apart.sifa.select_ranks(estimation="bayes", partial=True))) == {*"abc"}

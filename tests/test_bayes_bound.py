@@ -147,3 +147,30 @@ def test_the_prior_of_a_factor_is_a_ridge_of_the_highest_evidence():
     hat = kernel(ratios) @ np.linalg.inv(np.eye(n) + kernel(ratios))
     np.testing.assert_allclose(prior.means(design)[:, 0], hat @ scores, atol=1e-9)
     assert prior.dof.sum() == pytest.approx(np.trace(hat))
+
+
+def test_the_mixture_weights_climb_to_the_share_of_zeros():
+    generator, grid, weights = np.random.default_rng(0), np.array([0, 1.0]), np.full((1, 2), 0.5)
+    observed = generator.normal(0, np.where(np.arange(2000) < 200, 1.01, 0.01) ** 0.5)[None]
+    for _ in range(3):
+        means = NormalMeans(np.full((1, 2000), 100.0), grid, weights)
+        means.observe(100 * observed)
+        weights = means.refitted_weights()
+    np.testing.assert_allclose(weights[0], [0.9, 0.1], atol=0.01)
+
+
+def test_false_sign_rates_are_those_of_the_fitted_posterior():
+    fit, estimate = estimated(small(), None, PARTLY)
+    fitted, grid = estimate.state.loadings[0], estimate.problem.views[0].grid[:, None, None]
+    observed, error = fitted.mean + fitted.slope / fitted.precision, 1 / fitted.precision
+    chance = fitted.weights.T[..., None] * stats.norm.pdf(observed, 0, np.sqrt(grid + error))
+    right = stats.norm.cdf(np.abs(observed) * np.sqrt(grid / (grid + error) / error)) * (grid > 0)
+    expected = 1 - np.sum(chance * right, axis=0) / chance.sum(axis=0)
+    np.testing.assert_allclose(fit.false_sign_rate["a"].T, expected, atol=1e-5)
+
+
+def test_a_step_that_overshoots_is_not_taken(monkeypatch):
+    estimate = estimated(small(), None, PARTLY, tol=1e-2)[1]
+    monkeypatch.setattr("mvfa.core.bayes.ascent.MOMENTUM", 50.0)
+    ascent = Ascent(estimate.problem, estimate.state).run(0, 8)
+    assert 2 < len(ascent.history) < ascent.n_iter and np.all(np.diff(ascent.history) >= 0)

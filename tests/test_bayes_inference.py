@@ -195,3 +195,20 @@ def test_under_a_link_the_factors_are_the_mode_and_the_score_is_near_the_integra
         assert fit.score(one) == pytest.approx(special.logsumexp(density), abs=0.02)
         assert np.unravel_index(density.argmax(), density.shape) == (30, density.shape[1] // 2)
         assert special.softmax(density).sum(axis=1) @ nodes**2 == pytest.approx(1, abs=0.06)
+
+
+def test_an_absent_view_is_predicted_from_the_covariates_where_the_others_say_nothing():
+    ds = mixed(120, (30, 20), {"b": 1, "a": 1})
+    fit = ds.sifa.fit("x", ranks={"a": 1, "b": 1}, estimation="bayes")
+    expected = fit.predict(ds)["b"]
+    assert ((fit.impute(ds.drop_vars("b"))["b"] - expected) ** 2).mean() < 0.1 * expected.var(
+        "sample"
+    ).mean()
+
+
+def test_imputation_is_cautious_where_the_loadings_are_uncertain():
+    ds = mixed(15, (40,), {"a": 1}, spread=0)
+    fit, gappy = ds.sifa.fit(ranks={"a": 1}, estimation="bayes"), with_gaps(ds, 0, 0.2)
+    cautious, plain = (fit.impute(gappy, shrink=x)["a"] - fit.means["a"] for x in (True, False))
+    ratios = (cautious / plain).values[gappy["a"].isnull()]
+    assert ratios.min() > 0.85 and ratios.max() < 1

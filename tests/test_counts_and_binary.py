@@ -220,3 +220,19 @@ def test_the_command_takes_the_options_and_exports_the_new_tables(given, tmp_pat
     }
     for name, expected in tables.items():
         np.testing.assert_allclose(pd.read_csv(f"out/{name}.csv", index_col=0), expected, atol=1e-5)
+
+
+def test_imputed_counts_average_over_the_uncertainty_of_the_factors(given):
+    lacking = DS.isel(sample=[0, 1]).assign(a=DS["a"][:2] * np.nan, b=DS["b"][:2] * np.nan)
+    lacking["c"] = lacking["c"] * np.nan
+    ratio = given.impute(lacking)["a"] / given.impute(lacking, shrink=False)["a"]
+    variance = loadings_of(given, "a") ** 2 @ given.factor_variance.values
+    np.testing.assert_allclose(ratio[0], np.exp(variance / 2), rtol=0.04)
+
+
+def test_a_depth_is_estimated_from_the_observed_entries_alone(fit):
+    ds = DS.isel(sample=slice(20))
+    scarce = ds.assign(a=ds["a"].where(DS["a"].mean("sample") < DS["a"].mean("sample").median()))
+    hidden = scarce["a"].isnull()
+    total = fit.impute(scarce)["a"].where(hidden).sum() / ds["a"].where(hidden).sum()
+    assert float(total) == pytest.approx(1, abs=0.1)
