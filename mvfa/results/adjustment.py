@@ -73,6 +73,7 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
     variance, means = model.factor_variance[own], training.factor_means[:, own]
     random, ml = variance > 0, training.options["estimation"] == "ml"
     reliability = random * (1 - training.factors_std[:, own] ** 2 / np.where(random, variance, 1))
+    reliability = np.maximum(reliability, 0)  # Rounding takes a factor that has died out below 0.
     best = np.maximum(reliability[known].max(axis=0), 1e-12)
     weights = np.mean((reliability / best)[:, random], axis=1) if random.any() else known * 1.0
     informed = weights >= LEAST_WEIGHT * weights[known].max()
