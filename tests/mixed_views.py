@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+import mvfa  # noqa: F401
+
 BLOCKS = {"joint": 1, "a": 1, "b": 1}
 LINKED = {"a": "counts", "b": "binary"}
 

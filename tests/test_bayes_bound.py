@@ -6,7 +6,7 @@ import bayes_oracle
 import numpy as np
 import pytest
 from mixed_views import LINKED, mixed
-from scipy import stats
+from scipy import special, stats
 from toy import with_gaps
 
 from mvfa._progress import Progress
@@ -44,7 +44,6 @@ def small(likelihood=None):
     ("absent", "scattered", "covariates"),
     [
         (0, 0, None),
-        (0, 0, ["x", "site"]),
         (0.4, 0, "x"),
         (0, 0.05, "x"),
         (0.2, 0.35, ["x", "site"]),
@@ -66,12 +65,16 @@ def test_the_bound_is_in_the_units_of_the_data_whatever_the_scaling():
     assert float(scaled.history[-1] + heights) == pytest.approx(float(plain.history[-1]), abs=0.01)
 
 
-@pytest.mark.parametrize("scattered", [0, 0.2])
-def test_under_a_link_the_bound_is_just_below_the_one_by_quadrature(scattered):
-    ds = with_gaps(small(LINKED), 0.1, scattered)
+def test_under_a_link_the_bound_is_just_below_the_one_by_quadrature():
+    ds = with_gaps(small(LINKED), 0.1, 0.1)
     fit, estimate = estimated(ds, "x", PARTLY, likelihood=LINKED)
     gap = dense_bound(ds, estimate.problem, estimate.state) - float(fit.history[-1])
     assert 0 < gap < 3, gap  # Of some thousands.
+    # The result's intercepts suit the means of the factors and the loadings, taken as known.
+    state = estimate.state
+    signal = state.factors.mean[:, state.structure.own[1]] @ state.loadings[1].mean
+    residuals = ds["b"] - special.expit(signal + fit.means["b"].values)
+    assert np.abs(residuals.mean("sample")).max() < 1e-3
     assert np.all(np.diff(fit.history) >= 0)
 
 

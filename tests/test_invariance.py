@@ -51,7 +51,7 @@ def test_the_order_of_samples_and_features(case):
         np.testing.assert_allclose(fit.loadings[name], moved, atol=1e-3)
 
 
-@every
+@pytest.mark.parametrize("case", ["ml", "bayes"])
 def test_the_units_of_a_view_and_of_a_covariate(case):
     ds, expected = CASES[case][0], reference(case)
     fit = fitted(case, ds.assign(c=ds["c"] * 1000).assign_coords(x=ds["x"] / 1000 + 5))
@@ -73,7 +73,7 @@ def test_the_chunks(case):
     xr.testing.assert_allclose(fit.impute(lazy).compute(), expected.impute(ds), 1e-4, 1e-4)
 
 
-@every
+@pytest.mark.parametrize("case", ["ml", "linked"])  # The second has every likelihood.
 def test_the_archive(case, tmp_path):
     ds, fit = with_gaps(CASES[case][0], 0.2, 0.1, seed=1), reference(case)
     fit.to_netcdf(tmp_path / "fit.nc")

@@ -69,7 +69,9 @@ def test_the_examples_of_the_manual_run(page, tmp_path, monkeypatch, capsys):
     plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(compile(EXAMPLES[page], page, "exec"), names)
+    # Fewer repeats make the same calls.
+    code = re.sub(r"\b(n_resamples|n_folds)=\d+", r"\1=2", EXAMPLES[page])
+    exec(compile(code, page, "exec"), names)
     plt.close("all")
     fit = names["search"].best_estimator_.result_ if "search" in names else names.get("fit")
     fit = fit or names["result"]
