@@ -1,6 +1,7 @@
 """Helpers that keep errors and warnings alike across the package."""
 
 import contextlib
+import functools
 import importlib
 import inspect
 import os
@@ -42,10 +43,10 @@ def check_integer(argument: str, value: object, minimum: int) -> int:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first caller outside this package and its context managers."""
+    """Warn at the first caller outside this package and its wrappers."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(
-        (_PACKAGE, contextlib.__file__)
+        (_PACKAGE, contextlib.__file__, functools.__file__)
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -112,6 +112,17 @@ def _explained(run: BayesRun, model: Model, found: Findings) -> list[float]:
     return [float(np.clip(total, 0, 1)) for total in totals]
 
 
+def _deviation(estimate: Estimate, k: int) -> Array:
+    """Each feature's standard deviation. On a link scale the noise's variance is 1 / weight."""
+    state, view = estimate.state, estimate.problem.views[k]
+    own, fitted = state.structure.own[k], state.loadings[k]
+    if view.likelihood.quadratic or not len(own):
+        return view.unit
+    second = state.factors.mean[:, own].var(axis=0) + state.factors.variance[:, own].mean(axis=0)
+    weight = np.mean(fitted.precision / second[:, None], axis=0) / view.margins.count
+    return np.sqrt(1 / weight + (second * ~state.structure.depth[own]) @ fitted.mean**2)
+
+
 def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: Array) -> ViewModel:
     state, view, read = estimate.state, estimate.problem.views[k], run.reading.read[k]
     fitted, own, mine = state.loadings[k], state.structure.own[k], units.layout.of_view[k]
@@ -156,7 +167,7 @@ def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: A
         view_model(run.study, k, survey, spread_out(read.used, loadings), mean, read.used),
         likelihood=view.likelihood.name,
         noise=by_feature(noise),
-        unit=by_feature(np.where(read.used, spread_out(read.used, view.unit), 1.0)),
+        unit=by_feature(np.where(read.used, spread_out(read.used, _deviation(estimate, k)), 1.0)),
         false_sign_rate=by_feature(rates),
         depth=depth,
         spread=spread,
