@@ -1,5 +1,11 @@
 from benchmarks.report import main
-from benchmarks.studies import calibration, real_data, simulations, unknown_covariates
+from benchmarks.studies import (
+    calibration,
+    covariate_effects,
+    real_data,
+    simulations,
+    unknown_covariates,
+)
 
 CASES = {
     "table1": simulations.table_1,
@@ -13,6 +19,10 @@ CASES = {
     "lasso": calibration.lasso,
     "test": calibration.test_size,
     "coverage": calibration.coverage,
+    "shuffled-shares": covariate_effects.shuffled_shares,
+    "known-shares": covariate_effects.known_shares,
+    "false-rejections": covariate_effects.false_rejections,
+    "real-effects": covariate_effects.real_effects,
     "subtypes": unknown_covariates.subtypes,
     "predict-covariate": unknown_covariates.predictions,
     "hidden-covariate": unknown_covariates.hidden_covariate,

@@ -148,7 +148,7 @@ class _Block:
         if len(self.above):
             share = np.bincount(scores.pattern[rows], weights, len(scores.error)) / weights.sum()
             error = np.tensordot(share, scores.error, 1)[self.above][:, [*self.above, *self.own]]
-            values, shared = calibrated(values, shared, error, np.c_[columns, others], weights)
+            values, shared = calibrated(values, shared, error, columns, others, weights)
         regression = values[:, order], columns, np.c_[others, shared], weights
         if term.groups is None:
             partial = Partial.of(*regression)
@@ -166,6 +166,8 @@ class _Block:
                 strata = _strata(present) * len(first) + groups
                 permuted = partial.of_samples(strata, count, generator)
         outcome = partial.test(permuted)
+        if not partial.term.size and Partial.of(values, columns, others, weights).term.size:
+            outcome[:] = [[0.0], [1.0]]  # The wider blocks carry all of the term.
         single = np.where(match >= LEAST_MATCH, outcome[:, 1:], np.nan)
         return outcome[:, 0], np.vstack([single, match])
 

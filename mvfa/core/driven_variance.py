@@ -12,10 +12,12 @@ import numpy as np
 import scipy.sparse
 
 from mvfa._typing import Array
-from mvfa.core.linalg import diagonal_scale
+from mvfa.core.linalg import diagonal_scale, orthonormal_basis
 
 COLLINEAR = 1e-11
 """A direction of the standardised design with less than this share of the top variance is none."""
+MOST_MIXING = 0.3
+"""An effect is halved where its error from mixing alone is this share of the residual variance."""
 BISECTIONS = 30
 """Enough for nine digits."""
 
@@ -138,12 +140,12 @@ class Regression:
             errors[1] = (totals @ inverse).T @ (totals @ inverse)
         if adjusted_for is not None and 0 < adjusted_for.shape[1] < dof - 1:
             others = root * (adjusted_for - weights @ adjusted_for / n)
-            slopes = inverse @ (x.T @ others)
-            others -= x @ slopes
-            unit = diagonal_scale(others.T @ others)
-            precision = np.linalg.pinv((others / unit).T @ (others / unit), hermitian=True)
-            errors += (slopes / unit) @ precision @ (slopes / unit).T
-            components, dof = components * dof / (dof - len(unit)), dof - len(unit)
+            others = orthonormal_basis(others)
+            shrinker, added = _mixing(whitening, whitening.T @ (x.T @ others), n)
+            shrinker = np.eye(len(gram)) - shrinker @ gram
+            coefficients, errors = shrinker @ coefficients, shrinker @ errors @ shrinker.T + added
+            fitted, r = x @ coefficients, others.shape[1]
+            components, dof = components * dof / (dof - r), dof - r
 
         def relative_error(parts: Array) -> float:
             """Of a sum of squares, from how much each group adds to it."""
@@ -197,6 +199,19 @@ class Regression:
             components = truth.components * np.c_[of_components]
             drawn = self._covariance(centre * np.sqrt(of_gram) + noise, components)
             yield drawn + shift, components + self.components - truth.components
+
+
+def _mixing(whitening: Array, overlap: Array, n: int) -> tuple[Array, Array]:
+    """What to take off the coefficients, and what to add to C, for scores adjusted for others.
+
+    ``overlap`` has the products of orthonormal bases of the design and of the others. Along a
+    direction in which the design explains rho of them, chance adds rho / (1 - rho) / n of the
+    residual variance. As rho nears 1 that swamps any effect, which is then left to the others.
+    """
+    axes, correlation, _ = np.linalg.svd(overlap, full_matrices=False)
+    axes, odds = whitening @ axes, correlation**2 / np.maximum(1 - correlation**2, 1e-14)
+    kept = 1 / (1 + (odds / n / MOST_MIXING) ** 2)
+    return axes * (1 - kept) @ axes.T, axes * (kept**2 * odds) @ axes.T
 
 
 def _variance_components(

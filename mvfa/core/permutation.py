@@ -11,6 +11,9 @@ from mvfa.core.linalg import orthonormal_basis, symmetric_power
 
 LEAST_RELIABILITY = 0.2
 """A shared factor is never taken for more noise than this allows, which bounds the correction."""
+MOSTLY_NOISE, DOMINANT = 0.4, 4.0
+"""Of a shared score's residual variance: its noise, and the variance that the term drives. The
+loadings' own error adds about the first to the variance of the statistic."""
 TIE = 1e-10
 """A permutation that only relabels equal samples must count as reaching the statistic."""
 
@@ -22,17 +25,19 @@ def _rest(columns: Array, basis: Array) -> Array:
 
 
 def calibrated(
-    scores: Array, shared: Array, error: Array, columns: Array, weights: Array
+    scores: Array, shared: Array, error: Array, term: Array, others: Array, weights: Array
 ) -> tuple[Array, Array]:
     """A block's scores, and regressors that hold the wider blocks' true factors fixed.
 
     The ``shared`` scores are noisy, so a term that drives them would seem to add to them. This is
-    regression calibration: with R their residuals on ``columns``, C = cov(R), and ``error`` the
+    regression calibration: with R their residuals on all terms, C = cov(R), and ``error`` the
     covariance of their errors with those of [shared, scores], each loses its expected error,
     R C^-1 error.
     """
     root = np.sqrt(weights / weights.mean())[:, None]
-    basis = orthonormal_basis(root * np.column_stack([np.ones(len(root)), columns]))
+    basis = orthonormal_basis(root * np.column_stack([np.ones(len(root)), others]))
+    added = orthonormal_basis(_rest(root * term, basis))
+    basis = np.hstack([basis, added])
     residuals, r = _rest(root * shared, basis), shared.shape[1]
     unit = np.sqrt(np.diagonal(error))
     covariance = (residuals / unit).T @ (residuals / unit) / max(len(root) - basis.shape[1], 1)
@@ -40,6 +45,12 @@ def calibrated(
     noise, axes = np.linalg.eigh(whitening.T @ error[:, :r] @ whitening)
     axes = whitening @ axes
     kept = (1 - LEAST_RELIABILITY) / np.maximum(noise, 1 - LEAST_RELIABILITY)
+    # Where the term all but is a shared factor, only noise could tell its two effects apart. Then
+    # all of the residual goes, and with it that direction of the term.
+    driven = np.sum((added.T @ (root * shared) @ axes) ** 2, axis=0) / len(root)
+    kept = np.where(
+        (noise > MOSTLY_NOISE) & (driven > DOMINANT), 1 / noise.clip(MOSTLY_NOISE), kept
+    )
     errors = residuals / root @ axes * kept @ (axes.T @ error)
     return scores - errors[:, r:], shared - errors[:, :r]
 

@@ -21,7 +21,7 @@ LEAST_WEIGHT = 0.02
 MOST_COLUMNS = 0.8
 """For each sample. With more, least squares is too noisy, and the fit's own f is judged."""
 LEAST_TOTAL = 0.5
-"""Of the variance that the fit implies. It keeps a factor that is mere noise from giving 0 / 0."""
+"""Of the fitted residual variance. It keeps a factor that is mere noise from giving 0 / 0."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
     c = own_noise_share(freedom, energy, np.minimum(np.nan_to_num(dof), n), average, n)
     hidden *= (1 - c * average) ** 2 * n / np.maximum(n - 1 - dof, 1)
     # The residual variance is known to no better than its sampling error.
-    least = np.maximum(LEAST_TOTAL * (1 - c) ** 2 * model.total_variance[own], error / np.sqrt(n))
+    least = np.maximum(LEAST_TOTAL * (1 - c) ** 2 * variance, error / np.sqrt(n))
     return _Scores(rows, weights, means + residuals - c * factors, error, hidden, least)
 
 
@@ -151,14 +151,14 @@ def adjusted_blocks(model: Model, training: Training, member: Array) -> list[Adj
         if scores is None or design.shape[1] + 1 > MOST_COLUMNS * len(scores.rows):
             blocks.append(_of_fitted_function(model, training, own))
             continue
-        rows, above = scores.rows, above[model.factor_variance[above] > 0]
+        rows = scores.rows
         regression = Regression.fit(
             design[rows],
             member * 1.0,
             scores.values,
             scores.weights,
             None if groups is None else np.unique(groups[rows], return_inverse=True)[1],
-            _unshrunk(model, training, rows, above) if mixed else None,
+            training.factors[np.ix_(rows, above)] if mixed else None,
         )
         components = regression.components + np.outer([1, 0], scores.hidden)
         if free and random is None:  # The factors are then the eigenvectors of their residuals.
@@ -168,11 +168,3 @@ def adjusted_blocks(model: Model, training: Training, member: Array) -> list[Adj
         block = Adjusted(np.empty(0), np.empty(0), scores.error, scores.least, regression, random)
         blocks.append(block.given(regression.covariance, components))
     return blocks
-
-
-def _unshrunk(model: Model, training: Training, rows: Array, factors: Array) -> Array:
-    """f(x), and residuals that have the factor's own variance."""
-    means = training.factor_means[np.ix_(rows, factors)]
-    residuals = training.factors[np.ix_(rows, factors)] - means
-    spread = np.maximum(residuals.var(axis=0), 1e-300)
-    return means + residuals * np.sqrt(model.factor_variance[factors] / spread)
