@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
+from test_covariate_effects import views_of
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
+from mvfa.core.permutation import calibrated
 from mvfa.engines import plan
 
 
@@ -178,3 +180,90 @@ def test_refusals_and_untestable_terms():
     ):
         test = ds.sifa.test_covariates(["x", "u"], ranks=RANKS, n_permutations=9)
     assert test.p_value.isnull().all("block").values.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("estimation", ["ml", "bayes"])
+def test_a_term_is_found_in_an_individual_block_beside_a_strong_joint_effect(estimation):
+    generator = np.random.default_rng(0)
+    x, u = generator.standard_normal(200), generator.standard_normal((200, 3))
+    ds = views_of(u + np.outer(x, [3, 1.5, 0]), 50, x=x)
+    test = ds.sifa.test_covariates("x", ranks=(1, 1, 1), estimation=estimation, n_permutations=199)
+    assert (test.p_value.values[:, 0] < 0.02).tolist() == [True, True, False]
+    np.testing.assert_allclose(test.by_factor["p_value"], test.p_value)
+    ranks = scipy.stats.rankdata(test.p_value, "max")
+    np.testing.assert_allclose(test.p_adjusted[:, 0], test.p_value[:, 0] * 3 / ranks)
+
+
+def test_noise_in_the_shared_scores_does_not_pass_for_an_individual_effect():
+    generator = np.random.default_rng(0)
+    x, errors = generator.standard_normal((5000, 1)), generator.standard_normal((5000, 3))
+    joint = x + errors[:, :1]
+    shared, own = joint + 0.7 * errors[:, 1:2], joint + errors[:, 2:] - 0.5 * errors[:, 1:2]
+    own, shared = calibrated(own, shared, np.array([[0.49, -0.35]]), x, x[:, :0], np.ones(5000))
+    slopes = np.linalg.lstsq(np.c_[x, shared], own)[0]
+    np.testing.assert_allclose(slopes[:, 0], [0, 1], atol=0.1)
+
+
+def test_the_bayesian_test_owes_nothing_to_the_term_and_finds_the_factor():
+    generator = np.random.default_rng(0)
+    x, u = generator.standard_normal(80), generator.standard_normal((80, 3))
+    values = (u + np.outer(x, [0, 1, 0])) @ np.kron(np.diag([3, 1, 0.8]), np.ones(8))
+    ds = xr.Dataset({"a": (("sample", "j"), generator.normal(values))}, {"x": ("sample", x)})
+    fit = ds.sifa.fit("x", ranks={"joint": 3}, estimation="bayes")
+    found = ds.sifa.test_covariates("x", ranks=fit, n_permutations=199).by_factor.sel(term="x")
+    assert (found["p_adjusted"] < 0.05).values.tolist() == [False, True, False]
+    assert found["match"].min() > 0.95
+    # A factor that is only noise leans on the covariates of its fit.
+    noise = xr.Dataset({"a": (("sample", "j"), generator.standard_normal((60, 200)))})
+    noise.coords["z"] = ("sample", "i"), generator.standard_normal((60, 10))
+    test = noise.sifa.test_covariates("z", ranks={"joint": 1}, n_permutations=199)
+    assert test.p_value.item() > 0.02
+
+
+def test_only_samples_with_the_same_views_are_exchanged():
+    generator = np.random.default_rng(0)
+    lacks, u = np.arange(80) < 40, generator.standard_normal((80, 3))
+    ds = views_of(u + np.outer(lacks, [2, 0, 0]), 50, x=lacks + generator.normal(0, 1e-3, 80))
+    ds["b"][:40] = np.nan
+    test = ds.sifa.test_covariates("x", ranks=(1, 1, 1), n_permutations=199, n_starts=1)
+    # The term only tells which samples have b, so no permutation within those changes anything.
+    assert test.statistic.loc["joint", "x"] > 0.2
+    assert test.p_value.loc["joint", "x"] > 0.02
+
+
+@pytest.mark.parametrize("level", [0.95, 0.8])
+def test_an_interval_is_as_wide_as_its_level_asks(level):
+    found = toy().sifa.bootstrap("x", ranks=RANKS, n_resamples=6, level=level, n_starts=1)
+    quantile = scipy.stats.t.ppf((1 + level) / 2, 1 / (1 / 5 + 1 / 60))
+    for table in (found.coefficients, found.loadings["a"]):
+        xr.testing.assert_allclose(table["upper"] - table["lower"], 2 * quantile * table["std"])
+        xr.testing.assert_allclose(table["upper"] + table["lower"], 2 * table["estimate"])
+
+
+@pytest.mark.parametrize("estimation", ["ml", "bayes"])
+def test_stability_and_spread_are_those_of_the_loadings_error(estimation):
+    generator = np.random.default_rng(0)
+    values = generator.normal(np.outer(generator.standard_normal(300), [0.4, -0.4] * 20))
+    ds = xr.Dataset({"a": (("sample", "j"), 10 * values)})
+    fit = ds.sifa.fit(ranks={"joint": 1}, estimation=estimation)
+    found = ds.sifa.bootstrap(ranks=fit, n_resamples=25)
+    std = found.loadings["a"]["std"].values
+    np.testing.assert_allclose(std.mean(), np.sqrt((1 + 1 / 6.4) / 6.4 / 300), rtol=0.2)
+    # For vectors of length 1, the cosine is 1 less half the squared distance.
+    np.testing.assert_allclose(1 - found.stability, np.sum(std**2) / 2, rtol=0.15)
+    xr.testing.assert_allclose(found.loadings["a"]["estimate"], fit.loadings["a"], atol=1e-6)
+
+
+def test_counts_and_binary_views_are_tested_and_resampled():
+    generator = np.random.default_rng(0)
+    x, u = generator.standard_normal(70), generator.standard_normal((70, 3))
+    ds = views_of(u + np.outer(x, [0, 1.5, 0]), 50, p=20, x=x)
+    ds["a"].values = generator.poisson(np.exp(1 + ds["a"] / 3))
+    ds["a"][:, 0] = np.arange(70) == 0  # Many resamples lack this feature.
+    ds["b"].values = (ds["b"].values > 0) * 1.0
+    options = {"ranks": (1, 1, 1), "likelihood": {"a": "counts", "b": "binary"}}
+    test = ds.sifa.test_covariates("x", **options, n_permutations=199)
+    assert (test.p_value.values[:, 0] < 0.01).tolist() == [False, True, False]
+    found = ds.sifa.bootstrap("x", **options, n_resamples=6)
+    assert found.stability.min() > 0.8
+    assert 0 < found.variance_explained["std"].sel(source="noise").max() < 0.1
