@@ -58,8 +58,8 @@ def test_loadings_that_were_chosen_to_suit_the_covariates_earn_nothing():
         effects = ds.sifa.fit("x", **ONE).covariate_effects().sel(term="x")
         shares.append(effects.to_dataarray().values.ravel())
     share, adjusted = np.mean(shares, axis=0)
-    assert share > 0.9
-    assert abs(adjusted) < 0.25
+    assert share > 0.45
+    assert abs(adjusted) < 0.2
 
 
 def test_the_views_noise_does_not_dilute_a_share():

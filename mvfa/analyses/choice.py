@@ -45,7 +45,7 @@ class Plan:
     bayes: BayesRun | None
     """None for maximum likelihood."""
     inherited: bool
-    """Whether the ranks are those of an earlier fit or selection."""
+    """Whether the ranks are those that an earlier search found."""
     noise_unchecked: bool
     """Whether the estimator was chosen without a look at the noise."""
 
@@ -65,6 +65,7 @@ def plan(
     With ``drawing``, so does `draw_gaps`, if the covariates have any.
     """
     inherited = isinstance(ranks, SIFAResult | RankSelection)
+    searched = inherited and (isinstance(ranks, RankSelection) or ranks.rank_selection is not None)
     ranks, options = inherit(ds, ranks, options)
     study = Study(ds, covariates, options)
     automatic = isinstance(ranks, str) and ranks == "auto"
@@ -78,7 +79,7 @@ def plan(
         draw_gaps(study, runner)
     bayes = _choose(study, runner, ml_because, automatic, inherited)
     unchecked = bool(options.estimation != "auto" or ml_because or not automatic)
-    return Plan(study, None if automatic else layout, runner, bayes, inherited, unchecked)
+    return Plan(study, None if automatic else layout, runner, bayes, searched, unchecked)
 
 
 def inherit(ds: xr.Dataset, ranks: Any, options: Options) -> tuple[Any, Options]:
