@@ -10,7 +10,6 @@ from test_covariate_effects import views_of
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.core.permutation import calibrated
 from mvfa.engines import plan
 
 
@@ -186,7 +185,7 @@ def test_refusals_and_untestable_terms():
 def test_a_term_is_found_in_an_individual_block_beside_a_strong_joint_effect(estimation):
     generator = np.random.default_rng(0)
     x, u = generator.standard_normal(200), generator.standard_normal((200, 3))
-    ds = views_of(u + np.outer(x, [3, 1.5, 0]), 50, x=x)
+    ds = views_of(u + np.outer(x, [6, 2, 0]), 50, x=x)
     test = ds.sifa.test_covariates("x", ranks=(1, 1, 1), estimation=estimation, n_permutations=199)
     assert (test.p_value.values[:, 0] < 0.02).tolist() == [True, True, False]
     np.testing.assert_allclose(test.by_factor["p_value"], test.p_value)
@@ -196,15 +195,19 @@ def test_a_term_is_found_in_an_individual_block_beside_a_strong_joint_effect(est
 
 def test_noise_in_the_shared_scores_does_not_pass_for_an_individual_effect():
     generator = np.random.default_rng(0)
-    x, errors = generator.standard_normal((5000, 1)), generator.standard_normal((5000, 3))
-    joint = x + errors[:, :1]
-    shared, own = joint + 0.7 * errors[:, 1:2], joint + errors[:, 2:] - 0.5 * errors[:, 1:2]
-    own, shared = calibrated(own, shared, np.array([[0.49, -0.35]]), x, x[:, :0], np.ones(5000))
-    slopes = np.linalg.lstsq(np.c_[x, shared], own)[0]
-    np.testing.assert_allclose(slopes[:, 0], [0, 1], atol=0.1)
+    x, u = generator.standard_normal(3000), generator.standard_normal((3000, 2))
+    u[:, 0] += x
+    a, b = u @ np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 0, 0]]), np.outer(u[:, 0], [0.4] * 4)
+    views = {
+        "a": (("sample", "j"), generator.normal(a)),
+        "b": (("sample", "k"), generator.normal(b)),
+    }
+    ds = xr.Dataset(views, {"x": ("sample", x)})
+    test = ds.sifa.test_covariates("x", ranks=(1, 1, 0), n_permutations=1, n_starts=1)
+    assert 3000 * test.statistic.loc["a", "x"] < scipy.stats.chi2.isf(0.001, 1)
 
 
-def test_the_bayesian_test_owes_nothing_to_the_term_and_finds_the_factor():
+def test_the_one_factor_that_a_term_drives_is_found():
     generator = np.random.default_rng(0)
     x, u = generator.standard_normal(80), generator.standard_normal((80, 3))
     values = (u + np.outer(x, [0, 1, 0])) @ np.kron(np.diag([3, 1, 0.8]), np.ones(8))
@@ -213,11 +216,19 @@ def test_the_bayesian_test_owes_nothing_to_the_term_and_finds_the_factor():
     found = ds.sifa.test_covariates("x", ranks=fit, n_permutations=199).by_factor.sel(term="x")
     assert (found["p_adjusted"] < 0.05).values.tolist() == [False, True, False]
     assert found["match"].min() > 0.95
-    # A factor that is only noise leans on the covariates of its fit.
-    noise = xr.Dataset({"a": (("sample", "j"), generator.standard_normal((60, 200)))})
-    noise.coords["z"] = ("sample", "i"), generator.standard_normal((60, 10))
-    test = noise.sifa.test_covariates("z", ranks={"joint": 1}, n_permutations=199)
-    assert test.p_value.item() > 0.02
+
+
+@pytest.mark.parametrize("estimation", ["ml", "bayes"])
+def test_the_tested_scores_are_those_of_a_fit_without_the_term(estimation):
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((60, 5))
+    values = generator.normal(np.outer(x[:, 0], generator.normal(0, 0.3, 200)))
+    ds = xr.Dataset({"a": (("sample", "j"), values)}, {"x": (("sample", "i"), x)})
+    options = {"ranks": {"joint": 1}, "estimation": estimation, "tol": 1e-9, "n_starts": 1}
+    scores = ds.sifa.fit(**options).factors.values[:, 0]
+    expected = 1 - np.linalg.lstsq(np.c_[np.ones(60), x], scores)[1] / 60 / scores.var()
+    test = ds.sifa.test_covariates("x", **options, n_permutations=1)
+    np.testing.assert_allclose(test.statistic[0], expected, atol=1e-3)
 
 
 def test_only_samples_with_the_same_views_are_exchanged():

@@ -104,7 +104,8 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
         freedom = model.uncertainty[own] * energy
     average = variance / (variance + error)
     c = own_noise_share(freedom, energy, np.minimum(np.nan_to_num(dof), n), average, n)
-    hidden *= (1 - c * average) ** 2 * n / np.maximum(n - 1 - dof, 1)
+    # Without a random part it is the views' noise alone, whose estimate owes nothing to f.
+    hidden *= np.where(random, (1 - c * average) ** 2 * n / np.maximum(n - 1 - dof, 1), 1.0)
     # The residual variance is known to no better than two standard errors of the noise in it.
     least = np.maximum(LEAST_TOTAL * (1 - c) ** 2 * variance, 2 * error * np.sqrt(2 / n))
     return _Scores(rows, weights, means + residuals - c * factors, error, hidden, least)
