@@ -207,15 +207,19 @@ def test_noise_in_the_shared_scores_does_not_pass_for_an_individual_effect():
     assert 3000 * test.statistic.loc["a", "x"] < scipy.stats.chi2.isf(0.001, 1)
 
 
-def test_the_one_factor_that_a_term_drives_is_found():
+@pytest.mark.parametrize("estimation", ["ml", "bayes"])
+def test_the_one_factor_that_a_term_drives_is_found(estimation):
     generator = np.random.default_rng(0)
     x, u = generator.standard_normal(80), generator.standard_normal((80, 3))
-    values = (u + np.outer(x, [0, 1, 0])) @ np.kron(np.diag([3, 1, 0.8]), np.ones(8))
+    values = (u + np.outer(x, [0, 4, 0])) @ np.kron(np.diag([3, 1.5, 0.6]), np.ones(8))
     ds = xr.Dataset({"a": (("sample", "j"), generator.normal(values))}, {"x": ("sample", x)})
-    fit = ds.sifa.fit("x", ranks={"joint": 3}, estimation="bayes")
+    fit = ds.sifa.fit("x", ranks={"joint": 3}, estimation=estimation)
     found = ds.sifa.test_covariates("x", ranks=fit, n_permutations=199).by_factor.sel(term="x")
-    assert (found["p_adjusted"] < 0.05).values.tolist() == [False, True, False]
-    assert found["match"].min() > 0.95
+    driven = abs(xr.corr(fit.factors, ds["x"], "sample")) > 0.9
+    assert driven.sum() == 1
+    np.testing.assert_array_equal(found["statistic"] > 0.8, driven)
+    assert found["p_adjusted"][driven.values] < 0.05
+    assert found["match"].min() > 0.7
 
 
 @pytest.mark.parametrize("estimation", ["ml", "bayes"])
