@@ -37,6 +37,31 @@ results |= {
     "covariate_test": ds.sifa.test_covariates(terms, ranks=ranks, n_permutations=99),
     "bootstrap": ds.sifa.bootstrap(terms, ranks=ranks, n_resamples=10),
 }
+
+generator, gaussian = np.random.default_rng(0), list(ds.data_vars)
+signal = ds["view2"].fillna(0).values @ generator.standard_normal((7, 12))
+signal /= signal.std(axis=0)
+depth = generator.lognormal(1.5, 0.3, 40)
+ds["counts"] = ("sample", "counts_id"), generator.poisson(depth[:, None] * np.exp(signal))
+ds["calls"] = ("sample", "calls_id"), (signal + generator.logistic(size=(40, 12)) / 2 > 0) * 1
+dose = np.where(np.arange(40) % 7, signal[:, 0], np.nan)
+by_sample = {"depth": depth, "dose": dose, "donor": np.arange(40) // 2}
+ds = ds.assign_coords({name: ("sample", values) for name, values in by_sample.items()})
+bayes = {"views": gaussian, "estimation": "bayes"}
+linked = {"likelihood": {"counts": "counts", "calls": "binary"}}
+results |= {
+    f"bayes_{name}": ds.sifa.fit(terms, ranks=ranks, covariate_model=name, **bayes)
+    for name in ("linear", "spline")
+}
+results |= {
+    "bayes_counts_binary": ds.sifa.fit(terms, **linked),
+    "bayes_size_factors": ds.sifa.fit("x", size_factors={"counts": "depth"}, **linked),
+    "bayes_groups_unknown": ds.sifa.fit(["block", "dose"], groups="donor", **bayes),
+    "groups_unknown": ds.sifa.fit(["block", "dose"], groups="donor", ranks=ranks, views=gaussian),
+    "bayes_ranks": ds.sifa.select_ranks(terms, partial=True, **linked),
+    "bayes_test": ds.sifa.test_covariates(terms, ranks=ranks, n_permutations=99, **bayes),
+    "bayes_bootstrap": ds.sifa.bootstrap(terms, ranks=ranks, n_resamples=10, **bayes),
+}
 expected = {}
 for name, result in results.items():
     result.to_netcdf(folder / f"{name}.nc")
@@ -45,7 +70,10 @@ for name, result in results.items():
     elif isinstance(result, mvfa.RankSelection):
         numbers = list(result.ranks.values())
     else:
-        numbers = result.p_value if name == "covariate_test" else result.coefficients["upper"]
+        numbers = result.p_value if name.endswith("test") else result.coefficients["upper"]
     expected[name] = np.ravel(numbers).tolist()
+    if isinstance(result, mvfa.SIFAResult) and name != "regressor":
+        last = list(result.loadings)[-1]
+        expected[f"{name}, imputed"] = result.impute(ds.drop_vars(last))[last][0].values.tolist()
 ds.to_netcdf(folder / "input.nc")
 (folder / "expected.json").write_text(json.dumps(expected) + "\n")

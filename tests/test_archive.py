@@ -111,7 +111,10 @@ def test_frozen_archives_open_whole(path, tmp_path):
     elif isinstance(result, mvfa.RankSelection):
         numbers = list(result.ranks.values())
     else:
-        numbers = result.p_value if path.stem == "covariate_test" else result.coefficients["upper"]
-    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
-    np.testing.assert_allclose(np.ravel(numbers), expected, atol=1e-10)
+        numbers = result.p_value if path.stem.endswith("test") else result.coefficients["upper"]
+    expected = json.loads(path.with_name("expected.json").read_text())
+    np.testing.assert_allclose(np.ravel(numbers), expected[path.stem], atol=1e-10)
+    if imputed := expected.get(f"{path.stem}, imputed"):
+        last = list(result.loadings)[-1]
+        np.testing.assert_allclose(result.impute(ds.drop_vars(last))[last][0], imputed, rtol=1e-5)
     assert repr(reloaded(result, tmp_path)) == repr(result)

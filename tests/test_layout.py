@@ -23,7 +23,7 @@ LAYERS = [
     {"labels"},
     {"engines"},
     {"core"},
-    {"_typing", "_messages", "_version", "_progress"},
+    {"_typing", "_messages", "_version", "_progress", "_atomic"},
 ]
 """A module imports from its own layer and from those below it."""
 MODULES = {
@@ -58,7 +58,7 @@ def test_imports_point_down():
         f"{module} imports {other}"
         for module in MODULES
         for other in sorted(imports_of(module) & MODULES.keys())
-        if depth_of(other) < depth_of(module) and other != "mvfa.io.atomic"  # Any file needs it.
+        if depth_of(other) < depth_of(module)
     ]
     assert not upward
 

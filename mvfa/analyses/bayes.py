@@ -11,6 +11,7 @@ from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.analyses.checks import check_blocks_linked, check_views_linked
 from mvfa.analyses.study import Study
+from mvfa.core.bayes.ascent import LEAST_LOG_BAYES_FACTOR, log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search import Found, Ranks
@@ -119,7 +120,14 @@ class BayesRun:
             f"A fit with {state.scores.shape[1]} factors",
             "Lower max_rank or the ranks, or use fewer samples or features.",
         )
-        return self.estimator.finish(state), selection
+        estimate = self.estimator.finish(state)
+        gains = log_bayes_factors(estimate.state).sum(axis=0)
+        if layout is not None and (idle := np.sum(gains < LEAST_LOG_BAYES_FACTOR)):
+            warn(
+                f"The data give no support to {idle} of the {layout.n_factors} factors that ranks "
+                "asks for, and their loadings mean nothing. Lower the ranks, or leave them out."
+            )
+        return estimate, selection
 
     def _record(self, found: Found) -> RankSelection:
         names, alone = self.study.names, self.estimator.alone

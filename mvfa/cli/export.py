@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mvfa._atomic import atomic_path
 from mvfa._messages import listing, warn
-from mvfa.io.atomic import atomic_path
 from mvfa.labels.frames import avoiding
 from mvfa.results.fit import SIFAResult
 

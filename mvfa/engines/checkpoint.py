@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from mvfa._atomic import atomic_path
 from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.engines.graph import Job, Kernel, Partials, Piece
-from mvfa.io.atomic import atomic_path
 
 _MANIFEST = "mvfa-checkpoint.json"
 

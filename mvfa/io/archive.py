@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mvfa._atomic import atomic_path
 from mvfa._messages import warn
 from mvfa._version import __version__
-from mvfa.io.atomic import atomic_path
 from mvfa.io.edits import EditedError, check_version_1_fit, checksum
 from mvfa.io.groups import decode_group, encode_group, legal_names
 from mvfa.io.netcdf import Reader, damaged, open_file, write_groups
