@@ -34,6 +34,7 @@ def _sums(
     used, block = operands.pop("used"), piece.blocks[0]
     rows = {name[4:]: x for name, x in operands.items() if name.startswith("row_")}
     columns = {name: x for name, x in operands.items() if not name.startswith("row_")}
+    kept = (rows if side == "samples" else columns)["mean"].dtype
     if not used.all():
         block, columns = block[:, used], {name: x[used] for name, x in columns.items()}
     shift, unit = columns.pop("shift"), columns.pop("unit")
@@ -43,12 +44,12 @@ def _sums(
         block *= 1 / unit
     else:
         height = max(CACHED_ENTRIES // max(block.shape[1], 1), 64)
+        columns = {name: np.ascontiguousarray(x, dtype) for name, x in columns.items()}
     parts = []
     for down in slices(0, len(block), height):
         tile = tile_of(block[down], likelihood, dtype)
         parts.append(run_on(tile, method, side, {n: x[down] for n, x in rows.items()}, columns))
     partials: Partials = {}
-    kept = (rows if side == "samples" else columns)["mean"].dtype
     for name in parts[0]:
         stack = [part[name] for part in parts]
         if name == "total":

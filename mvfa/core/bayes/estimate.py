@@ -21,6 +21,8 @@ from mvfa.core.regression.protocol import Function, Learner, Rows
 TOLERANCE_PER_ENTRY = 300.0
 """The bound is a sum over entries, so ``tol`` is too: by default a run stops when three steps
 gain under 3 / 10,000 for each. By then its predictions of held-out entries no longer improve."""
+STREAMED_ZEROS = 10
+"""A pass pays for the zeros of sparse counts too, so up to this many times the entries count."""
 PILOT_STEPS = 100
 """The most steps of a pilot that only starts the fit of the full views."""
 
@@ -134,6 +136,9 @@ class Estimator:
             state = extend(problem, self.pilot, state)
         ascent = Ascent(problem, state, settings.report)
         del state
-        ascent.run(tolerance * problem.n_entries, settings.max_iter - 1, frugal=streamed)
+        size = problem.n_entries
+        if streamed:
+            size = min(STREAMED_ZEROS * size, sum(view.n_entries for view in problem.views))
+        ascent.run(tolerance * size, settings.max_iter - 1, frugal=streamed)
         history = tuple(ascent.history)
         return Estimate(problem, ascent.state, history, ascent.n_iter, ascent.converged)
