@@ -115,5 +115,6 @@ def test_sparse_counts_are_never_dense_as_a_whole(monkeypatch):
     monkeypatch.setattr(HeldEntries, "__init__", holding)
     lazy = da.from_array(counts, (75, -1), asarray=False, fancy=False)
     ds = xr.Dataset({"a": (("sample", "gene"), lazy)})
-    ds.sifa.fit(ranks={"a": 1}, likelihood={"a": "counts"}, tol=1).transform(ds)
+    with pytest.warns(UserWarning, match="no support to 1 of the 1 factors"):
+        ds.sifa.fit(ranks={"a": 1}, likelihood={"a": "counts"}, tol=1).transform(ds)
     assert {kind for kind, _ in sizes} == {"read", "held"} and max(sizes.values()) < 100 * 200
