@@ -50,6 +50,7 @@ def test_pure_noise_has_no_factors(covariates):
     xr.testing.assert_allclose(fit.impute(ds[["b"]])["a"].mean("sample"), fit.means["a"])
 
 
+@pytest.mark.filterwarnings("ignore:The data give no support")
 @pytest.mark.parametrize("ranks", [(0, 0, 0), (0, 2, 0), (4, 5, 5)])
 def test_given_ranks_are_kept_even_if_they_are_wrong(ranks):
     fit = bayes(with_gaps(DS, 0.2), "x", ranks=ranks)

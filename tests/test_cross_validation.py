@@ -27,6 +27,7 @@ def by_hand(name, training, hidden, filled):
     return 1 - loss(predicted)[hidden].sum() / loss(null)[hidden].sum()
 
 
+@pytest.mark.filterwarnings("ignore:The data give no support")  # Half of few entries are left.
 @pytest.mark.parametrize("task", ["entries", "views"])
 def test_each_fold_is_scored_on_values_that_its_fit_never_saw(task, monkeypatch):
     fit, seen = cross_validation.fit, []

@@ -177,7 +177,8 @@ def test_the_limits_apply_to_the_bound(fit):
 
 
 def test_small_individual_factors_are_counted_and_not_listed():
-    fit = UNEQUAL.sifa.fit(ranks={"joint": 1, "a": 13}, estimation="bayes", tol=1e-2)
+    with pytest.warns(UserWarning, match="no support to .* of the 14 factors"):
+        fit = UNEQUAL.sifa.fit(ranks={"joint": 1, "a": 13}, estimation="bayes", tol=1e-2)
     shares = fit.variance_explained(by="factor").sel(view="a")
     small = shares["factor"].values[shares < 0.02]
     assert len(small) and "below 2% of their view" in fit.summary()
