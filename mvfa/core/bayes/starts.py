@@ -135,7 +135,9 @@ class Alone:
             min(self.limit - np.sum(~state.structure.depth[own]), MOST_ADDED),
             residualiser.freedom,
         )
-        if room < 1 or dof < 5:
+        # Where most entries are gaps the noise edge does not hold, and new factors would fit the
+        # few values of single features exactly, at the cost of all predictions.
+        if room < 1 or dof < 5 or 2 * self.view.n_entries < self.view.n_present * p:
             return self.matrix[:, :0]
         residuals = self.residuals(state, k, residualiser)
         # At length 1, the little that is left of a feature with a large leverage would stand out.
