@@ -1,7 +1,6 @@
 """Counts and binary views."""
 
 import importlib.util
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -112,10 +111,9 @@ def _sparse_snareseq() -> tuple[dict[str, Any], xr.Dataset]:
 def _fit_snareseq() -> tuple[np.ndarray, Row]:
     views, labels = _sparse_snareseq()
     ds = mvfa.from_arrays(views).assign_coords(batch=("sample", labels["batch"].values))
-    start = time.perf_counter()
-    fit = cpu(partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts")))[1]
+    seconds, fit = cpu(partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts")))
     row = {
-        "Seconds, two cores": f"{time.perf_counter() - start:.0f}",
+        "CPU seconds": f"{seconds:.0f}",
         "Peak (GB)": f"{peak_gigabytes():.1f}",
     }
     return fit.factors.values, {"Ranks": fit.ranks, "Reads": fit.n_passes, **row}

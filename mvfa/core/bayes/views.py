@@ -19,7 +19,7 @@ TILE_ENTRIES = 2**16
 SINGLE_PRECISION_ENTRIES = 2**15
 """From here on float32 is used, whose rounding of the bound is far below the tolerance."""
 LARGEST_SINGLE_VALUE = 1e5
-"""A count y brings an error of y / 10^7 into a float32 log-likelihood."""
+"""A count y brings an error of about y / 10^6 into a float32 log-likelihood."""
 RARE_GAPS = 1 / 3
 """With fewer gaps than this in each row and column, the complete case's curvature is a safe one."""
 

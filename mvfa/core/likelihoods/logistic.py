@@ -57,10 +57,14 @@ def expand_logistic(
         of_successes, of_failures = -_dot(successes, b), -_dot(failures, a)
         logit += b  # (1 - a)^2 - a^2 = 1 - 2a
         logit -= a
+    # log p = x + log q, which saves a logarithm.
+    of_successes = of_successes + _dot(successes, logit.clip(-np.inf, LARGEST_LOGIT, logit))
     p, q = _probabilities(logit)
-    scratch = np.log(p, out=variance)
-    of_successes = of_successes + _dot(successes, scratch)
-    of_failures = of_failures + _dot(failures, np.log(q, out=scratch))
+    scratch = np.log(q, out=variance)
+    of_successes, of_failures = (
+        of_successes + _dot(successes, scratch),
+        of_failures + _dot(failures, scratch),
+    )
     lost = np.multiply(failures, p, out=scratch)
     statistics = np.column_stack([of_failures, column_sums(lost)])
     slope = successes * q
