@@ -1,6 +1,7 @@
 """The Bayesian estimator on data that are tiny, degenerate or oddly prepared."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -50,10 +51,10 @@ def test_pure_noise_has_no_factors(covariates):
     xr.testing.assert_allclose(fit.impute(ds[["b"]])["a"].mean("sample"), fit.means["a"])
 
 
-@pytest.mark.filterwarnings("ignore:The data give no support")
 @pytest.mark.parametrize("ranks", [(0, 0, 0), (0, 2, 0), (4, 5, 5)])
 def test_given_ranks_are_kept_even_if_they_are_wrong(ranks):
-    fit = bayes(with_gaps(DS, 0.2), "x", ranks=ranks)
+    with pytest.warns(UserWarning, match="no support") if sum(ranks) > 3 else nullcontext():
+        fit = bayes(with_gaps(DS, 0.2), "x", ranks=ranks)
     assert tuple(fit.ranks.values()) == ranks
     squares = sum(
         (x**2).sum(x.dims[0]).to_series().reindex(fit.factors["factor"], fill_value=0)

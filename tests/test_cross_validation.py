@@ -1,5 +1,7 @@
 """``cross_validate`` against fits and scores that are made by hand."""
 
+import warnings
+
 import numpy as np
 import pytest
 from mixed_views import BLOCKS, LINKED, mixed
@@ -27,7 +29,6 @@ def by_hand(name, training, hidden, filled):
     return 1 - loss(predicted)[hidden].sum() / loss(null)[hidden].sum()
 
 
-@pytest.mark.filterwarnings("ignore:The data give no support")  # Half of few entries are left.
 @pytest.mark.parametrize("task", ["entries", "views"])
 def test_each_fold_is_scored_on_values_that_its_fit_never_saw(task, monkeypatch):
     fit, seen = cross_validation.fit, []
@@ -37,6 +38,7 @@ def test_each_fold_is_scored_on_values_that_its_fit_never_saw(task, monkeypatch)
         return seen[-1][1]
 
     monkeypatch.setattr(cross_validation, "fit", spy)
+    warnings.filterwarnings("ignore", "The data give no support")  # A fold has few entries left.
     scores = DS.sifa.cross_validate("x", task=task, n_folds=2, **OPTIONS)
     assert scores.dims == ("fold", "view") and scores["view"].values.tolist() == list("abc")
     hidden = [training.isnull() & DS.notnull() for training, _ in seen]
