@@ -92,11 +92,11 @@ class _Input:
         for k, (name, frame) in enumerate(zip(self.names, self.features, strict=True)):
             values = (loadings * signs)[self.owner == k][:, layout.of_view[k]]
             values = values.reshape(*frame.shape, values.shape[1])
-            by_view[name] = frame.beside(factor_frame(layout.blocks, self.names, k), values)
+            by_view[name] = frame.label_with(factor_frame(layout.blocks, self.names, k), values)
             for part, matrix in parts.items():
                 values = matrix[:, self.owner == k].reshape(len(matrix), *frame.shape)
-                datasets[part][name] = self.samples.beside(frame, values)
-        return Decomposition(self.samples.beside(factors, scores * signs), by_view, datasets)
+                datasets[part][name] = self.samples.label_with(frame, values)
+        return Decomposition(self.samples.label_with(factors, scores * signs), by_view, datasets)
 
 
 def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:

@@ -32,11 +32,11 @@ def view_model(
     )
 
 
-def beside_data(
+def aligned_views(
     study: Study, views: Sequence[ViewModel], offsets: Sequence[Array | None] | None = None
 ) -> list[FittedView | None]:
     parts = zip(views, study.views, offsets or [None] * len(views), strict=True)
-    return [fitted.beside(view.source, view.order, offset) for fitted, view, offset in parts]
+    return [fitted.aligned_with(view.source, view.order, offset) for fitted, view, offset in parts]
 
 
 def signs_of(layout: Layout, loadings: Sequence[Array]) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.analyses.assembly import beside_data, signs_of, view_model
+from mvfa.analyses.assembly import aligned_views, signs_of, view_model
 from mvfa.analyses.bayes import BayesRun
 from mvfa.core.bayes.estimate import Estimate, working_response
 from mvfa.core.bayes.mixture import NormalMeans, batches
@@ -256,7 +256,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     layout, model = units.layout, _model(run, estimate, units, intercepts)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
-    fitted = beside_data(study, list(model.views.values()), offsets)
+    fitted = aligned_views(study, list(model.views.values()), offsets)
     found = model.infer(fitted, model.function(design), run.runner, detailed)
     del fitted
     shares = factor_shares(estimate, _explained(run, model, found))

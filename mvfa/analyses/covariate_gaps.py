@@ -13,7 +13,7 @@ from sklearn.isotonic import isotonic_regression
 from sklearn.utils.extmath import randomized_svd
 
 from mvfa._typing import Array
-from mvfa.analyses.assembly import beside_data
+from mvfa.analyses.assembly import aligned_views
 from mvfa.analyses.study import Study
 from mvfa.core.bayes.factor_prior import Design, prior_from_sums
 from mvfa.core.covariate_distribution import (
@@ -94,7 +94,7 @@ def _infer(
     assert mask is not None
     distribution = CovariateDistribution(design, mask, model.coding.positions)
     unknown = Unknown(design, mask, distribution, model.function, keep_evidence)
-    views = beside_data(study, [*model.views.values()], None if offsets is None else [*offsets.T])
+    views = aligned_views(study, [*model.views.values()], None if offsets is None else [*offsets.T])
     means = model.function(np.where(mask, distribution.centre, design))
     found = model.infer(views, means, runner, unknown=unknown)
     return found, unknown.take(np.flatnonzero(mask.any(axis=1)))

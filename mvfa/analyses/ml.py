@@ -8,7 +8,7 @@ import numpy as np
 
 from mvfa._messages import warn
 from mvfa._typing import Array
-from mvfa.analyses.assembly import beside_data, signs_of, view_model
+from mvfa.analyses.assembly import aligned_views, signs_of, view_model
 from mvfa.analyses.checks import check_converged, check_identified
 from mvfa.analyses.choice import Plan
 from mvfa.analyses.select_ranks import choose_automatically
@@ -104,7 +104,9 @@ def assemble(study: Study, solution: Solution) -> tuple[Model, Training]:
     present = [reduction.surveys[k].present for k in range(layout.n_views)]
     detailed = detailed_samples(present, DETAILED_SAMPLES)
     if reduction.pooled:
-        seen = model.infer(beside_data(study, [*views.values()]), means, reduction.runner, detailed)
+        seen = model.infer(
+            aligned_views(study, [*views.values()]), means, reduction.runner, detailed
+        )
     else:
         seen = model.of_samples().by_view(project_all(data, parameters), np.flatnonzero(detailed))
         seen |= {"factors": posterior.factors * signs, "factors_std": posterior.factors_std}

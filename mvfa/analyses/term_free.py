@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.analyses.assembly import beside_data
+from mvfa.analyses.assembly import aligned_views
 from mvfa.analyses.ml import Solution, lift_views
 from mvfa.analyses.study import Study
 from mvfa.core.bayes import ascent as bayes
@@ -67,7 +67,7 @@ def _by_likelihood(study: Study, solution: Solution, kept: Array) -> Scores:
     point = climb(Problem(data, layout, span, settings.orthogonal), settings, [start]).point
     parameters = normalised(point.parameters, layout)
     if reduction.pooled:
-        views = beside_data(study, lift_views(study, reduction, parameters))
+        views = aligned_views(study, lift_views(study, reduction, parameters))
         projections, groups, _ = project_views(views, layout.n_factors, reduction.runner)
         evidence = Evidence.combine(projections, parameters.noise, layout, groups)
     else:

@@ -65,7 +65,7 @@ class Frame:
         coords = copy.deepcopy(self.labels).coords
         return xr.DataArray(values.reshape(self.shape), dims=self.dims).assign_coords(coords)
 
-    def beside(self, other: "Frame", values: object) -> xr.DataArray:
+    def label_with(self, other: "Frame", values: object) -> xr.DataArray:
         """Label an array whose dimensions are this frame's and then the other's."""
         first = self.renamed(avoiding(self.names, other.names))
         array = xr.DataArray(values, dims=first.dims + other.dims)

@@ -167,4 +167,6 @@ def _labelled(values: Array, variables: list[Variable], samples: Frame) -> xr.Da
         if first.column is None:
             return samples.label(values[:, 0])
         dim, labels = "covariate", [variable.label for variable in variables]
-    return samples.beside(Frame((dim,), (len(labels),), xr.Dataset(coords={dim: labels})), values)
+    return samples.label_with(
+        Frame((dim,), (len(labels),), xr.Dataset(coords={dim: labels})), values
+    )

@@ -73,7 +73,7 @@ class SIFAResult:
 
     def _by_sample(self, name: str, values: Array, samples: Frame | None = None) -> xr.DataArray:
         samples = samples or self._training.samples
-        return samples.beside(self._model.factors(), values).rename(name)
+        return samples.label_with(self._model.factors(), values).rename(name)
 
     def _by_feature(self, field: str) -> dict[str, xr.DataArray]:
         views = self._model.views.items()
@@ -85,7 +85,7 @@ class SIFAResult:
             zip(self._model.views.items(), arrays, strict=True)
         ):
             values = view.shown(values).reshape(*view.features.shape, values.shape[1])
-            found[name] = view.features.beside(self._model.factors(k), values).rename(name)
+            found[name] = view.features.label_with(self._model.factors(k), values).rename(name)
         return found
 
     @property
@@ -127,7 +127,9 @@ class SIFAResult:
                 f"The {self.options['covariate_model']['name']} covariate model has no "
                 "coefficients; use partial_effect(term)."
             )
-        return coding.frame().beside(self._model.factors(), values.copy()).rename("coefficients")
+        return (
+            coding.frame().label_with(self._model.factors(), values.copy()).rename("coefficients")
+        )
 
     @property
     def factor_variance(self) -> xr.DataArray:
@@ -176,7 +178,9 @@ class SIFAResult:
         and for individual factors.
         """
         values = _kept(self._training.agreement, "agreement")
-        return self._model.factors().beside(self._model.view_frame(), values).rename("agreement")
+        return (
+            self._model.factors().label_with(self._model.view_frame(), values).rename("agreement")
+        )
 
     @property
     def size_factors(self) -> dict[str, xr.DataArray]:
@@ -345,7 +349,7 @@ class SIFAResult:
         if by == "group":
             return effects.by_group(self._model, self._training)
         if by == "factor":
-            shares = self._model.view_frame().beside(
+            shares = self._model.view_frame().label_with(
                 self._model.factors(), self._training.factor_shares
             )
             return shares.rename("variance_explained")

@@ -149,7 +149,9 @@ class ViewModel(_ReadOnly):
         loadings = self.loadings @ self.shrinkage if shrink else self.loadings
         return np.column_stack([loadings * self.scale[:, None], self.mean * with_mean])
 
-    def beside(self, source: Source, positions: Array, offset: Array | None = None) -> FittedView:
+    def aligned_with(
+        self, source: Source, positions: Array, offset: Array | None = None
+    ) -> FittedView:
         """Line up with the columns of new data; a column at position -1 is ignored."""
         used = self.used[positions] & (positions >= 0)
         mean = np.where(used, self.mean[positions], 0.0)
@@ -217,7 +219,7 @@ class Model(_ReadOnly):
         return Frame(("view",), (len(self.views),), xr.Dataset(coords={"view": list(self.views)}))
 
     def of_samples(self, cautious: bool = False) -> SampleModel:
-        """The model of the views as `ViewModel.beside` presents them."""
+        """The model of the views as `ViewModel.aligned_with` presents them."""
         noise = np.where([x.noise is None for x in self.views.values()], self.noise_variance, 1.0)
         variances = self.factor_variance, self.total_variance
         return SampleModel(self.layout, noise, *variances, self.uncertainty if cautious else None)

@@ -91,7 +91,7 @@ def infer(
             if name in views:
                 source, at = sources[name].source, views[name][1].ravel()[sources[name].order]
                 offset = _offset(model, training, k, ds, source, at, runner)
-                fitted[k] = model.views[name].beside(source, at, offset)
+                fitted[k] = model.views[name].aligned_with(source, at, offset)
         in_detail = hidden is not None or (imputing and len(model.views) > 1)
         detailed = np.ones(len(means), bool) if in_detail else None
         findings = model.infer(fitted, means, runner, detailed, imputing, unknown)

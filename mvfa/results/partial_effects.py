@@ -21,7 +21,7 @@ def partial_effect(model: Model, design: Array, term: str, n_points: int) -> xr.
     if len(variables) == 1:
         points, curve = _curve(model, design, variables[0], n_points)
         frame = Frame((term,), points.shape, xr.Dataset(coords={term: points}))
-        return frame.beside(model.factors(), curve).rename("partial_effect")
+        return frame.label_with(model.factors(), curve).rename("partial_effect")
     if any(item.kind == "categorical" for item in variables):
         labels = listing(item.label for item in variables)
         raise ValueError(f"The term {term!r} has several sets of levels; choose from {labels}.")
@@ -29,7 +29,7 @@ def partial_effect(model: Model, design: Array, term: str, n_points: int) -> xr.
     dims, names = ("covariate", "point"), [item.label for item in variables]
     labels_ = xr.Dataset(coords={"covariate": names, "value": (dims, np.array(grids))})
     frame = Frame(dims, (len(variables), n_points), labels_)
-    return frame.beside(model.factors(), np.array(curves)).rename("partial_effect")
+    return frame.label_with(model.factors(), np.array(curves)).rename("partial_effect")
 
 
 def _curve(model: Model, design: Array, variable: Variable, n_points: int) -> tuple[Array, Array]:

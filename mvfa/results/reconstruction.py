@@ -114,7 +114,7 @@ def fitted_view(
     else:
         weights = view.weights(shrink, with_mean).reshape(*features.shape, -1)
         values = fitted_values(scores, weights, chunks, np.dtype(float))
-    array = samples.beside(features, values)
+    array = samples.label_with(features, values)
     order = list(features.dims)
     order.insert(view.sample_axis, array.dims[0])
     return array.transpose(*order).assign_attrs(copy.deepcopy(view.attrs))
