@@ -12,6 +12,7 @@ import scipy.sparse
 import xarray as xr
 
 import mvfa
+import mvfa.inputs.arrays
 from mvfa.labels.views import as_view
 
 pytestmark = pytest.mark.filterwarnings("ignore")
