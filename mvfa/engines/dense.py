@@ -9,9 +9,9 @@ import scipy.sparse
 from mvfa._typing import Array
 
 
-def is_sparse(block: Any) -> bool:
-    """Whether this is an array of `scipy.sparse`, or of the package `sparse`."""
-    return hasattr(block, "todense")
+def is_sparse(values: Any) -> bool:
+    """Whether this is an array of SciPy or of the package `sparse`, or dask over one."""
+    return hasattr(getattr(values, "_meta", values), "todense")
 
 
 def dense_pieces(block: Any, rows: list[slice], columns: list[slice]) -> Iterator[Array]:

@@ -8,13 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from mvfa._typing import Array
+from mvfa.engines.dense import is_sparse
 
 _BLOCK_ENTRIES = 2**22  # 32 MB in float64: half of a tile.
-
-
-def is_sparse(values: Any) -> bool:
-    """Whether this is an array of SciPy or of the package `sparse`, or dask over one."""
-    return hasattr(getattr(values, "_meta", values), "todense")
 
 
 def unmasked(values: Any) -> Any:

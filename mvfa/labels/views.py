@@ -8,9 +8,9 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
+from mvfa.engines.dense import is_sparse
 from mvfa.engines.tiling import TILE_BYTES, Source
 from mvfa.labels.cf import decoded, without_unwritten
-from mvfa.labels.rows import is_sparse
 from mvfa.labels.samples import check_known_sizes, check_samples
 
 _LARGEST_CHUNK = 4 * TILE_BYTES  # Twice dask's default, so that sensible chunks are left alone.

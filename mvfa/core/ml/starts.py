@@ -7,7 +7,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import inverse, polar
+from mvfa.core.linalg import inverse, polar, unit_columns
 from mvfa.core.ml.identify import loading_gram, whitened
 from mvfa.core.ml.loading_steps import NOISE_FLOOR, NoNoiseError
 from mvfa.core.posterior import Parameters
@@ -44,7 +44,7 @@ def starts(
             factors = _split(layout, *recipes[number])
         else:
             weights = generator.lognormal(size=max(ranks) + SPARE_COMPONENTS)
-            reweighted = [_unit_columns(scores) * weights[: scores.shape[1]] for scores in joined]
+            reweighted = [unit_columns(scores) * weights[: scores.shape[1]] for scores in joined]
             factors = _split(layout, reweighted, nothing, False, leading)
         yield _parameters(data, layout, factors, spectra, noise, orthogonal)
 
@@ -55,10 +55,6 @@ def _noise(data: Data, k: int, view: Spectrum, rank: int) -> float:
     if len(view.values) < rank or not residual > NOISE_FLOOR * view.total:
         raise NoNoiseError(k)
     return residual / data.n_entries[k] / (1 - rank / data.views[k].n_features)
-
-
-def _unit_columns(matrix: Array) -> Array:
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
 
 
 def off_span(matrix: Array, span: Array) -> Array:
@@ -86,7 +82,7 @@ def _split(
             candidates.append(scores)
         joined = np.hstack(candidates)
         axes = np.linalg.svd(off_span(joined, span), full_matrices=False)[2]
-        factors[:, position] = _unit_columns(joined @ axes[: block.rank].T)
+        factors[:, position] = unit_columns(joined @ axes[: block.rank].T)
     return factors
 
 
