@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from toy import RANKS, assert_same_fit, toy
 
 import mvfa
-from mvfa.core.ml import estimate
+from mvfa.core.ml import estimate, race
 
 CONDITIONS = pytest.mark.parametrize("conditions", ["general", "orthogonal"])
 
@@ -220,14 +220,32 @@ def test_reference_likelihoods_in_few_steps(shared, number, monkeypatch):
         ds = xr.Dataset({n: (("sample", f"{n}_id"), arrays[n]) for n in ("Y1", "Y2", "X")})
     runs = []
 
-    class Recorded(estimate.Ascent):
+    class Recorded(race.Ascent):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             runs.append(self)
 
-    monkeypatch.setattr(estimate, "Ascent", Recorded)
+    monkeypatch.setattr(race, "Ascent", Recorded)
     ranks = [int(rank) for rank in row["ranks"].split()]
     fit = ds.sifa.fit(covariates, ranks=ranks, conditions=row["conditions"])
     large = sum(ranks) == 75
     assert fit.log_likelihood > row["best_known"] - (5 if large else 0.05)
     assert max(run.n_iter for run in runs) <= (700 if large else 100)
+    assert sum(run.n_iter for run in runs) <= 360  # At rank 75, four whole runs take over 400.
+
+
+@pytest.mark.filterwarnings("ignore:The features of")
+def test_the_race_ends_where_the_best_whole_run_does(monkeypatch):
+    ranks = (2, 4, 4)
+    ds, terms, ends = mvfa.datasets.load_nutrimouse(), ["genotype", "diet"], []
+    raced = ds.sifa.fit(terms, ranks=ranks, n_starts=6)
+
+    def to_the_end(holder, challenger, settings):
+        runs = [run.run(1e-6, 1000) for run in (holder, challenger)]
+        ends.extend(run.log_likelihood for run in runs)
+        return max(runs, key=lambda run: run.log_likelihood)
+
+    monkeypatch.setattr(race, "_duel", to_the_end)
+    whole = ds.sifa.fit(terms, ranks=ranks, n_starts=6)
+    assert np.ptp(ends) > 1
+    assert raced.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-3)

@@ -83,7 +83,8 @@ sys.modules["mvfa"] = types.ModuleType("mvfa")
 sys.modules["mvfa"].__path__ = [sys.argv[1]]
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
-from mvfa.core.ml.estimate import Settings, estimate
+from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.estimate import estimate
 from mvfa.core.views import DenseView
 from mvfa.core.regression import Linear
 

@@ -16,7 +16,8 @@ from mvfa.analyses.study import Study
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.linalg import inverse
-from mvfa.core.ml.estimate import Estimate, Settings, estimate
+from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.summaries import false_sign_rates, posterior_and_shares, shrinkage
 from mvfa.core.posterior import Parameters, project_all
 from mvfa.core.sample_model import agreement, detailed_samples

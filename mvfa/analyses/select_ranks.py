@@ -17,7 +17,8 @@ from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
 from mvfa.core.ml import detection
-from mvfa.core.ml.estimate import Estimate, Settings, estimate, first_span
+from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.estimate import Estimate, estimate, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
 from mvfa.core.spectrum import spectrum

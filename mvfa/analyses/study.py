@@ -26,7 +26,7 @@ from mvfa.analyses.checks import (
 )
 from mvfa.analyses.options import Options
 from mvfa.core import regression
-from mvfa.core.ml.estimate import Settings
+from mvfa.core.ml.ascent import Settings
 from mvfa.engines.checkpoint import Checkpoint, digest
 from mvfa.engines.reduction import Reduction, Request
 from mvfa.engines.resources import blas_threads

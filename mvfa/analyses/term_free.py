@@ -16,8 +16,9 @@ from mvfa.core.blocks import Layout
 from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale
 from mvfa.core.ml.ascent import Problem
-from mvfa.core.ml.estimate import climb, span_of
+from mvfa.core.ml.estimate import span_of
 from mvfa.core.ml.identify import normalised
+from mvfa.core.ml.race import climb
 from mvfa.core.posterior import Evidence, gather_evidence
 from mvfa.engines.products import project_views
 

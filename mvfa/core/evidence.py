@@ -8,7 +8,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data, Groups
-from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.linalg import WELL_CONDITIONED, cholesky, packed_outer, triangular_inverse, unpack
 from mvfa.core.views import DenseView, ProjectedView, View
 
 
@@ -74,6 +74,20 @@ def project(view: View, loadings: Array, offset: Array, data: Data) -> Projectio
 
 
 @dataclass(frozen=True)
+class LeastSquares:
+    """The factors as the views alone give them."""
+
+    factors: Array
+    """z = Delta^-1 b for each row."""
+    error: Array
+    """Their covariance, Delta^-1."""
+    log_determinant: float
+    """Of Delta."""
+    explained: float
+    """The sum of z'b."""
+
+
+@dataclass(frozen=True)
 class Evidence:
     """All that the likelihood needs from the views, with N the noise covariance."""
 
@@ -88,6 +102,18 @@ class Evidence:
     @cached_property
     def total_precision(self) -> Array:
         return self.groups.total(self.precision)
+
+    @cached_property
+    def least_squares(self) -> LeastSquares | None:
+        """None unless all samples have the same Delta, and that is far from singular."""
+        if len(self.precision) != 1:
+            return None
+        if (root := cholesky(self.precision[0], WELL_CONDITIONED)) is None:
+            return None
+        half, log_determinant = triangular_inverse(root), 2 * np.log(root.diagonal()).sum()
+        whitened = self.scores @ half.T
+        explained = float(np.vdot(whitened, whitened))
+        return LeastSquares(whitened @ half, half.T @ half, log_determinant, explained)
 
     @classmethod
     def combine(

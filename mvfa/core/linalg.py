@@ -10,6 +10,8 @@ from mvfa._typing import Array
 EPSILON = float(np.finfo(float).eps)
 _LEAST_PIVOT = 1e-8
 """Of a matrix with unit diagonal. Below this, solving by factors would lose half of the digits."""
+WELL_CONDITIONED = 1e-4
+"""The least such pivot of a matrix whose inverse enters a log-likelihood, which needs 12 digits."""
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -35,12 +37,12 @@ def diagonal_scale(matrix: Array) -> Array:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
-def cholesky(matrix: Array) -> Array | None:
+def cholesky(matrix: Array, least_pivot: float = _LEAST_PIVOT) -> Array | None:
     """The lower triangular L with LL' = ``matrix``, or None if that is singular or nearly so."""
     if not len(matrix):
         return None
     factor, failed = lapack.dpotrf(matrix, lower=True)
-    sound = not failed and (factor.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()).all()
+    sound = not failed and (factor.diagonal() ** 2 > least_pivot * matrix.diagonal()).all()
     return factor if sound else None
 
 

@@ -10,7 +10,14 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.evidence import Evidence, Parameters, Projection, gather_evidence, project_all
-from mvfa.core.linalg import diagonal_scale, invert_in_place
+from mvfa.core.linalg import (
+    WELL_CONDITIONED,
+    cholesky,
+    diagonal_scale,
+    inverse,
+    invert_in_place,
+    triangular_inverse,
+)
 from mvfa.core.split_prior import SplitPrior
 
 __all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
@@ -35,8 +42,12 @@ class Posterior(ABC):
 
     @staticmethod
     def given(evidence: Evidence, means: Array, covariance: Array) -> "Posterior":
+        groups = evidence.groups
+        if (scores := evidence.least_squares) is not None:
+            deviations = scores.factors - means
+            if complete := _CompletePosterior.of(evidence, means, covariance, deviations):
+                return complete
         if len(covariance) >= _MANY_FACTORS:
-            groups = evidence.groups
             average = evidence.total_precision / groups.count.sum()
             if (prior := SplitPrior.of(covariance, average)) is not None:
                 return _CholeskyPosterior.of(evidence, means, covariance, prior)
@@ -44,6 +55,14 @@ class Posterior(ABC):
 
     def with_means(self, means: Array) -> "Posterior":
         return replace(self, means=means)
+
+    def with_covariance(self, covariance: Array) -> "Posterior":
+        return Posterior.given(self.evidence, self.means, covariance)
+
+    def mean_step(self, span: Array) -> Array:
+        """Newton's step of the means along orthonormal columns, if all samples had one Omega."""
+        average = self.total_information / self.evidence.groups.count.sum()
+        return span.T @ self.gradient @ inverse(average)
 
     @property
     @abstractmethod
@@ -103,6 +122,76 @@ class Posterior(ABC):
         """By Woodbury, a sample's quadratic form is y'N^-1 y - m'b - E[u]'(b - Delta m)."""
         explained = np.vdot(self.means, self.evidence.scores)
         explained += np.vdot(self.factors, self.innovations)
+        return float(-0.5 * (self.evidence.constant + self.log_determinant - explained))
+
+
+@dataclass(frozen=True)
+class _CompletePosterior(Posterior):
+    """All samples have one Delta, and so least-squares scores z ~ N(m, Sigma + Delta^-1).
+
+    The likelihood then needs only the scatter of z - m, whatever the number of samples.
+    """
+
+    omega: Array
+    deviations: Array
+    """z - m."""
+
+    @classmethod
+    def of(
+        cls, evidence: Evidence, means: Array, covariance: Array, deviations: Array
+    ) -> "_CompletePosterior | None":
+        scores = evidence.least_squares
+        assert scores is not None
+        if (root := cholesky(covariance + scores.error, WELL_CONDITIONED)) is None:
+            return None
+        half = triangular_inverse(root)
+        each = scores.log_determinant + 2 * np.log(root.diagonal()).sum()
+        total = each * evidence.groups.count[0]
+        return cls(evidence, means, covariance, total, half.T @ half, deviations)
+
+    @cached_property
+    def _scatter(self) -> Array:
+        return self.deviations.T @ self.deviations
+
+    def with_means(self, means: Array) -> Posterior:
+        return replace(self, means=means, deviations=self.deviations + (self.means - means))
+
+    def with_covariance(self, covariance: Array) -> Posterior:
+        found = self.of(self.evidence, self.means, covariance, self.deviations)
+        return found or super().with_covariance(covariance)
+
+    def mean_step(self, span: Array) -> Array:
+        return span.T @ self.deviations
+
+    @cached_property
+    def _gain(self) -> Array:
+        return self.omega @ self.covariance
+
+    @cached_property
+    def spread(self) -> Array:
+        assert self.evidence.least_squares is not None
+        return (self.evidence.least_squares.error @ self._gain)[None]
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.deviations @ self.omega
+
+    @property
+    def information(self) -> Array:
+        return self.omega[None]
+
+    @cached_property
+    def covariance_gradient(self) -> Array:
+        return self.omega @ self._scatter @ self.omega - self.total_information
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.deviations @ self._gain
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        assert self.evidence.least_squares is not None
+        explained = self.evidence.least_squares.explained - np.vdot(self.omega, self._scatter)
         return float(-0.5 * (self.evidence.constant + self.log_determinant - explained))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.ml.estimate import Estimate, Settings
+from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.estimate import Estimate
 from mvfa.core.regression.protocol import Learner
 from mvfa.core.spectrum import principal_scores
 from mvfa.core.views import DenseView, MaskedView, View

@@ -15,7 +15,8 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data, Groups, Pool
 from mvfa.core.linalg import diagonal_scale, inverse, pack, packed_outer, unpack
-from mvfa.core.ml.estimate import Estimate, Settings, estimate
+from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.loading_steps import tangent
 from mvfa.core.regression.protocol import Function, Rows

@@ -22,7 +22,8 @@ from mvfa.core.linalg import (
     unpack,
     with_norms,
 )
-from mvfa.core.ml.estimate import Estimate, Settings, estimate
+from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.moments import sample_moments, view_moments
 from mvfa.core.ml.prior_steps import update_covariance

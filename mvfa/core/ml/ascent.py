@@ -16,10 +16,11 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.linalg import EPSILON, cholesky, symmetric_power, with_norms
-from mvfa.core.ml.identify import centred, subspace_distance
+from mvfa.core.ml.identify import centred
 from mvfa.core.ml.loading_steps import Gradient, maximise
 from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
+from mvfa.core.regression.protocol import Learner
 
 MEMORY = 10
 """Secant pairs kept. Each costs three copies of the loadings, and more seldom save steps."""
@@ -29,12 +30,24 @@ QUADRATIC_RADIUS = 0.15
 """While EM itself moves further than this, the likelihood is too far from quadratic to model."""
 MAX_SCALING = 20.0
 """The most by which one secant pair may stretch the whole EM step; it saw only one direction."""
-SAME_BASIN = 0.05
-"""Different maxima disagree about a whole direction, which is a `subspace_distance` near 1."""
-MAX_STEPS_BEHIND = 500
-"""A run is dropped if at its present pace it needs this many steps to catch up with the best."""
 PATIENCE = 3
 """Converged once this many steps together gain less than the tolerance; one may be poor."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. ``linear`` says that f is any combination of the basis, with no tuning."""
+
+    learner: Learner
+    linear: bool
+    orthogonal: bool
+    n_starts: int
+    tol: float
+    max_iter: int
+    seed: int
+    report: Callable[[float], None] = lambda log_likelihood: None
+    max_rank: int | None = None
+    """The most factors that a search may give a view."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +147,7 @@ class Ascent:
         self.problem, self.report = problem, report
         self.chart = _Chart(problem, start)
         self.n_iter = 0
-        self.converged = False
+        self.converged = self._stopped = False
         self.point = self._evaluate(start)
         self.history = [self.point.log_likelihood]
         self.pairs: deque[_SecantPair] = deque(maxlen=MEMORY)
@@ -143,44 +156,43 @@ class Ascent:
     def log_likelihood(self) -> float:
         return self.history[-1]
 
-    def run(self, tol: float, max_iter: int, rival: "Ascent | None" = None) -> "Ascent":
-        """Climb until converged, or until it is plain that this run will not beat ``rival``."""
-        data = self.problem.data
-        squares = np.array([view.squares for view in data.views])
-        self.converged = False
-        while not self.converged and self.n_iter < max_iter and not self._cannot_beat(rival):
-            # The log-likelihood is a difference of terms as large as squares / noise.
-            rounding = 8 * EPSILON * np.sum(squares / self.point.parameters.noise)
-            point = self._line_search(max_iter, rounding)
-            if point is None:
-                if self.n_iter >= max_iter:
-                    break
-                self.pairs.clear()
-                point = self._evaluate(self.point.proposal)
-            if (fall := self.log_likelihood - point.log_likelihood) > 0:
-                # EM cannot fall. A trace is rounding error at the maximum, or the cost of the
-                # variance floor, which grows with the samples; more is a breakdown.
-                self.converged = bool(fall < 1e-4 + 1e-8 * data.n_samples + 100 * rounding)
-                break
-            self._accept(point)
-            self.converged = bool(self._recent_gain < tol + rounding)
+    def run(self, tol: float, max_iter: int) -> "Ascent":
+        """Climb until converged."""
+        self.converged = self._stopped = False
+        while not self.finished(max_iter):
+            self.step(tol, max_iter)
         return self
 
-    @property
-    def _recent_gain(self) -> float:
-        history = self.history
-        return history[-1] - history[-1 - PATIENCE] if len(history) > PATIENCE else np.inf
+    def finished(self, max_iter: int) -> bool:
+        return self.converged or self._stopped or self.n_iter >= max_iter
 
-    def _cannot_beat(self, rival: "Ascent | None") -> bool:
-        if rival is None or not rival.converged or self.log_likelihood > rival.log_likelihood:
-            return False
-        deficit, layout = rival.log_likelihood - self.log_likelihood, self.problem.layout
-        if deficit > MAX_STEPS_BEHIND * self._recent_gain / PATIENCE:
-            return True
-        # With many factors runs are long, and the distance costs a fifth of a step.
-        if (len(self.history) - 1) % (1 + layout.n_factors // 16):
-            return False
-        return subspace_distance(self.point.parameters, rival.point.parameters, layout) < SAME_BASIN
+    def step(self, tol: float, max_iter: int) -> None:
+        """A quasi-Newton step, or failing that a plain one."""
+        data = self.problem.data
+        # The log-likelihood is a difference of terms as large as squares / noise.
+        squares = np.array([view.squares for view in data.views])
+        rounding = 8 * EPSILON * np.sum(squares / self.point.parameters.noise)
+        point = self._line_search(max_iter, rounding)
+        if point is None:
+            if self.n_iter >= max_iter:
+                return
+            self.pairs.clear()
+            point = self._evaluate(self.point.proposal)
+        if (fall := self.log_likelihood - point.log_likelihood) > 0:
+            # EM cannot fall. A trace is rounding error at the maximum, or the cost of the
+            # variance floor, which grows with the samples; more is a breakdown.
+            self.converged = bool(fall < 1e-4 + 1e-8 * data.n_samples + 100 * rounding)
+            self._stopped = True
+            return
+        self._accept(point)
+        self.converged = bool(PATIENCE * self.pace < tol + rounding)
+
+    @property
+    def pace(self) -> float:
+        """What each of the last few steps has gained."""
+        if len(self.history) <= PATIENCE:
+            return np.inf
+        return (self.history[-1] - self.history[-1 - PATIENCE]) / PATIENCE
 
     def _evaluate(self, parameters: Parameters) -> _Point:
         """One E-step, the exact updates of f(X) and Sigma, and the M-step's proposal."""

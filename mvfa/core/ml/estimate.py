@@ -1,8 +1,6 @@
 """Maximum likelihood for given ranks: several starts, and rounds for tuned covariate models."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
@@ -10,40 +8,21 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis
-from mvfa.core.ml.ascent import Ascent, Problem
+from mvfa.core.ml.ascent import Ascent, Problem, Settings
 from mvfa.core.ml.identify import centred, change_basis, normalised
 from mvfa.core.ml.prior_steps import update_covariance, update_means
+from mvfa.core.ml.race import climb
 from mvfa.core.ml.rare_features import common_features, rare_features, restricted, shrunk, widened
-from mvfa.core.ml.starts import starts
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
-from mvfa.core.regression.protocol import Function, Learner
+from mvfa.core.regression.protocol import Function
 from mvfa.core.spectrum import spectrum
-from mvfa.core.views import MaskedView
 
-RACE_TOLERANCE = 1e-2
-"""Starts are compared once they gain less than this; only the best one goes on."""
 MAX_ROUNDS = 60
 """Of a tuned covariate model. Ten are usual; this only bounds a fit that creeps."""
 ROUND_TOLERANCE = 1e3
 """Times ``tol``. Tuning picks from grids, so a round's score is not smooth on a finer scale."""
 RARE_SWEEPS = 3
 """The factors were inferred with the wild loadings of rare features, and recover in a few steps."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to fit. ``linear`` says that f is any combination of the basis, with no tuning."""
-
-    learner: Learner
-    linear: bool
-    orthogonal: bool
-    n_starts: int
-    tol: float
-    max_iter: int
-    seed: int
-    report: Callable[[float], None] = lambda log_likelihood: None
-    max_rank: int | None = None
-    """The most factors that a search may give a view."""
 
 
 @dataclass(frozen=True)
@@ -111,51 +90,6 @@ def _rare_features_last(
         found, parameters=shrunk(data, layout, parameters, found.posterior(common), True)
     )
     return replace(final, history=(final.posterior(data).log_likelihood,))
-
-
-def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()) -> Ascent:
-    """Race the starts, and take the best one to convergence.
-
-    Steps are dear with scattered gaps. There the later starts race on views that the first one
-    has completed, and only their winner goes on to the real data.
-    """
-    data, layout = problem.data, problem.layout
-    loose = replace(settings, tol=max(settings.tol, RACE_TOLERANCE))
-    if data.completable and settings.n_starts > 1:
-        first = _race(problem, replace(loose, n_starts=1), given)
-        found = first.point.parameters
-        completed = replace(problem, data=_completed(data, layout, first))
-        winner = _race(completed, replace(loose, report=lambda value: None), [found])
-        best = _race(problem, replace(loose, n_starts=0), [winner.point.parameters], first)
-    else:
-        best = _race(problem, loose, given)
-    return best if loose.tol == settings.tol else best.run(settings.tol, settings.max_iter)
-
-
-def _race(
-    problem: Problem, settings: Settings, given: Iterable[Parameters], best: Ascent | None = None
-) -> Ascent:
-    data, layout = problem.data, problem.layout
-    fresh = starts(data, layout, problem.span, problem.orthogonal, settings.n_starts, settings.seed)
-    for start in chain(given, fresh):
-        ascent = Ascent(problem, start, settings.report).run(settings.tol, settings.max_iter, best)
-        # A later start must win by a margin, so that rounding never decides between equals.
-        if best is None or ascent.log_likelihood > best.log_likelihood + RACE_TOLERANCE:
-            best = ascent
-    assert best is not None
-    return best
-
-
-def _completed(data: Data, layout: Layout, ascent: Ascent) -> Data:
-    parameters, views = ascent.point.parameters, list(data.views)
-    factors = parameters.means + ascent.point.posterior.residuals
-    for k, view in enumerate(data.views):
-        if isinstance(view, MaskedView):
-            fitted = (
-                factors[:, layout.of_view[k]] @ parameters.loadings[k].T + parameters.offsets[k]
-            )
-            views[k] = view.completed(fitted, parameters.noise[k])
-    return replace(data, views=tuple(views))
 
 
 def span_of(data: Data, columns: Array) -> Array:

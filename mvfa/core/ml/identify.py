@@ -7,7 +7,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import eigh, inverse, symmetric_power
+from mvfa.core.linalg import eigh, inverse, symmetric_power, triangular_inverse
 from mvfa.core.posterior import Parameters
 
 
@@ -40,11 +40,12 @@ def whitened(parameters: Parameters, layout: Layout, first: Array | None = None)
     """Make each block's loadings orthonormal in units of the noise, by the least rotation.
 
     This pins the free scale of the general model without regard to the units of any view. A
-    change of basis that is to come ``first`` is made in the same product.
+    change of basis that is to come ``first``, which is upper triangular, is made in the same
+    product.
     """
     gram = loading_gram(parameters, layout, 1 / parameters.noise)
     first = np.eye(len(gram)) if first is None else first
-    first_back = np.linalg.inv(first).T
+    first_back = triangular_inverse(first.T) if len(first) else first
     gram = first_back.T @ gram @ first_back
     root, root_back = np.zeros((2, *gram.shape))
     for block in layout.slices:

@@ -27,11 +27,11 @@ def update_means(posterior: Posterior, span: Array) -> Posterior:
     the first is exact.
     """
     groups = posterior.evidence.groups
+    if len(groups.count) == 1:
+        return posterior.with_means(posterior.means + span @ posterior.mean_step(span))
     preconditioner = inverse(posterior.total_information / groups.count.sum())
     residual = span.T @ posterior.gradient
     direction = residual @ preconditioner
-    if len(groups.count) == 1:
-        return posterior.with_means(posterior.means + span @ direction)
     change = np.zeros_like(direction)
     size = first_size = np.vdot(residual, direction)
     for _ in range(_CG_STEPS):
@@ -63,7 +63,7 @@ def update_covariance(
     # A step may lose rounding error, and what it costs to lift a variance to the floor.
     slack = 1e-15 * abs(posterior.evidence.constant) + floor * posterior.evidence.groups.count.sum()
     for _ in range(_HALVINGS):
-        trial = Posterior.given(posterior.evidence, posterior.means, target)
+        trial = posterior.with_covariance(target)
         if trial.log_likelihood >= posterior.log_likelihood - slack:
             return trial
         target = (target + posterior.covariance) / 2
