@@ -1,9 +1,11 @@
 """Counts and binary views."""
 
 import importlib.util
+import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse
@@ -27,10 +29,9 @@ from benchmarks.real import (
     shuffled_apart,
 )
 from benchmarks.real.gaussian import BLOCKS, planted
-from benchmarks.report import Row
+from benchmarks.report import Row, timed
 from benchmarks.speed.large import in_fresh_process, peak_gigabytes
-from mvfa.core.bayes.tiles import run_on, tile_of
-from mvfa.core.likelihoods import LIKELIHOODS
+from mvfa.analyses.bayes import BayesRun
 
 CITESEQ = {"rna": "counts", "adt": "counts"}
 
@@ -108,42 +109,46 @@ def _sparse_snareseq() -> tuple[dict[str, Any], xr.Dataset]:
         return views, ds.coords.to_dataset().load()
 
 
+def _sweep_floor(n: int, p: int, rank: int) -> float:
+    """The CPU seconds of a sweep's matrix products over one view, and of one exp an entry.
+
+    Each of its four passes forms the predictor's mean and variance. Two of them multiply slopes
+    and weights back, and two form a move. The blocks are float32, and stay in the cache.
+    """
+    generator, height, width, repeats = np.random.default_rng(0), 128, 512, 200
+    rows, columns = (
+        [0.1 * generator.random((size, k), np.float32) for k in (rank + 1, 3 * rank + 1, rank)]
+        for size in (height, width)
+    )
+
+    def floor() -> None:
+        for _ in range(repeats):
+            for _ in range(2):
+                mean, spread, _ = (a @ b.T for a, b in zip(rows, columns, strict=True))
+                mean, spread = (a @ b.T for a, b in zip(rows[:2], columns[:2], strict=True))
+                rows[0].T @ mean, rows[1].T @ spread
+            np.exp(mean)
+
+    return min(cpu(floor)[0] for _ in range(3)) * n * p / (repeats * height * width)
+
+
 def _fit_snareseq() -> tuple[np.ndarray, Row]:
     views, labels = _sparse_snareseq()
     ds = mvfa.from_arrays(views).assign_coords(batch=("sample", labels["batch"].values))
-    seconds, fit = cpu(partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts")))
-    row = {
+    stamps: list[float] = []
+    with patch.object(BayesRun, "report", lambda *_: stamps.append(time.process_time())):
+        fit_counts = partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts"))
+        wall, (seconds, fit) = timed(partial(cpu, fit_counts))
+    # Each view also has a factor that corrects its depth.
+    floor = sum(_sweep_floor(*y.shape, fit.loadings[k].shape[1] + 1) for k, y in views.items())
+    return fit.factors.values, {
+        "Ranks": fit.ranks,
+        "Reads": fit.n_passes,
+        "Seconds": f"{wall:.0f}",
         "CPU seconds": f"{seconds:.0f}",
         "Peak (GB)": f"{peak_gigabytes():.1f}",
+        "Sweep / floor": f"{np.median(np.diff(stamps)) / floor:.1f}",
     }
-    return fit.factors.values, {"Ranks": fit.ranks, "Reads": fit.n_passes, **row}
-
-
-def _pass_over_floor(counts: Any, rank: int) -> float:
-    """A pass, from sparse counts to its sums, against its four products and one exp an entry."""
-    block, generator = counts[:2048, :4096].tocsc(), np.random.default_rng(0)
-
-    def thin(size: int) -> dict[str, np.ndarray]:
-        widths = {"mean": rank + 1, "spread": 3 * rank + 1}
-        return {name: 0.1 * generator.random((size, w), np.float32) for name, w in widths.items()}
-
-    rows, columns = thin(128), thin(512) | {"parameter": np.ones(512, np.float32)}
-
-    def whole() -> None:
-        for left in range(0, 4096, 512):
-            for values in np.split(block[:, left : left + 512].toarray(order="C"), 16):
-                tile = tile_of(values, LIKELIHOODS["counts"], np.float32)
-                run_on(tile, "derivatives", "features", rows, columns)
-
-    def floor() -> None:
-        for _ in range(8 * 16):
-            mean, spread = (
-                np.exp(rows["mean"] @ columns["mean"].T),
-                rows["spread"] @ columns["spread"].T,
-            )
-            rows["mean"].T @ mean, rows["spread"].T @ spread
-
-    return min(cpu(whole)[0] for _ in range(3)) / min(cpu(floor)[0] for _ in range(3))
 
 
 def snareseq() -> list[Row]:
@@ -163,7 +168,7 @@ def snareseq() -> list[Row]:
     baseline = np.hstack([x / np.sqrt(x.var(axis=0).sum()) for x in parts])
     scores = {"mvfa": factors, "TF-IDF and PCA": baseline}
     accuracy = {name: f"{_accuracy(x, labels['cell_type']):.3f}" for name, x in scores.items()}
-    return [{**accuracy, **row, "Pass / floor": f"{_pass_over_floor(atac, factors.shape[1]):.1f}"}]
+    return [{**accuracy, **row}]
 
 
 def mutations() -> Iterator[Row]:

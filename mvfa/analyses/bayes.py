@@ -73,13 +73,15 @@ class BayesRun:
         study, options = self.study, self.study.options
         term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
-
-        def report(bound: float) -> None:
-            self.runner.progress.note("likelihood", f"bound {bound + self.log_jacobian:,.1f}")
-
-        settings = Settings(options.tol, options.max_iter, options.max_rank, study.seed, report)
+        settings = Settings(
+            options.tol, options.max_iter, options.max_rank, study.seed, self.report
+        )
         covariates = Covariates(study.learner, basis, term, study.linear)
         return Estimator(self.reading.views, self.reading.pilot, covariates, settings)
+
+    def report(self, bound: float) -> None:
+        """Called after each sweep over the full views."""
+        self.runner.progress.note("likelihood", f"bound {bound + self.log_jacobian:,.1f}")
 
     @cached_property
     def log_jacobian(self) -> float:

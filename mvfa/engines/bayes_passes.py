@@ -15,7 +15,7 @@ from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source, slices
 
 CACHED_ENTRIES = 2**16
-"""A view with a link makes some thirty passes over a block, so it takes them in the cache."""
+"""A view with a link makes a dozen passes over a block, so it takes them in the cache."""
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,23 @@ class _Largest:
 def _sums(
     piece: Piece, *, likelihood: Likelihood, dtype: Any, method: str, side: Side, **operands: Array
 ) -> Partials:
-    used, block = operands.pop("used"), piece.blocks[0]
+    block, height = piece.blocks[0], len(piece.blocks[0])
     rows = {name[4:]: x for name, x in operands.items() if name.startswith("row_")}
     columns = {name: x for name, x in operands.items() if not name.startswith("row_")}
-    kept = (rows if side == "samples" else columns)["mean"].dtype
-    if not used.all():
-        block, columns = block[:, used], {name: x[used] for name, x in columns.items()}
-    shift, unit = columns.pop("shift"), columns.pop("unit")
-    height = len(block)
+    kept, used = (rows if side == "samples" else columns)["mean"].dtype, columns["used"]
     if likelihood.quadratic:
-        block = np.subtract(block, shift, dtype=float)
-        block *= 1 / unit
-    else:
-        height = max(CACHED_ENTRIES // max(block.shape[1], 1), 64)
-        columns = {name: np.ascontiguousarray(x, dtype) for name, x in columns.items()}
+        if not used.all():  # An unused feature may have gaps where the others have none.
+            block, columns = block[:, used], {name: x[used] for name, x in columns.items()}
+        block = np.subtract(block, columns.pop("shift"), dtype=float)
+        block *= 1 / columns.pop("unit")
+        used = used[used]
+    else:  # Sparse counts always have unused features, and it is quicker to leave them in.
+        height = max(CACHED_ENTRIES // block.shape[1], 64)
+        columns["parameter"] = np.where(used, columns["parameter"], 1)
+        rows, columns = (
+            {name: np.ascontiguousarray(x, dtype) for name, x in each.items()}
+            for each in (rows, columns)
+        )
     parts = []
     for down in slices(0, len(block), height):
         tile = tile_of(block[down], likelihood, dtype)
@@ -59,6 +62,7 @@ def _sums(
             start, joined = piece.row, np.concatenate(stack)
         else:
             start, joined = piece.column, (np.max if name == "reach" else np.sum)(stack, axis=0)
+            joined = joined if used.all() else joined[used]
         partials[name, start] = (
             _Largest(joined) if name == "reach" else joined.astype(kept, copy=False)
         )

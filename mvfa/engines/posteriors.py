@@ -40,7 +40,7 @@ def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) 
     """``view.weight`` of a Gaussian view must bring its noise to 1."""
     used, block, observed = view.weight > 0, piece.blocks[i], None
     gaps = None if np.isfinite(block).all() else gaps_in(piece, i)[:, used]
-    block, ones = block if used.all() else block[:, used], np.ones(used.sum())
+    block, ones = block if used.all() else block.compress(used, axis=1), np.ones(used.sum())
     if isinstance(view, LinkedView):
         check_domain(piece, i, view.likelihood)
         # Small counts are exact in float32, which is twice as fast.

@@ -112,6 +112,9 @@ def plan_tiles(sources: tuple[Source, ...], whole: Whole, least_piece: int = 1) 
 def _grid(source: Source) -> Tiling:
     """Merge along the short side first, which keeps the partial results small."""
     entries = TILE_BYTES / source.entry_bytes
+    sides = [_chunk_length(source, axis) for axis in (0, 1)]
+    if min(sides) >= 256 and sides[0] * sides[1] >= entries / 8:
+        entries = sides[0] * sides[1]  # Such chunks are worth a task each; merging only copies.
     short = int(source.shape[1] < source.shape[0])
     # A side longer than 8192 is cut too: square tiles return the least for their size.
     first = _merged(source, short, min(entries / _chunk_length(source, 1 - short), 8192))

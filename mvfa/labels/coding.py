@@ -1,6 +1,6 @@
 """How covariates become the columns of a design matrix, for the fit and for new samples."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -166,7 +166,7 @@ class Coding:
 
     @classmethod
     def restore(cls, state: list[dict[str, Any]]) -> "Coding":
-        return cls(tuple(Variable(**(item | {"levels": tuple(item["levels"])})) for item in state))
+        return cls(tuple(replace(Variable(**item), levels=tuple(item["levels"])) for item in state))
 
     def state(self) -> list[dict[str, Any]]:
         return [asdict(item) | {"levels": list(item.levels)} for item in self.variables]

@@ -154,7 +154,8 @@ def shared_directions(
     candidates = list(combinations(range(len(signals)), 2))
     while candidates := [pair for pair in candidates if of_pair(pair)[1] > 1]:
         pair = max(candidates, key=lambda pair: of_pair(pair)[1])
-        chain, others = [(pair, of_pair(pair)[0])], {*range(len(signals))} - {*pair}
+        chain: list[tuple[tuple[int, ...], Array]] = [(pair, of_pair(pair)[0])]
+        others = {*range(len(signals))} - {*pair}
         while others:
             views, common = chain[-1]
             joining = {k: overlap(common, signals[k], seed) for k in sorted(others)}

@@ -119,15 +119,16 @@ class Ascent:
         """Climb until converged. With ``prune``, drop factors that lower the bound on the way.
 
         A ``frugal`` run, whose steps read data from afar, trusts a single step or a forecast.
-        It starts from a pilot that has settled the rotation, and is not accelerated.
+        Gaussian views then need no acceleration, since a pilot has settled their rotation.
         """
         self.converged, self._last = False, self.n_iter + max_steps
         patience, tolerance = (1, tolerance / PATIENCE) if frugal else (PATIENCE, tolerance)
+        accelerate = not (frugal and all(view.likelihood.quadratic for view in self.problem.views))
         while not self.converged and self.n_iter < self._last:
             if frugal and self._forecast() < tolerance:
                 self.converged = True
                 break
-            stuck = not self._step(not frugal) and self.n_iter < self._last
+            stuck = not self._step(accelerate) and self.n_iter < self._last
             gains = np.diff(self.history[-1 - patience :])
             self.converged = stuck or (len(gains) == patience and gains.sum() < tolerance)
             # The first steps are too rough to judge a factor by.

@@ -11,14 +11,14 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.likelihoods import Likelihood
-from mvfa.core.likelihoods.protocol import Expansion
 
 Side: TypeAlias = Literal["features", "samples"]
 Operands: TypeAlias = dict[str, Array]
 """Thin matrices, by name, with one row for each sample or for each feature.
 
 The predictor has the mean ``offset + rows["mean"] @ columns["mean"].T``, and the variance
-``rows["spread"] @ columns["spread"].T``. The features also bring their ``parameter``.
+``rows["spread"] @ columns["spread"].T``. The features also bring their ``parameter``. Under a link,
+features may stand in a tile that are not ``used``; their thin matrices are 0.
 """
 Sums: TypeAlias = dict[str, Array]
 """Arrays with one row for each sample or feature. Those of several tiles add up, but for
@@ -36,23 +36,25 @@ class WeightedTile:
     weight: Array | None = None
     """The weights of the last call of `derivatives`, for `curvature` to use."""
 
-    def _expand(self, rows: Operands, columns: Operands) -> Expansion:
+    def _at(
+        self, rows: Operands, columns: Operands
+    ) -> tuple[Array, Array | None, Array, Array | None, Array]:
+        """The arguments of `Likelihood.expand`."""
         predictor = rows["mean"] @ columns["mean"].T
         if "offset" in rows:
             predictor += rows["offset"][:, None]
         variance = None if self.likelihood.quadratic else rows["spread"] @ columns["spread"].T
-        parameter = columns["parameter"]
-        return self.likelihood.expand(self.values, self.observed, predictor, variance, parameter)
+        return self.values, self.observed, predictor, variance, columns["parameter"]
 
     def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Sums:
         """The slopes times the other side's ``mean``, and the weights times its ``spread``."""
-        found = self._expand(rows, columns)
+        found = self.likelihood.expand(*self._at(rows, columns))
         self.weight = found.weight
         if side == "samples":
             return {
                 "slope": found.slope @ columns["mean"],
                 "weight": found.weight @ columns["spread"],
-                "total": found.log_likelihood.sum(keepdims=True),
+                "total": np.array([np.sum(found.log_likelihood * columns.get("used", 1))]),
             }
         return {
             "slope": (rows["mean"].T @ found.slope).T,
@@ -63,7 +65,9 @@ class WeightedTile:
 
     def curvature(self, side: Side, rows: Operands, columns: Operands) -> Sums:
         """Sum w d^2, and the largest d^2, for d = ``rows["move"] @ columns["move"].T``."""
-        weight = self._expand(rows, columns).weight if self.weight is None else self.weight
+        weight = self.weight
+        if weight is None:
+            weight = self.likelihood.weight(*self._at(rows, columns))
         move = rows["move"] @ columns["move"].T
         move *= move
         sums = np.einsum("ij,ij->i" if side == "samples" else "ij,ij->j", weight, move)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
-from mvfa.core.likelihoods.logistic import expand_logistic
+from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
 from mvfa.core.likelihoods.protocol import Dispersion, Expansion, Margins
 
 
@@ -40,6 +40,17 @@ class Binary:
     ) -> Expansion:
         failures = (1 if observed is None else observed) - values
         return expand_logistic(values, failures, predictor, variance)
+
+    def weight(
+        self,
+        values: Array,
+        observed: Array | None,
+        predictor: Array,
+        variance: Array | None,
+        parameter: Array,
+    ) -> Array:
+        failures = (1 if observed is None else observed) - values
+        return weigh_logistic(values, failures, predictor, variance)
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
-from mvfa.core.likelihoods.logistic import expand_logistic
+from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
 from mvfa.core.likelihoods.protocol import Dispersion, Expansion, Margins
 
 THETA_RANGE = (1e-3, 1e3)
@@ -77,6 +77,18 @@ class Counts:
         predictor -= np.log(parameter)
         failures = parameter if observed is None else observed * parameter
         return expand_logistic(values, failures, predictor, variance)
+
+    def weight(
+        self,
+        values: Array,
+        observed: Array | None,
+        predictor: Array,
+        variance: Array | None,
+        parameter: Array,
+    ) -> Array:
+        predictor -= np.log(parameter)
+        failures = parameter if observed is None else observed * parameter
+        return weigh_logistic(values, failures, predictor, variance)
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array

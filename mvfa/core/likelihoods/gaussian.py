@@ -95,11 +95,21 @@ class Gaussian:
         variance: Array | None,
         parameter: Array,
     ) -> Expansion:
-        weight = np.tile(parameter, (len(values), 1)) if observed is None else observed * parameter
+        weight = self.weight(values, observed, predictor, variance, parameter)
         residual = np.subtract(values, predictor, out=predictor)
         slope = residual * weight
         log_likelihood = -0.5 * np.einsum("ij,ij->j", slope, residual).astype(float)
         return Expansion(log_likelihood, slope, weight, np.empty((len(parameter), 0)))
+
+    def weight(
+        self,
+        values: Array,
+        observed: Array | None,
+        predictor: Array,
+        variance: Array | None,
+        parameter: Array,
+    ) -> Array:
+        return np.tile(parameter, (len(values), 1)) if observed is None else observed * parameter
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array

@@ -1,37 +1,123 @@
-"""What counts and binary entries share: l(x) = successes log p + failures log(1 - p)."""
+"""What counts and binary entries share: l(x) = successes log p + failures log(1 - p).
+
+Nearly all the time of a fit is spent here. The arithmetic is compiled, since NumPy would take
+thirty passes over a block for it. Exponentials and logarithms stay with NumPy, which has vector
+instructions for them; so the work is cut into the stretches between those.
+"""
+
+from collections.abc import Callable
+from functools import cache, wraps
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.likelihoods.protocol import Expansion, column_sums
+from mvfa.core.likelihoods.protocol import Expansion
 
 LARGEST_LOGIT = 40.0
 """Beyond this, products of probabilities would soon leave the range of float32."""
 
 
-def _probabilities(logit: Array) -> tuple[Array, Array]:
-    """p = 1 / (1 + exp(-x)) and 1 - p, each accurate when it is small. Overwrites ``logit``."""
-    odds = np.exp(np.clip(logit, -LARGEST_LOGIT, LARGEST_LOGIT, out=logit), out=logit)
-    complement = odds + 1
-    np.reciprocal(complement, out=complement)
-    odds *= complement
-    return odds, complement
+def _compiled(loop: Callable[..., None]) -> Callable[..., None]:
+    """By numba, at the first call, so that a fit of Gaussian views never imports it."""
+
+    @cache
+    def machine_code() -> Callable[..., None]:
+        import numba
+
+        try:
+            return numba.njit(loop, nogil=True, error_model="numpy", cache=True)
+        except RuntimeError:  # No folder is writable, so each process compiles for itself.
+            return numba.njit(loop, nogil=True, error_model="numpy")
+
+    return wraps(loop)(lambda *arrays: machine_code()(*arrays))
 
 
-def _tilt(logit: Array, half: Array) -> tuple[Array, Array]:
-    """a and 1 - a, near the best for the bound, which solves a = p(x + (1 - 2a) s / 2).
+@_compiled
+def _tilt(logit: Array, variance: Array, out: Array) -> None:
+    """z = logit(a) for an a near the best, which solves a = p(x + (1 - 2a) s / 2).
 
-    In z = logit(a) that is z = x - tanh(z / 2) s / 2; tanh is taken as a clipped straight line.
+    That is z = x - tanh(z / 2) s / 2; tanh is taken as a clipped straight line.
     """
-    z = half + 2
-    np.divide(logit, z, out=z)
-    np.clip(z, -1, 1, out=z)
-    z *= half
-    return _probabilities(np.subtract(logit, z, out=z))
+    number = logit.dtype.type  # A plain constant would turn float32 into float64.
+    one, two, limit = number(1), number(2), number(LARGEST_LOGIT)
+    for i in range(logit.shape[0]):
+        for j in range(logit.shape[1]):
+            x, half = logit[i, j], variance[i, j] / two
+            z = x - half * min(max(x / (half + two), -one), one)
+            out[i, j] = min(max(z, -limit), limit)
 
 
-def _dot(one: Array, other: Array) -> Array:
-    return np.einsum("ij,ij->j", one, other).astype(float)
+@_compiled
+def _shift(
+    successes: Array, failures: Array, logit: Array, variance: Array, odds: Array, sums: Array
+) -> None:
+    """Move the logit by (1 - 2a) s / 2, where a has the given ``odds``; sum all of l but log q."""
+    number = logit.dtype.type
+    one, two, limit = number(1), number(2), number(LARGEST_LOGIT)
+    of_successes, of_failures = sums[0], sums[1]
+    for i in range(logit.shape[0]):
+        failed = failures[i % len(failures)]
+        for j in range(logit.shape[1]):
+            b, half = one / (one + odds[i, j]), variance[i, j] / two
+            a = odds[i, j] * b
+            up, down = b * b * half, a * a * half  # (1 - a)^2 - a^2 = 1 - 2a
+            x = min(logit[i, j] + up - down, limit)
+            of_successes[j] += successes[i, j] * (x - up)  # log p = x + log q
+            of_failures[j] -= failed[j] * down
+            logit[i, j] = max(x, -limit)
+
+
+@_compiled
+def _differentiate(
+    successes: Array, failures: Array, odds: Array, slope: Array, complement: Array, lost: Array
+) -> None:
+    """Fill in the slope and q, turn the odds into the weight, and sum failures times p."""
+    one = odds.dtype.type(1)
+    for i in range(odds.shape[0]):
+        failed = failures[i % len(failures)]
+        for j in range(odds.shape[1]):
+            q = one / (one + odds[i, j])
+            p = odds[i, j] * q
+            up, down = successes[i, j] * q, failed[j] * p
+            slope[i, j], odds[i, j], complement[i, j] = up - down, up * p + down * q, q
+            lost[j] += down
+
+
+@_compiled
+def _add_log_complement(successes: Array, failures: Array, log_q: Array, sums: Array) -> None:
+    of_successes, of_failures = sums[0], sums[1]
+    for i in range(log_q.shape[0]):
+        failed = failures[i % len(failures)]
+        for j in range(log_q.shape[1]):
+            of_successes[j] += successes[i, j] * log_q[i, j]
+            of_failures[j] += failed[j] * log_q[i, j]
+
+
+@_compiled
+def _weigh(successes: Array, failures: Array, odds: Array) -> None:
+    one = odds.dtype.type(1)
+    for i in range(odds.shape[0]):
+        failed = failures[i % len(failures)]
+        for j in range(odds.shape[1]):
+            q = one / (one + odds[i, j])
+            odds[i, j] = (successes[i, j] + failed[j]) * (odds[i, j] * q) * q
+
+
+def _alike(successes: Array, failures: Array, logit: Array, variance: Array | None) -> list[Array]:
+    """The loops are compiled once for each type, and are fast only along contiguous rows."""
+    arrays = successes, failures, logit, np.zeros_like(logit) if variance is None else variance
+    return [np.ascontiguousarray(np.atleast_2d(x), logit.dtype) for x in arrays]
+
+
+def weigh_logistic(
+    successes: Array, failures: Array, logit: Array, variance: Array | None
+) -> Array:
+    """N a (1 - a), which is the weight of `expand_logistic` where a is the best."""
+    successes, failures, logit, variance = _alike(successes, failures, logit, variance)
+    weight = np.empty_like(logit)
+    _tilt(logit, variance, weight)
+    _weigh(successes, failures, np.exp(weight, out=weight))
+    return weight
 
 
 def expand_logistic(
@@ -43,33 +129,19 @@ def expand_logistic(
 
     With p at that shifted logit, q = 1 - p and N = successes + failures, the slope is
     successes - N p, and the weight N p q. The statistics are the failures' part of l, and
-    failures times p.
+    failures times p. ``failures`` may be one row for all.
     """
-    failures = np.broadcast_to(failures, logit.shape)
-    of_successes = of_failures = np.zeros(logit.shape[1])
-    if variance is not None:
-        variance *= 0.5
-        a, b = _tilt(logit, variance)
-        a *= a
-        a *= variance
-        b *= b
-        b *= variance
-        of_successes, of_failures = -_dot(successes, b), -_dot(failures, a)
-        logit += b  # (1 - a)^2 - a^2 = 1 - 2a
-        logit -= a
-    # log p = x + log q, which saves a logarithm.
-    of_successes = of_successes + _dot(successes, logit.clip(-np.inf, LARGEST_LOGIT, logit))
-    p, q = _probabilities(logit)
-    scratch = np.log(q, out=variance)
-    of_successes, of_failures = (
-        of_successes + _dot(successes, scratch),
-        of_failures + _dot(failures, scratch),
-    )
-    lost = np.multiply(failures, p, out=scratch)
-    statistics = np.column_stack([of_failures, column_sums(lost)])
-    slope = successes * q
-    p *= slope
-    slope -= lost
-    lost *= q
-    p += lost
-    return Expansion(of_successes + of_failures, slope, p, statistics)
+    dtype, exact = logit.dtype, variance is None
+    successes, failures, logit, variance = _alike(successes, failures, logit, variance)
+    scratch, sums = np.empty_like(logit), np.zeros((3, logit.shape[1]), dtype)
+    if exact:  # Any a will do.
+        scratch.fill(0)
+    else:
+        _tilt(logit, variance, scratch)
+        np.exp(scratch, out=scratch)
+    _shift(successes, failures, logit, variance, scratch, sums)
+    slope, weight = variance, np.exp(logit, out=logit)
+    _differentiate(successes, failures, weight, slope, scratch, sums[2])
+    _add_log_complement(successes, failures, np.log(scratch, out=scratch), sums)
+    sums = sums.astype(float)
+    return Expansion(sums[0] + sums[1], slope, weight, sums[1:].T)

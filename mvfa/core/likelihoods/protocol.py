@@ -9,8 +9,6 @@ which is also its curvature in m, or very near it.
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from mvfa._typing import Array
 
 
@@ -86,6 +84,16 @@ class Likelihood(Protocol):
     ) -> Expansion:
         """``predictor`` is m, and ``variance`` is s or None for 0. Both may be overwritten."""
 
+    def weight(
+        self,
+        values: Array,
+        observed: Array | None,
+        predictor: Array,
+        variance: Array | None,
+        parameter: Array,
+    ) -> Array:
+        """Nearly the weight of `expand`, at less cost. It only serves to size a step."""
+
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
     ) -> Dispersion:
@@ -105,8 +113,3 @@ class Likelihood(Protocol):
 
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
         """Each entry's deviance from an expected value; without ``parameter``, for any model."""
-
-
-def column_sums(matrix: Array) -> Array:
-    """In float64, whatever the type of the matrix."""
-    return (np.ones(len(matrix), matrix.dtype) @ matrix).astype(float)
