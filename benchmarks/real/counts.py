@@ -1,6 +1,7 @@
 """Counts and binary views."""
 
 import importlib.util
+import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -48,6 +49,31 @@ def _glmpca(ds: xr.Dataset, n_factors: int) -> None:
     glmpca(counts[:, counts.any(axis=0)].T, n_factors, fam="nb")
 
 
+def _mofaflex(ds: xr.Dataset, n_factors: int) -> list[np.ndarray]:
+    """Its expected counts. At its default learning rate, 0.001, it would take many times longer."""
+    import anndata
+    import mofaflex
+
+    tables = {}
+    for name, view in ds.data_vars.items():
+        tables[name] = anndata.AnnData(view.values.astype(np.float32))
+        tables[name].obs_names = [f"{i:06}" for i in range(view.shape[0])]  # It sorts labels.
+        tables[name].var_names = [f"{name}{j:06}" for j in range(view.shape[1])]
+    with tempfile.TemporaryDirectory() as folder:
+        model = mofaflex.MOFAFLEX(
+            {"all": tables},
+            mofaflex.DataOptions(plot_data_overview=False, remove_constant_features=False),
+            mofaflex.ModelOptions(n_factors=n_factors, likelihoods="NegativeBinomial"),
+            mofaflex.TrainingOptions(device="cpu", lr=0.05, seed=0, save_path=f"{folder}/model.h5"),
+        )
+    # Its link is a rectifier, and its size factor a sample's mean count.
+    factors, weights = model.get_factors("numpy")["all"], model.get_weights("numpy")
+    return [
+        np.maximum(factors @ weights[name], 0) * np.nanmean(table.X, axis=1, keepdims=True)
+        for name, table in tables.items()
+    ]
+
+
 def citeseq() -> Iterator[Row]:
     full = _open("citeseq_pbmc10k").isel(sample=slice(None, None, 3))
     ds, masks = hiding(full, "entries")
@@ -68,6 +94,8 @@ def citeseq() -> Iterator[Row]:
     yield row("Dense negative binomial, 12 factors given", *cpu(trial))
     seconds, linear = cpu(partial(mofa, ds, 15, ["poisson"] * 2))
     yield row("mofapy2, Poisson, from 15 factors", seconds, [np.logaddexp(0, x) for x in linear])
+    if importlib.util.find_spec("mofaflex"):
+        yield row("mofaflex, negative binomial, 15 factors", *cpu(partial(_mofaflex, ds, 15)))
     if importlib.util.find_spec("glmpca"):
         yield row("glmpca, genes alone", cpu(partial(_glmpca, ds, fit.factors.shape[1]))[0], [])
 

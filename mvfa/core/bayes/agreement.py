@@ -127,6 +127,20 @@ def _largest(stack: Array) -> float:
     return threshold(np.sqrt(np.abs(np.linalg.eigvalsh(stack @ stack.transpose(0, 2, 1))[:, -1])))
 
 
+def driving(design: Array, signals: Sequence[Signal], seed: int) -> Array:
+    """The combinations of the covariates that some view follows more than a shuffled one does.
+
+    Only these can make individual factors agree. To regress out the others too would cost power,
+    and would choose shared factors that avoid the covariates, whose shares then come out too low.
+    """
+    weights = [np.empty((design.shape[1], 0))]
+    for signal in signals:
+        columns = signal.residualiser(design)
+        followed = overlap(orthonormal_basis(columns), signal, seed)[0]
+        weights.append(np.linalg.lstsq(columns, followed, 1e-7)[0])
+    return design @ np.hstack(weights)
+
+
 @dataclass(frozen=True)
 class Shared:
     views: tuple[int, ...]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import Shared, Signal, shared_directions
+from mvfa.core.bayes.agreement import Shared, Signal, driving, shared_directions
 from mvfa.core.bayes.ascent import Ascent, restructured, worth
 from mvfa.core.bayes.components import varimax
 from mvfa.core.bayes.factor_step import Problem, State
@@ -49,6 +49,9 @@ def as_columns(
 
 def _first_columns(views: Sequence[Alone], partial: bool, seed: int) -> list[Column]:
     design = views[0].design.matrix
+    if design.size:
+        whole = [Signal.of(view.scores, view.matrix, view.residualiser()) for view in views]
+        design = driving(design, whole, seed)
     signals = [Signal.of(view.scores, view.matrix, view.residualiser(design)) for view in views]
     shared = shared_directions(signals, partial, seed)
     if design.size:
