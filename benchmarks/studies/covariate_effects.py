@@ -90,8 +90,7 @@ def known_share(share: float, seed: int, n: int = 100, q: int = 30) -> xr.Datase
 
 
 def _estimated(share: float, estimation: str, seed: int) -> np.ndarray:
-    # The intervals of shares draw for themselves, whatever the number of refits.
-    options = {"ranks": (2, 2, 2), "estimation": estimation, "n_resamples": 2, "n_starts": 1}
+    options = {"ranks": (2, 2, 2), "estimation": estimation, "n_resamples": 10, "n_starts": 1}
     found = known_share(share, seed).sifa.bootstrap("x", **options, progress=False)
     tables = (found.covariate_effects(by).sel(term="x") for by in ("block", "factor"))
     return np.hstack([table[["estimate", "lower", "upper"]].to_dataarray() for table in tables])

@@ -89,7 +89,7 @@ def bootstrap(
     if slopes := [each.coefficients for each in found if each.coefficients is not None]:
         deviation = np.where(subjects[:, None], np.nan, np.std(slopes, axis=0, ddof=1))
         parts["coefficients"] = interval(fit.coefficients, deviation)
-    parts |= share_intervals(fit, max(n_resamples, LEAST_DRAWS), level, generator)
+    parts |= share_intervals(fit, [each.mixing for each in found], level, generator)
     shares = [fit._model.by_source(each.shares).values for each in found]
     root = interval(fit.variance_explained(), np.std(shares, axis=0, ddof=1)).clip(0, 1)
     metadata = {"level": float(level), "n_resamples": int(n_resamples), "options": fit.options}
@@ -109,21 +109,27 @@ def _refit(refits: LikelihoodRefits | BayesRefits, generator: np.random.Generato
 
 
 def share_intervals(
-    fit: SIFAResult, n_draws: int, level: float, generator: np.random.Generator
+    fit: SIFAResult, mixings: list[Array], level: float, generator: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """By block and by factor, if the adjusted shares come from least squares.
 
     Resampled rows would not do: a sample drawn twice agrees with itself, which looks like an
-    effect of its covariates.
+    effect of its covariates. The resamples only say how far the factors of a block mix, which
+    moves the share of each by some amount, in a direction that is unknown.
     """
     tables = [Effects(fit._model, fit._training, by) for by in ("block", "factor")]
     blocks = tables[0].blocks() if fit._model.coding.terms else []
     if not blocks or any(block.regression is None for block in blocks):
         return {}
+    n_draws, unmixed = max(2 * len(mixings), LEAST_DRAWS), tables[1].adjusted(blocks)
+    moves = np.array([tables[1].adjusted(tables[1].blocks(x)) - unmixed for x in mixings])
+    moves = np.resize(np.stack([moves, -moves], axis=1), (n_draws, *unmixed.shape))
     draws = zip(*(block.draws(n_draws, generator) for block in blocks), strict=True)
-    shares = [[table.adjusted(drawn) for table in tables] for drawn in draws]
+    by_block, by_factor = zip(
+        *([x.adjusted(drawn) for x in tables] for drawn in draws), strict=True
+    )
     parts = {}
-    for table, drawn in zip(tables, zip(*shares, strict=True), strict=True):
+    for table, drawn in zip(tables, (np.array(by_block), by_factor + moves), strict=True):
         centre = table.table()["adjusted_share"]
         ends = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
         values = centre.values, np.std(drawn, axis=0, ddof=1), *ends

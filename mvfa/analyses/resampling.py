@@ -19,6 +19,7 @@ from mvfa.core.bayes.state import Loadings
 from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.blocks import Layout, linked
 from mvfa.core.data import Data
+from mvfa.core.linalg import inverse
 from mvfa.core.ml.estimate import estimate, span_of
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import overlapping
@@ -36,6 +37,8 @@ class Refit:
     shares: Array
     """``(view, block)``."""
     cosines: Array
+    mixing: Array
+    """The refit's factors are about those of all samples times this, block by block."""
     converged: bool
 
 
@@ -49,17 +52,20 @@ def resampled(unit: Array, generator: np.random.Generator) -> Array:
 
 def matching(
     layout: Layout, found: Sequence[Array], reference: Sequence[Array]
-) -> tuple[Array, Array]:
-    """The signed permutation within blocks that best aligns two sets of loadings; their cosines."""
-    cosines, squares = np.zeros((layout.n_factors,) * 2), np.zeros((2, layout.n_factors))
+) -> tuple[Array, Array, Array]:
+    """The signed permutation within blocks that best aligns two sets of loadings; their cosines;
+    and `Refit.mixing`, which for loadings W and a reference V is V'W (W'W)^-1."""
+    cross, gram, squares = *np.zeros((2, *layout.within.shape)), np.zeros(layout.n_factors)
     for one, other, own in zip(found, reference, layout.of_view, strict=True):
-        cosines[own[:, None], own] += one.T @ other
-        squares[:, own] += [np.sum(one**2, axis=0), np.sum(other**2, axis=0)]
-    cosines /= np.sqrt(np.outer(*squares)).clip(1e-300)
+        cross[own[:, None], own] += one.T @ other
+        gram[own[:, None], own] += one.T @ one
+        squares[own] += np.sum(other**2, axis=0)
+    cosines = cross / np.sqrt(np.outer(gram.diagonal(), squares)).clip(1e-300)
     rows, columns = scipy.optimize.linear_sum_assignment(layout.within * (1 + cosines**2), True)
     match = np.zeros_like(cosines)
     match[rows, columns] = np.copysign(1.0, cosines[rows, columns])
-    return match, np.sum(match * cosines, axis=0)
+    mixing = (cross * layout.within).T @ inverse(gram * layout.within) @ match
+    return match, np.sum(match * cosines, axis=0), mixing
 
 
 class LikelihoodRefits:
@@ -86,12 +92,13 @@ class LikelihoodRefits:
         except NoNoiseError:
             return None
         loadings, slopes = found.parameters.loadings, found.function.coefficients
-        match, cosines = matching(layout, loadings, reference.parameters.loadings)
+        match, cosines, mixing = matching(layout, loadings, reference.parameters.loadings)
         self._loadings.append(
             [x @ match[at] for x, at in zip(loadings, layout.squares, strict=True)]
         )
         shares = posterior_and_shares(data, layout, found.on(data))[1]
-        return Refit(None if slopes is None else slopes @ match, shares, cosines, found.converged)
+        slopes = None if slopes is None else slopes @ match
+        return Refit(slopes, shares, cosines, mixing, found.converged)
 
     def _rank(self, data: Data) -> int:
         return span_of(data, data.rows.basis[:, self.needed]).shape[1]
@@ -189,7 +196,7 @@ class BayesRefits:
             squares[own] += self.full.problem.views[k].unit ** 2 @ loadings[k] ** 2
         length = np.sqrt(squares).clip(1e-100)  # A result's loadings have length 1 in its units.
         loadings = [x / length[own] for x, own in zip(loadings, layout.of_view, strict=True)]
-        match, cosines = matching(layout, loadings, self.reference)
+        match, cosines, mixing = matching(layout, loadings, self.reference)
         for k, square in enumerate(layout.squares):
             deviations = loadings[k] @ match[square] - self.reference[k]
             self._sums[k] += [deviations, deviations**2]
@@ -198,7 +205,7 @@ class BayesRefits:
         if self.run.study.linear:
             slopes = state.prior.coefficients[order].T * length @ match
             slopes /= Basis.standardising(self.run.study.design.matrix).scale[:, None]
-        return Refit(slopes, shares[:, order] @ layout.membership, cosines, found.converged)
+        return Refit(slopes, shares[:, order] @ layout.membership, cosines, mixing, found.converged)
 
     def loading_norms(self) -> list[Array]:
         """By view, over its columns: the root of each loading's summed squared deviations."""

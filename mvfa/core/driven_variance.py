@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from mvfa._typing import Array
-from mvfa.core.linalg import diagonal_scale, orthonormal_basis
+from mvfa.core.linalg import diagonal_scale, orthonormal_basis, unit_columns
 
 COLLINEAR = 1e-11
 """A direction of the standardised design with less than this share of the top variance is none."""
@@ -99,7 +99,8 @@ class Regression:
     dof: float
     """Of the residuals."""
     relative_error: Array
-    """``(3,)``: the sampling error of S, and of each of the components, relative to its size."""
+    """``(3, factor, factor)``: the covariance over the factors of the relative sampling errors of
+    the contributions' variance, and of each of the components."""
 
     @classmethod
     def fit(
@@ -147,14 +148,16 @@ class Regression:
             fitted, r = x @ coefficients, others.shape[1]
             components, dof = components * dof / (dof - r), dof - r
 
-        def relative_error(parts: Array) -> float:
-            """Of a sum of squares, from how much each group adds to it."""
-            squares = np.sum(parts**2 / diagonal_scale(y.T @ y) ** 2, axis=1)
-            deviations = sums @ (squares - squares.mean())
-            return float(np.linalg.norm(deviations) / (squares.sum() or 1.0))
+        def relative_error(parts: Array) -> Array:
+            """Of each factor's sum of squares, from how much each group adds to it."""
+            shares = unit_columns(parts) ** 2
+            deviations = sums @ (shares - shares.mean(axis=0))
+            return deviations.T @ deviations
 
-        within = relative_error(residuals) * np.sqrt(n / dof)
-        spread = np.array([relative_error(fitted), within, np.sqrt(2 / between_dof)])
+        # A few residuals often have lighter tails than their source; normal ones are the least.
+        within, identity = relative_error(residuals) * n / dof, np.eye(y.shape[1])
+        within += identity * np.maximum(2 / dof - within, 0)
+        spread = np.array([relative_error(fitted), within, identity * 2 / between_dof])
         return cls(gram / n, member, coefficients, errors, components, dof, spread)
 
     def _by_term(self, matrix: Array) -> Array:
@@ -189,16 +192,23 @@ class Regression:
         ]
         centre = self.coefficients * (self.member.T @ np.sqrt(kept / np.maximum(sizes[1], 1e-300)))
         shift = unbiased - self._covariance(centre, 0 * self.components)
-        values, vectors = np.linalg.eigh(self.errors)
-        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        shapes = 1 / np.maximum(self.relative_error, 1e-6) ** 2
+        roots, relative = _roots(self.errors), _roots(self.relative_error)
         for _ in range(count):
             noise = roots @ generator.standard_normal((2, *centre.shape))
             noise = np.sum(noise * np.sqrt(truth.components)[:, None], axis=0)
-            of_gram, *of_components = generator.gamma(shapes) / shapes
-            components = truth.components * np.c_[of_components]
+            # The cube of a normal variable is close to a chi-squared one (Wilson & Hilferty 1931).
+            normal = np.einsum(
+                "kfg,kg->kf", relative, generator.standard_normal(relative.shape[:2])
+            )
+            ratios = np.maximum(1 + normal / 3 - np.sum(relative**2, axis=2) / 9, 0) ** 3
+            of_gram, components = ratios[0], truth.components * ratios[1:]
             drawn = self._covariance(centre * np.sqrt(of_gram) + noise, components)
             yield drawn + shift, components + self.components - truth.components
+
+
+def _roots(covariances: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariances)
+    return vectors * np.sqrt(np.maximum(values, 0))[:, None]
 
 
 def _mixing(whitening: Array, overlap: Array, n: int) -> tuple[Array, Array]:

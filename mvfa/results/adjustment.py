@@ -68,6 +68,10 @@ class _Scores:
     """The residual variance that ``values`` lack: a factor without a random part shows none."""
     least: Array
 
+    def mixed(self, matrix: Array) -> "_Scores":
+        error, hidden, least = np.array([self.error, self.hidden, self.least]) @ matrix**2
+        return replace(self, values=self.values @ matrix, error=error, hidden=hidden, least=least)
+
 
 def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scores:
     variance, means = model.factor_variance[own], training.factor_means[:, own]
@@ -128,8 +132,10 @@ def _of_fitted_function(model: Model, training: Training, own: slice) -> Adjuste
     return Adjusted((total - left)[:, None, None], left, scores.error, scores.least)
 
 
-def adjusted_blocks(model: Model, training: Training, member: Array) -> list[Adjusted]:
-    """``member`` marks the columns of each term."""
+def adjusted_blocks(
+    model: Model, training: Training, member: Array, mixing: Array | None = None
+) -> list[Adjusted]:
+    """``member`` marks the columns of each term. With ``mixing``, the factors are U @ that."""
     options, layout, design = training.options, model.layout, training.design
     # What stands in a covariate's gaps was guessed from the factors, and would agree with them.
     known = np.ones(len(design), bool)
@@ -152,7 +158,7 @@ def adjusted_blocks(model: Model, training: Training, member: Array) -> list[Adj
         if scores is None or design.shape[1] + 1 > MOST_COLUMNS * len(scores.rows):
             blocks.append(_of_fitted_function(model, training, own))
             continue
-        rows = scores.rows
+        rows, scores = scores.rows, scores if mixing is None else scores.mixed(mixing[own, own])
         regression = Regression.fit(
             design[rows],
             member * 1.0,

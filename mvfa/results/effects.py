@@ -40,8 +40,8 @@ class Effects:
         shares = driven / np.where(total > 0, total, 1.0)[:, None]
         return np.column_stack([shares, 1 - shares.sum(axis=1)])
 
-    def blocks(self) -> list[Adjusted]:
-        return adjusted_blocks(self.model, self.training, self.member)
+    def blocks(self, mixing: Array | None = None) -> list[Adjusted]:
+        return adjusted_blocks(self.model, self.training, self.member, mixing)
 
     def adjusted(self, blocks: Sequence[Adjusted], raw: Array | None = None) -> Array:
         """Where the terms are not told apart, they divide their sum as they do in ``raw``."""
