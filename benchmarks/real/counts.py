@@ -50,7 +50,7 @@ def _glmpca(ds: xr.Dataset, n_factors: int) -> None:
 
 
 def _mofaflex(ds: xr.Dataset, n_factors: int) -> list[np.ndarray]:
-    """Its expected counts. At its default learning rate, 0.001, it would take many times longer."""
+    """Its expected counts. The learning rate is ten times its default, to save time."""
     import anndata
     import mofaflex
 
@@ -64,7 +64,7 @@ def _mofaflex(ds: xr.Dataset, n_factors: int) -> list[np.ndarray]:
             {"all": tables},
             mofaflex.DataOptions(plot_data_overview=False, remove_constant_features=False),
             mofaflex.ModelOptions(n_factors=n_factors, likelihoods="NegativeBinomial"),
-            mofaflex.TrainingOptions(device="cpu", lr=0.05, seed=0, save_path=f"{folder}/model.h5"),
+            mofaflex.TrainingOptions(device="cpu", lr=0.01, seed=0, save_path=f"{folder}/model.h5"),
         )
     # Its link is a rectifier, and its size factor a sample's mean count.
     factors, weights = model.get_factors("numpy")["all"], model.get_weights("numpy")
@@ -219,18 +219,22 @@ def mutations() -> Iterator[Row]:
         yield {"Split": seed, **{name: f"{1 - x / null:.3f}" for name, x in loss.items()}}
 
 
-def microbiome() -> Iterator[Row]:
+def microbiome(n_splits: int = 20) -> list[Row]:
     """The mean negative binomial log-likelihood of a hidden count."""
-    full = _open("microbiome_infants")
-    for seed in range(5):
-        (ds, masks), row = hiding(full, "entries", seed), {"Split": str(seed)}
-        for name, ranks in {"Default call": "auto", "No factors": {}}.items():
+    full, scores = _open("microbiome_infants"), np.empty((n_splits, 2))
+    for seed, row in enumerate(scores):
+        ds, masks = hiding(full, "entries", seed)
+        for k, ranks in enumerate(["auto", {}]):
             options = {"likelihood": {"genera": "counts"}, "ranks": ranks}
             fit = cpu(partial(ds.sifa.fit, ["diet", "age_months"], **options))[1]
             mean, size = fit.impute(ds)["genera"].values, 1 / fit.feature_noise["genera"].values
-            scores = stats.nbinom.logpmf(full["genera"].values, size, size / (size + mean))
-            row[name] = f"{np.nanmean(scores[masks[0]]):.4f}"
-        yield row
+            found = stats.nbinom.logpmf(full["genera"].values, size, size / (size + mean))
+            row[k] = np.nanmean(found[masks[0]])
+    return [
+        {"Splits": name, "Default call": f"{part[:, 0].mean():.4f}"}
+        | {"No factors": f"{part[:, 1].mean():.4f}", "Higher in": np.sum(part[:, 0] > part[:, 1])}
+        for name, part in {"The first": scores[:1], f"All {n_splits}": scores}.items()
+    ]
 
 
 def _simulated(seed: int, mean_count: float, n: int = 300) -> tuple[xr.Dataset, np.ndarray]:

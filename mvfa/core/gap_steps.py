@@ -15,6 +15,8 @@ from mvfa.core.unknown_covariates import Unknown
 MAX_STEPS = 30
 SETTLED = 1e-4
 """The change in log-likelihood, for each sample with a gap, at which the steps end."""
+DRAWING_BANDWIDTH = 0.05
+"""Narrower than for inference. A curve that is fitted to blurred draws takes the blur for noise."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ def redraw(
     unknown: Unknown, evidence: Evidence, variance: Array, generator: np.random.Generator
 ) -> Array:
     """The design with each gap drawn from its posterior."""
-    design = unknown.design.copy()
+    design, unknown = unknown.design.copy(), replace(unknown, least_bandwidth=DRAWING_BANDWIDTH)
     for rows, weighed in unknown.weighed(evidence, np.diag(variance)):
         columns, posterior = weighed.mixture.columns, weighed.posterior
         chosen = stratified_choice(weighed.weights, generator)

@@ -65,7 +65,9 @@ class _Smoother:
     number of them fills the space, and the density is one normal distribution.
     """
 
-    def __init__(self, conditional: Conditional, function: Function, columns: Array) -> None:
+    def __init__(
+        self, conditional: Conditional, function: Function, columns: Array, least_bandwidth: float
+    ) -> None:
         self.conditional, self.function, self.columns = conditional, function, columns
         continuous, residuals = conditional.continuous, conditional.residuals
         count = min(max(MOST_CANDIDATES // conditional.n_combinations, 16), MOST_DONORS)
@@ -74,7 +76,7 @@ class _Smoother:
         self.steps = evenly(steps, count)
         self.steps -= self.steps.mean(axis=0)
         spacing = 4 * len(self.steps) ** (-1 / max(len(continuous), 1))
-        self.bandwidth = float(np.clip(spacing, LEAST_BANDWIDTH, 1))
+        self.bandwidth = float(np.clip(spacing, least_bandwidth, 1))
         typical, weights = conditional.candidates(conditional.centre[None])
         middle = typical[0, weights[0].argmax()]
         around = self._points(middle + steps) - self._points(middle[None])
@@ -164,6 +166,7 @@ class Unknown:
     function: Function
     keep_evidence: bool = False
     """Whether a pass is to return what the views say of the samples that lack anything."""
+    least_bandwidth: float = LEAST_BANDWIDTH
 
     def take(self, rows: Array | slice) -> "Unknown":
         return replace(self, design=self.design[rows], mask=self.mask[rows])
@@ -172,7 +175,9 @@ class Unknown:
         """Slabs of the samples that lack anything, with their priors."""
         for pattern, rows in patterns(self.mask):
             conditional = self.distribution.conditional(pattern)
-            smoother = _Smoother(conditional, self.function, np.flatnonzero(pattern))
+            smoother = _Smoother(
+                conditional, self.function, np.flatnonzero(pattern), self.least_bandwidth
+            )
             width = max(smoother.n_steps * (len(pattern) + n_factors), n_factors**2)
             for some in conditional.slabs(rows, width):
                 yield some, smoother.mixture(np.where(pattern, 0.0, self.design[some]))

@@ -22,7 +22,7 @@ from mvfa.engines.tiling import slices
 
 SINGLE_FEATURES = 512
 """A narrower view costs too little to give up any digits for."""
-SLAB_ENTRIES = 2**21
+SLAB_ENTRIES = 2**20
 """Of the r x r matrices of the samples that are solved together; an E-step holds a dozen such."""
 
 

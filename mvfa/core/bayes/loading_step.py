@@ -96,6 +96,7 @@ def update_loadings(
             found.divergence,
         )
         weights[batch], evidence[batch] = means.refitted_weights(), _evidence(view, found)
+        del means, found  # In a wide view they are the largest arrays of the fit.
 
     curvature = np.einsum("fj,fj->j", model.correlation @ moved, moved)
     del root, moved

@@ -21,10 +21,11 @@ def log_marginal(squares: Array, dof: Array, freedom: Array, scale: Array) -> Ar
     It is summed over the features, for each prior in ``freedom`` and ``scale``.
     """
     half, prior_squares = freedom[:, None] / 2, (freedom * scale)[:, None]
-    sizes, repeats = (dof[:1], np.array([len(dof)])) if np.ptp(dof) == 0 else (dof, None)
+    sizes, repeats = np.unique(dof, return_counts=True)
     gammas = gammaln(half + sizes / 2) - gammaln(half) - sizes / 2 * np.log(np.pi * prior_squares)
-    data = ((half + dof / 2) * np.log1p(squares / prior_squares)).sum(axis=1)
-    return (gammas.sum(axis=1) if repeats is None else gammas @ repeats) - data
+    logs = squares / prior_squares
+    np.log1p(logs, out=logs)
+    return gammas @ repeats - half[:, 0] * logs.sum(axis=1) - logs @ dof / 2
 
 
 def improve_prior(squares: Array, dof: Array, prior: Prior) -> tuple[Prior, float]:
@@ -35,6 +36,7 @@ def improve_prior(squares: Array, dof: Array, prior: Prior) -> tuple[Prior, floa
     weighted = (freedom[:, None] + dof) * share
     slope = len(dof) * freedom - weighted.sum(axis=1)
     step = np.clip(slope / ((weighted * (1 - share)).sum(axis=1) + 1e-300), -1, 1)
+    del share, weighted
     scale = prior[1] * np.exp(step * [0, 1, 1, 1])
     scores = log_marginal(squares, dof, freedom, scale)
     best = scores.argmax()
