@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-import mvfa  # noqa: F401
+from mvfa.engines import bayes_reading
 
 BLOCKS = {"joint": 1, "a": 1, "b": 1}
 LINKED = {"a": "counts", "b": "binary"}
@@ -45,6 +45,14 @@ def mixed(n=80, sizes=(30, 20), blocks=BLOCKS, likelihood=None, spread=0.7, seed
         ds[name] = ("sample", f"{name}_id"), values.astype(float)
         ds.coords[f"{name}_id"] = [f"{name}{j}" for j in range(p)]
     return ds
+
+
+def shrink_the_pilot(monkeypatch):
+    """Make toy data too large for the search, so that they are streamed."""
+    monkeypatch.setattr(bayes_reading, "PILOT_ENTRIES", 3200)
+    monkeypatch.setattr(bayes_reading, "PILOT_SHAPE", (100, 32))
+    monkeypatch.setattr(bayes_reading, "LEAST_SAMPLES", 20)
+    monkeypatch.setattr(bayes_reading, "SPARE_COLUMNS", 2)
 
 
 def blocks_of(fit):

@@ -9,21 +9,17 @@ import numpy as np
 import pytest
 import scipy.sparse
 import xarray as xr
-from mixed_views import BLOCKS, LINKED, blocks_of, mixed
+from mixed_views import BLOCKS, LINKED, blocks_of, mixed, shrink_the_pilot
 from toy import chunked, with_gaps
 
 from mvfa.core.bayes.views import HeldEntries
-from mvfa.engines import bayes_reading, tiling
+from mvfa.core.likelihoods import LIKELIHOODS
+from mvfa.engines import tiling
+from mvfa.engines.bayes_passes import StreamedEntries
+from mvfa.engines.runner import Runner
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHAPES = {"wide": (60, (200, 40)), "tall": (300, (30, 24)), "both ways": (220, (70, 20))}
-
-
-def shrink_the_pilot(monkeypatch):
-    monkeypatch.setattr(bayes_reading, "PILOT_ENTRIES", 3200)
-    monkeypatch.setattr(bayes_reading, "PILOT_SHAPE", (100, 32))
-    monkeypatch.setattr(bayes_reading, "LEAST_SAMPLES", 20)
-    monkeypatch.setattr(bayes_reading, "SPARE_COLUMNS", 2)
 
 
 @pytest.mark.parametrize(
@@ -45,13 +41,35 @@ def test_a_streamed_fit_is_the_one_in_memory(shape, kind, monkeypatch):
     streamed = chunked(ds, 200, 150).sifa.fit("x", **options)
     assert "The search saw" in streamed.rank_selection.reason and streamed.n_passes > 3
     assert blocks_of(streamed) == blocks_of(held) == BLOCKS and streamed.converged
-    assert np.abs(xr.corr(streamed.factors, held.factors, "sample")).min() > 0.97
+    # These are two searches, one on a pilot. With a far smaller tol they end at the same factors.
+    least = 0.999 if kind == "linked" else 0.99
+    assert np.abs(xr.corr(streamed.factors, held.factors, "sample")).min() > least
     assert np.all(np.diff(streamed.history) >= 0)
     assert abs(streamed.history[-1] - held.history[-1]) < 3e-3 * ds["a"].count()
     np.testing.assert_allclose(streamed.feature_noise["a"], held.feature_noise["a"], rtol=0.1)
     # The bound is nearly flat as a joint factor turns towards an individual one.
     change = abs(streamed.variance_explained() - held.variance_explained())
     assert change.max() < 0.04 and change.sel(source="noise").max() < 0.005
+
+
+@pytest.mark.parametrize("kind", ["counts", "binary"])
+@pytest.mark.parametrize("side", ["samples", "features"])
+def test_unused_features_add_nothing_to_a_streamed_pass(kind, side):
+    generator, used = np.random.default_rng(0), np.arange(9) % 4 > 0
+    values = np.where(used, generator.integers(2, size=(30, 9)), float(kind == "binary"))
+    values[:, 4] = np.nan
+    rows, columns = (
+        {name: generator.random((size, 3)) for name in ("mean", "spread", "move")}
+        for size in (30, 6)
+    )
+    columns["parameter"], likelihood = np.full(6, 2.0), LIKELIHOODS[kind]
+    held = HeldEntries(values[:, used], likelihood, float)
+    source = tiling.Source("a", values)
+    streamed = StreamedEntries(source, likelihood, used, np.zeros(6), np.ones(6), float, Runner())
+    for method in ("curvature", "derivatives"):
+        found = streamed.sums(method, side, rows, columns)
+        for name, expected in held.sums(method, side, rows, columns).items():
+            np.testing.assert_allclose(found[name], expected, err_msg=name)
 
 
 WIDE = mixed(*SHAPES["wide"])
@@ -82,18 +100,6 @@ def test_an_interrupted_fit_resumes_from_its_checkpoint(monkeypatch, tmp_path):
     fit = lazy.sifa.fit("x", checkpoint=tmp_path / "saved")
     xr.testing.assert_identical(fit.factors, expected.factors)
     assert resumed.total() < 0.7 * whole.total()
-
-
-def test_a_cluster_gives_the_same_fit(monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    shrink_the_pilot(monkeypatch)
-    ds = with_gaps(mixed(60, (120, 10), likelihood={"a": "counts"}), 0.1)
-    options = {"likelihood": {"a": "counts"}, "tol": 1e-4}
-    expected = ds.sifa.fit("x", **options)
-    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
-    with distributed.LocalCluster(n_workers=2, **local) as cluster, cluster.get_client():
-        fit = chunked(ds, -1, 60).sifa.fit("x", **options)
-    np.testing.assert_allclose(fit.factors, expected.factors, atol=1e-5)
 
 
 def test_sparse_counts_are_never_dense_as_a_whole(monkeypatch):

@@ -9,6 +9,7 @@ import xarray as xr
 from toy import RANKS, toy
 
 import mvfa
+from mvfa.core.bayes.agreement import Residualiser, Signal, driving
 from mvfa.core.driven_variance import Regression, own_noise_share, split, unspread
 
 ONE = {"ranks": {"joint": 1}, "n_starts": 1}
@@ -159,6 +160,37 @@ def test_the_interval_of_a_share_is_that_of_a_squared_correlation(level):
     width = 2 * scipy.stats.norm.ppf((1 + level) / 2) * expected
     np.testing.assert_allclose(upper - lower, width, rtol=0.15)
     assert lower < estimate < upper
+
+
+def test_each_factor_of_a_block_has_the_whole_error_of_a_squared_correlation():
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((2000, 6))
+    regression = Regression.fit(x, np.ones((1, 6)), generator.normal(2 * x), np.ones(2000))
+    draws = [(d.ravel(), left.sum(axis=0)) for d, left in regression.draws(600, generator)]
+    deviations = np.std([driven / (driven + left) for driven, left in draws], axis=0)
+    np.testing.assert_allclose(deviations, 2 * np.sqrt(0.8 / 2000) * (1 - 0.8), rtol=0.12)
+
+
+def test_factors_that_mix_have_wide_intervals_but_their_block_does_not():
+    generator, found = np.random.default_rng(0), []
+    x, noise = generator.standard_normal(400), generator.standard_normal((400, 2))
+    noise = 20 * np.linalg.qr(np.c_[np.ones(400), x, noise])[0][:, 2:]
+    axes = np.linalg.qr(generator.standard_normal((12, 2)))[0]
+    for second in (0.4, 0.98):  # The residual deviations alone tell the two factors apart.
+        values = generator.normal((noise * [1, second] + np.c_[2 * x, 0 * x]) @ axes.T, 0.05)
+        ds = xr.Dataset({"a": (("sample", "a_id"), values)}, {"x": ("sample", x)})
+        intervals = ds.sifa.bootstrap("x", ranks={"joint": 2}, n_starts=1, n_resamples=12)
+        found.append([intervals.covariate_effects(by)["std"].max() for by in ("block", "factor")])
+    assert np.max(found[0]) < 0.04 and found[1][0] < 0.04 and found[1][1] > 0.15
+
+
+def test_only_covariates_that_a_view_follows_are_regressed_out():
+    generator = np.random.default_rng(0)
+    x, scores = generator.standard_normal((200, 20)), generator.standard_normal((2, 200, 4))
+    scores[0, :, 0] += 2 * x[:, 3]
+    plain = Residualiser.of(np.ones(200, bool))
+    (followed,) = driving(x, [Signal.of(u, u, plain) for u in scores], seed=0).T
+    assert abs(np.corrcoef(followed, x[:, 3])[0, 1]) > 0.95
 
 
 def test_the_draws_of_a_null_share_spread_as_a_chi_square():

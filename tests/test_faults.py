@@ -7,11 +7,13 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
-from toy import RANKS, assert_same_fit, chunked, toy
+from mixed_views import mixed, shrink_the_pilot
+from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
-import mvfa  # noqa: F401
+from mvfa.engines import plan, reduction
 
 WIDE = toy(40, (150, 90))
 
@@ -24,25 +26,50 @@ def cluster():
         yield cluster
 
 
+def killer(token, reads=1):
+    """A hook that kills its worker, once, at that read of one chunk."""
+    token.write_text("." * reads)
+    parent = os.getpid()
+
+    def hook(view, chunk):
+        assert os.getpid() != parent
+        if view == "a" and chunk == (0, 1) and token.exists():
+            if left := token.read_text()[1:]:
+                token.write_text(left)
+            else:
+                token.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    return hook
+
+
 @pytest.mark.parametrize("strategy", ["compress", "stream"])
 def test_a_worker_dies_in_the_middle_of_a_fit(cluster, strategy, tmp_path):
-    token, parent = tmp_path / "token", os.getpid()
-    token.touch()
-
-    def die_once(view, chunk):
-        assert os.getpid() != parent
-        if view == "b" and chunk == (0, 2) and token.exists():
-            token.unlink()
-            os.kill(os.getpid(), signal.SIGKILL)
-
+    token = tmp_path / "token"
     expected = chunked(WIDE, -1, 30).sifa.fit("x", ranks=RANKS, strategy=strategy)
     with cluster.get_client():
-        lazy = chunked(WIDE, -1, 30, die_once)
+        lazy = chunked(WIDE, -1, 30, killer(token))
         fit = lazy.sifa.fit("x", ranks=RANKS, strategy=strategy)
         xr.testing.assert_allclose(fit.transform(lazy), fit.factors)
-        xr.testing.assert_allclose(fit.reconstruct().compute(), expected.reconstruct().compute())
+        signals = (each.reconstruct().compute() for each in (fit, expected))
+        xr.testing.assert_allclose(*signals, atol=1e-5)
     assert not token.exists()
-    assert_same_fit(fit, expected, 1e-8)
+    # Streaming extends a subspace by ever smaller residuals, which magnifies rounding errors.
+    assert_same_fit(fit, expected, 1e-8 if strategy == "compress" else 1e-5)
+
+
+@pytest.mark.parametrize("likelihood", [{"a": "counts"}, None])
+def test_a_worker_dies_in_a_later_pass_over_gaps(cluster, likelihood, tmp_path, monkeypatch):
+    shrink_the_pilot(monkeypatch)
+    for module in (plan, reduction):
+        monkeypatch.setattr(module, "SMALL_ENTRIES", 200)
+    ds = with_gaps(mixed(60, (120, 10), likelihood=likelihood, spread=0), 0.1, 0.05)
+    options = {"likelihood": likelihood, "tol": 1e-4} if likelihood else {"ranks": (1, 1, 1)}
+    expected, token = ds.sifa.fit("x", **options), tmp_path / "token"
+    with cluster.get_client():
+        fit = chunked(ds, -1, 60, killer(token, reads=3)).sifa.fit("x", **options)
+    assert not token.exists()
+    np.testing.assert_allclose(fit.factors, expected.factors, atol=1e-5 if likelihood else 0.02)
 
 
 def test_errors_cross_the_cluster(cluster):

@@ -6,6 +6,7 @@ CASES = {
     "default_tall": default_large.tall,
     "default_both": default_large.both,
     "default_gaps": default_large.gaps,
+    "default_routes": default_large.routes,
     "cells": default_large.cells,
     "wide": large.wide,
     "tall": large.tall,

@@ -119,6 +119,37 @@ def gaps() -> list[Row]:
     return _case("wide", 0.05) + _case("tall", 0.05)
 
 
+def routes(n: int = 600, p: int = 30_000) -> Iterator[Row]:
+    """A Gaussian view with gaps and one of counts, each too large for the pilot."""
+    from distributed import Client, LocalCluster
+
+    generator = np.random.default_rng(0)
+    with unequal_noise(n, p, {}, 0.05) as path:
+        ds = xr.load_dataset(path)
+    rates = np.exp(0.5 * ds["view2"].fillna(0).values.clip(-6, 6) - 1)
+    ds["view2"].values = generator.poisson(rates).astype(np.float32)
+
+    def fitted(ds: xr.Dataset) -> Any:
+        return ds.sifa.fit("x", likelihood={"view2": "counts"}, progress=False)
+
+    def row(route: str, samples: int, features: int) -> Row:
+        fit = fitted(ds.chunk(sample=samples, view1_id=features, view2_id=features))
+        least = abs(xr.corr(fit.factors, held.factors, "sample")).min().item()
+        return {
+            "Route": route,
+            "Same blocks": "yes" if fit.ranks == held.ranks else fit.ranks,
+            "Least correlation of a factor": f"{least:.6f}",
+            "Reads": fit.n_passes,
+        }
+
+    held = fitted(ds)
+    yield row("Threads, chunks of features", -1, 7000)
+    yield row("Threads, chunks of 7 samples", 7, -1)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster):
+        yield row("Two worker processes, a grid of chunks", 250, 11_000)
+
+
 def write_cells(path: Path, n_cells: int, n_genes: int = 2000) -> None:
     """Negative binomial counts of six factors, with a mean of about 0.2."""
     import anndata
