@@ -14,10 +14,11 @@ import mvfa  # noqa: F401
 from mvfa.engines import plan, posteriors, reduction, tiling
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (500, (12, 9)), "mixed": (60, (200, 9))}
+SHAPES["both ways"] = (90, (80, 70))
 
 
 @contextmanager
-def out_of_core():
+def out_of_core(shape=None):
     """Make toy data take the routes of large data, in several tiles and pieces."""
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
         patch.setattr(tiling, "TILE_BYTES", 40_000)
@@ -25,6 +26,9 @@ def out_of_core():
         patch.setattr(plan, "SMALL_ENTRIES", 200)
         patch.setattr(reduction, "SMALL_ENTRIES", 200)
         patch.setattr(posteriors, "SLAB_ENTRIES", 2000)
+        if shape == "both ways":
+            patch.setattr(reduction, "LONGEST_SHORT_SIDE", 0)
+            patch.setattr(plan, "_PASS", -1e9)
         yield
 
 
@@ -34,10 +38,10 @@ def test_the_maximum_is_reached_in_few_reads(shape, conditions, scale):
     ds, reads = with_gaps(toy(*SHAPES[shape]), 0.2, 0.05), Counter()
     ds["a"].values += 1e6
     options = {"ranks": RANKS, "conditions": conditions, "scale": scale, "n_starts": 1}
-    with out_of_core():
+    with out_of_core(shape):
         lazy = chunked(ds, 170, 70, lambda *chunk: reads.update([chunk]))
         fit = lazy.sifa.fit("x", **options)
-    assert 2 < max(reads.values()) == fit.n_passes <= 10
+    assert 2 < max(reads.values()) == fit.n_passes <= (15 if shape == "both ways" else 10)
     assert fit.converged
     assert np.diff(fit.history).min() > 0
     assert_matches_oracle(fit, ds, 1e-7)
@@ -46,7 +50,7 @@ def test_the_maximum_is_reached_in_few_reads(shape, conditions, scale):
     xr.testing.assert_allclose(fit.variance_explained(), held.variance_explained(), atol=0.02)
 
 
-@pytest.mark.parametrize("shape", ["wide", "tall"])
+@pytest.mark.parametrize("shape", ["wide", "tall", "both ways"])
 def test_uneven_gaps_and_features_that_are_empty_constant_or_rare(shape):
     ds = with_gaps(toy(*SHAPES[shape]), 0, 0.02)
     (n, p), values = ds["a"].shape, ds["a"].values
@@ -55,9 +59,9 @@ def test_uneven_gaps_and_features_that_are_empty_constant_or_rare(shape):
     options = {"ranks": RANKS, "n_starts": 1}
     with pytest.warns(UserWarning, match="1 constant features"):
         held = ds.sifa.fit("x", **options)
-        with out_of_core():
+        with out_of_core(shape):
             fit = chunked(ds, 100, 50).sifa.fit("x", **options)
-    assert fit.n_passes <= 12
+    assert fit.n_passes <= (21 if shape == "both ways" else 12)
     assert fit.log_likelihood == pytest.approx(held.log_likelihood, abs=0.2)
     xr.testing.assert_allclose(fit.loadings["a"], held.loadings["a"], atol=0.01)
 
@@ -74,11 +78,11 @@ def test_tall_rounds_expect_the_covariance_of_the_gaps():
     assert_same_fit(fit, ds.sifa.fit("x", **options), 1e-3)
 
 
-@pytest.mark.parametrize("shape", ["wide", "tall"])
+@pytest.mark.parametrize("shape", ["wide", "tall", "both ways"])
 def test_ranks_are_chosen_and_a_checkpoint_spares_every_round(shape, tmp_path, capsys):
     ds = with_gaps(toy(*SHAPES[shape], ranks={"joint": 1, "a": 1}), 0, 0.05)
     lazy, options = chunked(ds, -1, -1), {"n_starts": 1, "checkpoint": tmp_path / "saved"}
-    with out_of_core():
+    with out_of_core(shape):
         fit = lazy.sifa.fit("x", progress=True, **options)
         again = lazy.sifa.fit("x", **options)
     assert fit.ranks == {"joint": 1, "a": 1, "b": 0}

@@ -74,14 +74,14 @@ def test_a_streamed_subspace_is_cut_back_without_harm(monkeypatch):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("strategy", ["auto", "stream"])
-def test_scattered_gaps_that_are_held_or_read_at_every_step(shape, strategy, monkeypatch):
+def test_scattered_gaps_that_are_held_or_streamed(shape, strategy, monkeypatch):
     monkeypatch.setattr(tiling, "TILE_BYTES", 50_000)
     monkeypatch.setattr(tiling, "PIECE_ENTRIES", 2**21)
     monkeypatch.setattr(plan, "SMALL_ENTRIES", 2**22)
     ds = toy(*SHAPES[shape])
     ds["a"] = with_gaps(ds, 0.2, 0.1)["a"]
     fit = chunked(ds, 150, 100).sifa.fit("x", ranks=RANKS, n_starts=1, strategy=strategy)
-    assert (fit.n_passes <= 3) == (strategy == "auto")
+    assert (fit.n_passes <= 3) == (strategy == "auto") and fit.n_passes <= 17
     assert_matches_oracle(fit, ds)
     assert_same_fit(fit, exact(ds, n_starts=1), 1e-4 if strategy == "auto" else 2e-3)
 

@@ -18,15 +18,9 @@ from dask.callbacks import Callback
 
 import mvfa
 from benchmarks.report import Row, timed
-from benchmarks.speed.large import WIDE_CHUNKS, floor, in_fresh_process, peak_gigabytes
+from benchmarks.speed.large import SHAPES, floor, in_fresh_process, peak_gigabytes
 
 RANKS = {"joint": 2, "view1": 3, "view2": 3}
-SHAPES = {
-    "wide": (1000, 1_000_000, WIDE_CHUNKS),
-    "tall": (2_000_000, 500, {"sample": 32_000}),
-    "both": (20_000, 25_000, {"sample": 600}),
-}
-"""Samples, features in each of two views, and chunks."""
 
 
 def _block(scores: np.ndarray, loadings: np.ndarray, missing: float) -> np.ndarray:

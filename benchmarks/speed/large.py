@@ -22,6 +22,12 @@ from benchmarks.report import Row, timed
 
 RANKS = (2, 3, 3)
 WIDE_CHUNKS = {"view1_id": 16_000, "view2_id": 16_000}
+SHAPES = {
+    "wide": (1000, 1_000_000, WIDE_CHUNKS),
+    "tall": (2_000_000, 500, {"sample": 32_000}),
+    "both": (20_000, 25_000, {"sample": 600}),
+}
+"""Samples, features in each of two views, and chunks."""
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -148,13 +154,11 @@ def both() -> list[Row]:
         return rows + [_plain(path, case, {"sample": 600}, way) for way in ("stream", "compress")]
 
 
-def large_gaps(gigabytes: float = 8) -> list[Row]:
+def large_gaps() -> Iterator[Row]:
     """Maximum likelihood with 5% of the entries missing at random."""
-    long, rows = round(gigabytes * 125_000), []
-    for n, p, chunks in ((1000, long, WIDE_CHUNKS), (2 * long, 500, {"sample": 32_000})):
+    for n, p, chunks in SHAPES.values():
         with setting_3(n, p, missing=0.05) as path:
-            rows.append(_plain(path, f"n = {n:,}, p = 2 x {p:,}", chunks, "auto"))
-    return rows
+            yield _plain(path, f"n = {n:,}, p = 2 x {p:,}", chunks, "auto")
 
 
 def chunking() -> list[Row]:

@@ -10,7 +10,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.linalg import gram_factor
 from mvfa.core.regression.protocol import Rows
-from mvfa.core.views import DenseView, HeldEntries, MaskedView, ProjectedView, View
+from mvfa.core.views import DenseView, MaskedView, ProjectedView, View
 
 
 @dataclass(frozen=True)
@@ -130,12 +130,6 @@ class Data:
     @cached_property
     def scattered(self) -> bool:
         return any(isinstance(view, MaskedView | ProjectedView) for view in self.views)
-
-    @property
-    def completable(self) -> bool:
-        """Whether there are scattered gaps, and all the views that have them are in memory."""
-        masked = [view for view in self.views if isinstance(view, MaskedView)]
-        return bool(masked) and all(isinstance(view.entries, HeldEntries) for view in masked)
 
     @cached_property
     def groups(self) -> Groups:

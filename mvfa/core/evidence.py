@@ -67,8 +67,7 @@ def project(view: View, loadings: Array, offset: Array, data: Data) -> Projectio
     elif isinstance(view, DenseView):
         products, gram = view.values @ both, both.T @ both
     else:
-        products, packed = view.entries.right(both, packed_outer(both))
-        gram = unpack(packed, both.shape[1])
+        products, gram = view.values @ both, unpack(view.mask @ packed_outer(both), both.shape[1])
     ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
     return Projection.less_offset(products, gram, view.squares, ones, view.present, n_entries)
 

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.views import DenseView, Entries, HeldEntries
+from mvfa.core.views import DenseView
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,11 @@ def _compute(data: Data, k: int, size: int) -> Spectrum:
         mean = ones @ view.values / data.n_present[k]
         total = view.squares - data.n_present[k] * (mean @ mean)
         scores = principal_scores(view.values - np.outer(ones, mean), size)
-    elif isinstance(view.entries, HeldEntries):
-        values, mask = view.entries.values, view.entries.mask
+    else:
+        values, mask = view.values, view.mask
         mean = values.sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
         centred = values - mean * mask
         total, scores = np.vdot(centred, centred), principal_scores(centred, size)
-    else:  # Entries out of core are centred as they are read.
-        mean, total = np.zeros(view.width), view.squares
-        scores = _sketched_scores(view.entries, len(view.observed), view.width, size)
     return Spectrum(scores, np.sum(scores**2, axis=0), float(total), mean)
 
 
@@ -60,15 +57,3 @@ def principal_scores(matrix: Array, size: int) -> Array:
     values, vectors = scipy.linalg.eigh(gram, subset_by_index=[short - size, short - 1])
     scores = matrix @ vectors if tall else vectors * np.sqrt(np.maximum(values, 0.0))
     return scores[:, ::-1]
-
-
-def _sketched_scores(entries: Entries, n_rows: int, width: int, size: int) -> Array:
-    """`principal_scores` by subspace iteration, in six reads.
-
-    Ten spare directions and two power steps are what Halko, Martinsson & Tropp (2011) advise.
-    """
-    scores = np.random.default_rng(0).standard_normal((n_rows, min(size + 10, n_rows, width)))
-    for _ in range(3):
-        directions = entries.left(np.linalg.qr(scores)[0], np.empty((n_rows, 0)))[0]
-        scores = entries.right(np.linalg.qr(directions)[0], np.empty((width, 0)))[0]
-    return principal_scores(scores, size)

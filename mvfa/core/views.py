@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -75,35 +74,14 @@ class ProjectedView(DenseView):
         return replace(self, values=self.values[:, : self.n_exact].copy(), outside=outside)
 
 
-class Entries(Protocol):
-    """Products with Y, which is 0 in the gaps, and with its mask M, which is 1 elsewhere."""
-
-    def right(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
-        """Y @ ``for_values`` and M @ ``for_mask``."""
-
-    def left(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
-        """Y' @ ``for_values`` and M' @ ``for_mask``."""
-
-
-@dataclass(frozen=True)
-class HeldEntries:
-    """`Entries` in memory."""
-
-    values: Array
-    mask: Array
-
-    def right(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
-        return self.values @ for_values, self.mask @ for_mask
-
-    def left(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
-        return self.values.T @ for_values, self.mask.T @ for_mask
-
-
 @dataclass(frozen=True)
 class MaskedView:
     """A view with scattered gaps. Its rows are samples and its coordinates are features."""
 
-    entries: Entries
+    values: Array
+    """0 in the gaps."""
+    mask: Array
+    """0 in the gaps, and 1 elsewhere."""
     observed: Array
     """The number of observed entries in each row."""
     count: Array
@@ -112,8 +90,8 @@ class MaskedView:
 
     @classmethod
     def holding(cls, values: Array, mask: Array) -> "MaskedView":
-        entries = HeldEntries(values, mask.astype(float))
-        return cls(entries, mask.sum(axis=1), mask.sum(axis=0), float(np.sum(values**2)))
+        totals = mask.sum(axis=1), mask.sum(axis=0), float(np.sum(values**2))
+        return cls(values, mask.astype(float), *totals)
 
     @property
     def n_features(self) -> int:
@@ -131,18 +109,15 @@ class MaskedView:
         return float(self.observed.sum())
 
     def take(self, rows: Array) -> "MaskedView":
-        assert isinstance(self.entries, HeldEntries)
-        return self.holding(self.entries.values[rows], self.entries.mask[rows])
+        return self.holding(self.values[rows], self.mask[rows])
 
     def divided(self, scale: float | Array) -> "MaskedView":
-        assert isinstance(self.entries, HeldEntries)
-        return self.holding(self.entries.values / scale, self.entries.mask)
+        return self.holding(self.values / scale, self.mask)
 
     def completed(self, fitted: Array, noise: float) -> DenseView:
         """Fitted values in the gaps; the noise that they lack counts as outside the span."""
-        assert isinstance(self.entries, HeldEntries)
-        gaps = (self.entries.mask == 0) & self.present[:, None]
-        values = np.where(gaps, fitted, self.entries.values)
+        gaps = (self.mask == 0) & self.present[:, None]
+        values = np.where(gaps, fitted, self.values)
         return DenseView(values, self.present, self.n_features, noise * gaps.sum())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.data import Data
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.views import DenseView, HeldEntries
+from mvfa.core.views import DenseView
 from mvfa.engines.compress import gram_job, gram_view
 from mvfa.engines.reduction import Reduction
 
@@ -59,10 +59,7 @@ def fold(reduction: Reduction, number: int) -> Fold:
 def _column_moments(data: Data, k: int) -> tuple[Array, Array]:
     """The number of observed entries in each column, and their variance."""
     view = data.views[k]
-    if isinstance(view, DenseView):
-        values, count = view.values, np.full(view.width, data.n_present[k])
-    else:
-        assert isinstance(view.entries, HeldEntries)
-        values, count = view.entries.values, view.entries.mask.sum(axis=0)
+    values = view.values
+    count = np.full(view.width, data.n_present[k]) if isinstance(view, DenseView) else view.count
     divisor = np.maximum(count, 1)
     return count, np.sum(values**2, axis=0) / divisor - (data.rows.ones @ values / divisor) ** 2

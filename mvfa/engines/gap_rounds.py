@@ -52,7 +52,7 @@ class Round:
     excess: float = 0.0
     """The true log-likelihood of the estimate, less that on ``data``."""
     bases: dict[int, Array] = field(default_factory=dict)
-    """Of wide views: Q for their exact coordinates."""
+    """Of wide and streamed views: Q for their exact coordinates."""
     unshifted: Data | None = None
     """Of tall views: the stand-in of plain EM."""
 

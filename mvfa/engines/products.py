@@ -92,28 +92,6 @@ def spread_out(used: Array, values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class StreamedEntries:
-    """The used features of a view with scattered gaps, at one pass for each product."""
-
-    source: Source
-    survey: Survey
-    runner: Runner
-
-    def _run(self, **thin: Array) -> dict[str, Array]:
-        job = products(self.source, self.survey.mean, self.survey.weight, False, None, **thin)
-        return self.runner.run([job])[0]
-
-    def right(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
-        used = self.survey.used
-        out = self._run(right=spread_out(used, for_values), mask_right=spread_out(used, for_mask))
-        return out["right"], out["mask"]
-
-    def left(self, for_values: Array, for_mask: Array) -> tuple[Array, Array]:
-        out = self._run(left=for_values, mask_left=for_mask)
-        return out["left"][self.survey.used], out["mask"][self.survey.used]
-
-
-@dataclass(frozen=True)
 class FittedView:
     """A view of any samples, with the fitted parameters of its columns."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,31 +12,29 @@ from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.regression.protocol import Learner
 from mvfa.core.spectrum import principal_scores
-from mvfa.core.views import DenseView, MaskedView, View
+from mvfa.core.views import DenseView, View
 from mvfa.engines import compress
 from mvfa.engines.gap_rounds import (
     MAX_READS,
     Fit,
-    Reader,
     Round,
     maximise_in_rounds,
     pass_tolerance,
 )
 from mvfa.engines.graph import Job
 from mvfa.engines.plan import SMALL_ENTRIES, Route, Strategy, plan_routes
-from mvfa.engines.products import StreamedEntries, product_norms, products, spread_out
+from mvfa.engines.products import product_norms, products, spread_out
 from mvfa.engines.resources import TooLargeError, check_memory
 from mvfa.engines.runner import Runner
-from mvfa.engines.stream import Subspace, padded, settled, sketch_job, trimmed
+from mvfa.engines.stream import SPARE_DIRECTIONS, Subspace, padded, settled, sketch_job, trimmed
+from mvfa.engines.streamed_gaps import StreamedGaps
 from mvfa.engines.survey import Scaling, Survey
 from mvfa.engines.tall_gaps import TallGaps
 from mvfa.engines.tiling import Source
 from mvfa.engines.wide_gaps import WideGaps
 
-SPARE_DIRECTIONS = 6
-"""Streamed beside the factors, so that a component just behind them can still overtake."""
 LONGEST_SHORT_SIDE = 5000
-"""Up to this, an eigendecomposition in each of a few rounds beats a hundred passes over gaps."""
+"""Up to this, views with gaps are compressed: an eigendecomposition a round saves ten passes."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Reduction:
         self.surveys: dict[int, Survey] = {}
         self.subspaces: dict[int, Subspace] = {}
         self._views: dict[int, View] = {}
-        self._gaps: Reader | None = None
+        self._in_rounds: Callable[[Fit, Settings], Round] | None = None
         self._round: Round | None = None
         self._strategy = request.strategy
         self._read()
@@ -81,15 +80,14 @@ class Reduction:
             self.subspaces.clear()
             self._views.clear()
             return self._read()
-        in_rounds = unheld if "stream" not in self.routes else []
-        for k in unheld:
-            if k not in in_rounds:
-                self._stream_entries(k)
         self._basis = request.learner.expand(request.design)
+        if unheld and "stream" in self.routes:
+            return self._stream_gaps(sorted({*unheld, *self.subspaces}))
         self._extend(dict.fromkeys(self.subspaces))
-        if in_rounds:
-            sources = {k: request.sources[k] for k in in_rounds}
-            self._gaps = WideGaps(self.data, sources, self.surveys, self.runner)
+        if unheld:
+            sources = {k: request.sources[k] for k in unheld}
+            wide = WideGaps(self.data, sources, self.surveys, self.runner)
+            self._in_rounds = partial(maximise_in_rounds, wide)
 
     @property
     def pooled(self) -> bool:
@@ -131,8 +129,8 @@ class Reduction:
             return True
         if any(map(self._large_with_gaps, self.surveys)):
             expand = request.learner.expand
-            self._gaps = TallGaps(request.sources, surveys, request.design, expand, self.runner)
-            self.data = self._gaps.data
+            tall = TallGaps(request.sources, surveys, request.design, expand, self.runner)
+            self.data, self._in_rounds = tall.data, partial(maximise_in_rounds, tall)
             return True
         self.routes = self._plan(poolable=False)
         for k, survey in enumerate(surveys):
@@ -210,18 +208,15 @@ class Reduction:
         self.routes[k] = "hold"
         self._reduce([k])
 
-    def _stream_entries(self, k: int) -> None:
-        """The last resort for scattered gaps: two reads in every EM step."""
-        survey = self.surveys[k]
-        entries, observed = (
-            StreamedEntries(self.request.sources[k], survey, self.runner),
-            survey.observed,
-        )
-        if survey.count[~survey.used].any():
-            ones = np.ones((survey.n_features, 1))
-            observed = entries.right(ones, ones)[1][:, 0]
-        self.routes[k] = "stream"
-        self._views[k] = MaskedView(entries, observed, survey.count[survey.used], survey.total)
+    def _stream_gaps(self, views: list[int]) -> None:
+        """A complete view that is streamed joins those with gaps, so that all share each pass."""
+        self.subspaces.clear()
+        sources = {k: self.request.sources[k] for k in views}
+        streamed = StreamedGaps(sources, self.surveys, self.runner)
+        sketched, bases = streamed.sketched(self._sketch())
+        self._views |= sketched
+        self._extend({})
+        self._in_rounds = partial(streamed.maximise, self.data, bases)
 
     def _extend(self, wanted: dict[int, Array | None]) -> None:
         jobs = {k: self.subspaces[k].job(rows) for k, rows in wanted.items()}
@@ -232,8 +227,8 @@ class Reduction:
 
     def solve(self, fit: Fit, settings: Settings) -> Estimate:
         """Call ``fit`` once, or after each further pass until the likelihood settles."""
-        if self._gaps is not None:
-            self._round = maximise_in_rounds(self._gaps, fit, settings)
+        if self._in_rounds is not None:
+            self._round = self._in_rounds(fit, settings)
             self.data = self._round.data
             return self._round.estimate
         estimate = fit(self.data, None)

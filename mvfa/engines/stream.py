@@ -16,6 +16,8 @@ from mvfa.engines.products import products
 from mvfa.engines.survey import Survey, centre, survey_arrays, surveyed
 from mvfa.engines.tiling import PIECE_ENTRIES, Source, Whole, plan_tiles
 
+SPARE_DIRECTIONS = 6
+"""Streamed beside the factors, so that a component just behind them can still overtake."""
 BASIS_ENTRIES = 2**24
 """Q and Z are cut back to their most useful directions when either outgrows this, 128 MB."""
 _MOST_DIRECTIONS = 400

@@ -16,19 +16,14 @@ from mvfa.core.data import Data
 from mvfa.core.linalg import (
     diagonal_scale,
     orthonormal_basis,
-    pack,
     packed_outer,
     significant_eigenpairs,
     unpack,
-    with_norms,
 )
 from mvfa.core.ml.ascent import Settings
-from mvfa.core.ml.estimate import Estimate, estimate
-from mvfa.core.ml.feature_regression import RarePrior, solve_features
-from mvfa.core.ml.moments import sample_moments, view_moments
-from mvfa.core.ml.prior_steps import update_covariance
-from mvfa.core.posterior import Posterior
+from mvfa.core.ml.estimate import Estimate
 from mvfa.core.views import DenseView, ProjectedView
+from mvfa.engines.gap_regression import FeatureRegression, polished, regressions
 from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round, square_enough
 from mvfa.engines.graph import Job, Partials, Piece, concatenated
 from mvfa.engines.products import standardised
@@ -41,9 +36,7 @@ from mvfa.engines.tiling import Source
 def _regress_columns(
     piece: Piece,
     *,
-    second: Array,
-    multiplier: Array,
-    prior: RarePrior,
+    regression: FeatureRegression,
     noise: float,
     factors: Array,
     moments: Array,
@@ -53,12 +46,8 @@ def _regress_columns(
     """``factors`` holds E[a] and ``moments`` the packed E[aa'] of each sample, a = (u, 1)."""
     values, seen = standardised(piece, 0, mean, weight)
     mask = seen.astype(float)
-    by_feature = unpack((moments.T @ mask).T, len(second))
-    count = np.maximum(by_feature[:, -1, -1], 1)
-    # A feature that is left out has c = 0, and so gets w = 0 whatever its G.
-    normal = by_feature + prior.penalties(by_feature)
-    normal += ~prior.rare(by_feature)[:, None, None] * multiplier
-    weights = solve_features(normal, (factors.T @ values).T, second)
+    packed = (moments.T @ mask).T
+    weights, count = regression.weights((factors.T @ values).T, packed), packed[:, -1].clip(1)
     outputs: Partials = {
         ("weights", piece.column): weights,
         ("observed",): seen.sum(axis=1),
@@ -68,7 +57,7 @@ def _regress_columns(
     values -= np.matmul(factors, weights.T, out=mask)
     # A residual moves a feature's loadings by G_j^-1, which is inversely as its count. This
     # matrix only steers, so float32 will do; in units of the noise it cannot overflow.
-    values *= np.sqrt(second[-1, -1] / count / noise)
+    values *= np.sqrt(regression.second[-1, -1] / count / noise)
     residuals = np.multiply(values, seen, dtype=np.float32)
     return outputs | {("residuals",): (residuals @ residuals.T).astype(float)}
 
@@ -99,46 +88,22 @@ class WideGaps:
         return last.estimate
 
     def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
-        # This lifts a variance of zero to its floor, so that the factor keeps its loadings.
-        posterior = update_covariance(at.posterior(data), at.layout.slices)
-        jobs = [self._job(k, data, at, posterior, settings.orthogonal) for k in self.sources]
-        views, bases = list(data.views), {}
-        loadings, offsets = list(at.parameters.loadings), list(at.parameters.offsets)
+        steps = regressions(data, at, [*self.sources], settings.orthogonal)
+        jobs = [self._job(k, at, *step) for k, step in zip(self.sources, steps, strict=True)]
+        views, bases, weights = list(data.views), {}, {}
         for k, job, outputs in zip(self.sources, jobs, self.runner.run(jobs), strict=True):
             factors, noise = job.by_row["factors"], at.parameters.noise[k]
-            views[k], bases[k], weights = _projected(outputs, self.surveys[k], factors, noise)
-            loadings[k], offsets[k] = weights[:, :-1], weights[:, -1]
-            if settings.orthogonal:
-                loadings[k] = with_norms(loadings[k], at.layout.norms[at.layout.of_view[k]])
-        start = replace(at.parameters, loadings=(*loadings,), offsets=(*offsets,))
+            views[k], bases[k], weights[k] = _projected(outputs, self.surveys[k], factors, noise)
         exact = [view.exact_part() if isinstance(view, ProjectedView) else view for view in views]
-        polished = estimate(
-            replace(data, views=tuple(exact)),
-            at.layout,
-            replace(settings, n_starts=0),
-            replace(at, parameters=start),
-        )
-        return Round(replace(data, views=tuple(views)), padded(polished, views), bases=bases)
+        found = padded(polished(data, exact, at, weights, settings), views)
+        return Round(replace(data, views=tuple(views)), found, bases=bases)
 
-    def _job(self, k: int, data: Data, at: Estimate, posterior: Posterior, orthogonal: bool) -> Job:
-        survey, layout = self.surveys[k], at.layout
-        covariances = posterior.spread[layout.squares[k]][data.groups.index]
-        own = posterior.factors[:, layout.of_view[k]]
-        factors, moments = sample_moments(own, covariances, survey.present)
-        second, noise = moments.sum(axis=0), float(at.parameters.noise[k])
-        multiplier = np.zeros_like(second)
-        if orthogonal:
-            # Under the constraint, c_j - G_j w_j = L w_j for a Lagrange multiplier L.
-            known = view_moments(data, layout, k, posterior.factors, posterior)
-            weights = np.column_stack([at.parameters.loadings[k], at.parameters.offsets[k]])
-            slope = known.cross - known.times(weights)
-            found = np.linalg.lstsq(weights[:, :-1], slope[:, :-1])[0]
-            multiplier[:-1, :-1] = (found + found.T) / 2
-        prior = RarePrior.of(second, noise, data.views[k].squares / data.n_entries[k])
-        kernel = partial(
-            _regress_columns, second=second, multiplier=multiplier, prior=prior, noise=noise
-        )
-        by_row = {"factors": factors, "moments": pack(moments)}
+    def _job(
+        self, k: int, at: Estimate, regression: FeatureRegression, factors: Array, moments: Array
+    ) -> Job:
+        survey, noise = self.surveys[k], float(at.parameters.noise[k])
+        kernel = partial(_regress_columns, regression=regression, noise=noise)
+        by_row = {"factors": factors, "moments": moments}
         by_column = {"mean": survey.mean, "weight": survey.weight}
         least = square_enough(len(factors))
         return Job((self.sources[k],), kernel, concatenated, "columns", by_row, by_column, least)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.views import DenseView, HeldEntries, MaskedView, ProjectedView, View
+from mvfa.core.views import DenseView, MaskedView, ProjectedView, View
 
 _LEAST_FEATURES = 20
 """With fewer, different samples of counts or ratings are often equal by chance."""
@@ -21,25 +21,19 @@ _NULL_EIGENVALUE = 1e-3
 """Times the least that noise would give: room for data that were rounded after centring."""
 
 
-def _rows(view: View) -> Array | None:
-    if isinstance(view, DenseView):
-        return view.values
-    return view.entries.values if isinstance(view.entries, HeldEntries) else None
-
-
 def without_copies(data: Data) -> Data:
     """Make a view absent from each sample in which it only repeats an earlier sample."""
     if data.n_samples != len(data.unit):  # The rows stand for pools, and samples are lost.
         return data
-    held = {k: rows for k, view in enumerate(data.views) if (rows := _rows(view)) is not None}
-    repeats = {k: np.zeros(data.n_samples, bool) for k in held}
-    for views in {*((k,) for k in held), tuple(held)}:
+    every = range(len(data.views))
+    repeats = {k: np.zeros(data.n_samples, bool) for k in every}
+    for views in {*((k,) for k in every), tuple(every)}:
         if sum(data.views[k].n_features for k in views) >= _LEAST_FEATURES:
-            found = _repeats([held[k] for k in views])
+            found = _repeats([data.views[k].values for k in views])
             repeats |= {k: repeats[k] | (found & data.views[k].present) for k in views}
     if not any(rows.any() for rows in repeats.values()):
         return data
-    kept = (_only(view, ~repeats[k]) if k in held else view for k, view in enumerate(data.views))
+    kept = (_only(view, ~repeats[k]) for k, view in enumerate(data.views))
     return replace(data, views=tuple(kept))
 
 
@@ -62,8 +56,7 @@ def _repeats(matrices: list[Array]) -> Array:
 
 def _only(view: View, keep: Array) -> View:
     if isinstance(view, MaskedView):
-        assert isinstance(view.entries, HeldEntries)
-        return view.holding(view.entries.values * keep[:, None], view.entries.mask * keep[:, None])
+        return view.holding(view.values * keep[:, None], view.mask * keep[:, None])
     present = view.present & keep
     outside = view.outside * present.sum() / view.present.sum()
     if isinstance(view, ProjectedView):
@@ -84,9 +77,9 @@ def sample_dimensions(data: Data, k: int) -> int:
 
 
 def _dimensions(view: View, full: int) -> int:
-    rows, half = _rows(view), (full + 1) // 2
+    rows, half = view.values, (full + 1) // 2
     partly_known = type(view) is DenseView and view.outside > 0
-    if rows is None or partly_known or view.n_features < full or not 0 < half <= view.width:
+    if partly_known or view.n_features < full or not 0 < half <= view.width:
         return full
     rows = rows[view.present] - rows[view.present].mean(axis=0)
     values = np.linalg.eigvalsh(rows @ rows.T)[::-1][:full]

@@ -10,7 +10,7 @@ from mvfa.core.data import Data
 from mvfa.core.ml.dependence import sample_dimensions
 from mvfa.core.ml.loading_steps import NOISE_FLOOR
 from mvfa.core.spectrum import spectrum
-from mvfa.core.views import HeldEntries, MaskedView, ProjectedView, View
+from mvfa.core.views import MaskedView, ProjectedView, View
 
 TRACY_WIDOM = 3.272
 """The 99.9% point of the Tracy-Widom law of order 1."""
@@ -104,9 +104,9 @@ def _levelled(view: View) -> View | None:
 
     if isinstance(view, ProjectedView):
         return replace(view, values=view.values * scales(view.observed)[:, None])
-    if isinstance(view, MaskedView) and isinstance(held := view.entries, HeldEntries):
-        values = held.values * scales(view.observed)[:, None] * scales(view.count)
-        return view.holding(values, held.mask)
+    if isinstance(view, MaskedView):
+        values = view.values * scales(view.observed)[:, None] * scales(view.count)
+        return view.holding(values, view.mask)
     return None
 
 

@@ -92,7 +92,7 @@ def _moments(view: View, factors: Array, covariances: Array, data: Data) -> Mome
         return ProjectedMoments((both.T @ view.values).T, by_sample.sum(axis=0), view, by_sample)
     assert isinstance(view, MaskedView)
     by_sample = pack(by_sample)
-    cross, packed = view.entries.left(both, by_sample)
+    cross, packed = view.values.T @ both, view.mask.T @ by_sample
     (second,) = unpack(by_sample.sum(axis=0, keepdims=True), rank + 1)
     return MaskedMoments(cross, second, unpack(packed, rank + 1))
 

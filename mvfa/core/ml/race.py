@@ -27,7 +27,7 @@ def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()
     has completed, and only their winner goes on to the real data.
     """
     loose = replace(settings, tol=max(settings.tol, RACE_TOLERANCE))
-    if problem.data.completable and settings.n_starts > 1:
+    if settings.n_starts > 1 and any(isinstance(view, MaskedView) for view in problem.data.views):
         first = _race(problem, replace(loose, n_starts=1), given).run(loose.tol, loose.max_iter)
         completed = replace(problem, data=_completed(problem, first))
         quiet = replace(loose, report=lambda value: None)

@@ -11,7 +11,7 @@ from mvfa.core.linalg import with_norms
 from mvfa.core.ml.feature_regression import RarePrior, least_count, solve_features
 from mvfa.core.ml.moments import MaskedMoments, view_moments
 from mvfa.core.posterior import Parameters, Posterior
-from mvfa.core.views import HeldEntries, MaskedView
+from mvfa.core.views import MaskedView
 
 
 def rare_features(data: Data, layout: Layout) -> dict[int, Array]:
@@ -50,9 +50,8 @@ def common_features(data: Data, layout: Layout) -> tuple[Data, dict[int, Array]]
     for k, rare in rare_features(data, layout).items():
         view = views[k]
         assert isinstance(view, MaskedView)
-        enough = np.sum(~rare) > max(np.sum(rare), len(layout.of_view[k]))
-        if enough and isinstance(held := view.entries, HeldEntries):
-            views[k], kept[k] = view.holding(held.values[:, ~rare], held.mask[:, ~rare]), ~rare
+        if np.sum(~rare) > max(np.sum(rare), len(layout.of_view[k])):
+            views[k], kept[k] = view.holding(view.values[:, ~rare], view.mask[:, ~rare]), ~rare
     return replace(data, views=tuple(views)), kept
 
 

@@ -98,10 +98,8 @@ def _parameters(
     loadings = []
     for view, own, components in zip(data.views, layout.of_view, spectra, strict=True):
         scores = factors[:, own] * view.present[:, None]
-        if isinstance(view, DenseView):
-            cross, seen = view.values.T @ scores, data.rows.ones @ scores
-        else:
-            cross, seen = view.entries.left(scores, scores)
+        cross = view.values.T @ scores
+        seen = (data.rows.ones if isinstance(view, DenseView) else view.mask.T) @ scores
         # (Y - mean)'U (U'U)^-1, where the mean counts only in the entries that are observed.
         weights = (cross - components.mean[:, None] * seen) @ inverse(scores.T @ scores)
         loadings.append(weights)
