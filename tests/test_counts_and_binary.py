@@ -43,7 +43,7 @@ def test_a_mix_of_likelihoods_finds_the_blocks_the_depth_and_the_dispersion(fit,
 def test_the_signal_is_the_expected_value_and_predictions_are_at_the_median_depth(fit):
     for views, factors, depth in [
         (fit.reconstruct(), fit.factors, fit.size_factors["a"].values[:, None]),
-        (fit.predict(DS), fit.factor_means, 1),
+        (fit.predict(DS, shrink=False), fit.factor_means, 1),
     ]:
         a, b = (fit.means[x].values + factors.values @ loadings_of(fit, x).T for x in "ab")
         np.testing.assert_allclose(views["a"], depth * np.exp(a))
@@ -52,6 +52,28 @@ def test_the_signal_is_the_expected_value_and_predictions_are_at_the_median_dept
     np.testing.assert_allclose(
         fit.reconstruct()["b"].mean("sample"), DS["b"].mean("sample"), 0, 0.02
     )
+
+
+def test_predictions_from_covariates_average_over_the_random_part_of_the_factors():
+    generator = np.random.default_rng(0)
+    x, u = generator.standard_normal((2, 400, 1))
+    counts = generator.poisson(np.exp(1 + (u + x / 2) * np.linspace(-1, 1, 20)))
+    calls = 1 * (generator.logistic(size=(400, 10)) < 2 * u + x - 3)
+    ds = mvfa.from_arrays({"a": counts, "b": calls})
+    ds = ds.assign_coords(x=("sample", x[:, 0]), depth=("sample", np.ones(400)))
+    found = ds.sifa.fit("x", ranks=(1, 0, 0), **GIVEN).predict(ds)
+    np.testing.assert_allclose(found["a"].mean("sample"), counts.mean(axis=0), rtol=0.15)
+    np.testing.assert_allclose(found["b"].mean(), calls.mean(), rtol=0.1)
+
+
+def test_shares_that_rest_on_a_handful_of_counts_get_a_warning(fit):
+    generator = np.random.default_rng(0)
+    x, u = generator.standard_normal((2, 300, 1))
+    counts = generator.poisson(0.2 * np.exp((u + x) * generator.normal(0, 0.35, 30)))
+    ds = mvfa.from_arrays({"a": counts}).assign_coords(x=("sample", x[:, 0]))
+    with pytest.warns(UserWarning, match="'joint_1' rest on few counts"):
+        ds.sifa.fit("x", ranks={"joint": 1}, likelihood={"a": "counts"}).covariate_effects()
+    fit.covariate_effects()
 
 
 def test_the_shares_are_of_the_deviance(given):
@@ -136,9 +158,11 @@ def test_empty_cells_and_features_a_huge_count_and_perfect_separation(fit):
     ds = DS.copy(deep=True)
     ds["a"][:3], ds["a"][:, 0], ds["a"][5, 7] = 0, 0, 1e7
     ds["b"][:, 0], ds["b"][:, 1], ds["b"][:, 2] = 0, 1, DS["truth"][:, 0] > 0
-    with pytest.warns(UserWarning, match="constant features"):
+    with pytest.warns(UserWarning, match="constant features|usual total, in 'a7'") as caught:
         found = ds.sifa.fit("x", likelihood=LINKED)
+    assert any("usual total" in str(each.message) for each in caught)
     assert_finite(found, ds)
+    assert 0.5 < found.size_factors["a"][5] / fit.size_factors["a"][5] < 2
     assert found.ranks["joint"] == 1 and recovery(found, DS["truth"]) > 0.75
     signal = found.reconstruct()
     assert signal["a"][:3].median() < 0.1 and signal["a"][:, 0].max() < 0.5

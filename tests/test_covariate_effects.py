@@ -136,16 +136,31 @@ def test_a_tuned_model_is_adjusted_by_its_own_freedom():
     np.testing.assert_allclose(total(fit), 1 - left / fit.factors.values.var(ddof=1), atol=3e-3)
 
 
-def test_samples_that_lack_the_view_or_the_covariate_do_not_count():
+def test_samples_that_lack_the_view_do_not_count():
     generator = np.random.default_rng(0)
     x, u = generator.standard_normal(120), generator.standard_normal((120, 3))
-    ds = views_of(u + x[:, None], 50, noise=0.01, x=np.where(np.arange(120) < 90, x, np.nan))
+    ds = views_of(u + x[:, None], 50, noise=0.01, x=x)
     ds["b"][:40] = np.nan
-    with pytest.warns(UserWarning, match="samples stay"):
-        fit = ds.sifa.fit("x", ranks=(1, 1, 1), estimation="bayes")
-    scores = fit.factors.sel(factor="b_1").values[40:90]
-    expected = 1 - (1 - np.corrcoef(scores, x[40:90])[0, 1] ** 2) * 49 / 48
+    fit = ds.sifa.fit("x", ranks=(1, 1, 1), estimation="bayes")
+    scores = fit.factors.sel(factor="b_1").values[40:]
+    expected = 1 - (1 - np.corrcoef(scores, x[40:])[0, 1] ** 2) * 79 / 78
     np.testing.assert_allclose(total(fit)[2], expected, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Covariates are unknown")
+@pytest.mark.parametrize(
+    ("deviation", "noise", "error"), [(1, 0.1, 0.04), (1, 3, 0.04), (0.1, 0.01, 0.003)]
+)
+def test_gaps_in_covariates_leave_the_shares_as_they_are(deviation, noise, error):
+    generator = np.random.default_rng(0)
+    z, label = generator.standard_normal(4000), generator.integers(2, size=4000)
+    whole = single(generator.normal(2 * label, deviation), noise, x=label, z=z)
+    # A term without an effect is known at one level alone; or the label itself has gaps.
+    gaps = {"z": np.where(label, z, np.nan), "x": np.where(np.arange(4000) % 3, label, np.nan)}
+    expected = total(whole.sifa.fit(["x", "z"], **ONE))
+    for term, values in gaps.items():
+        fit = whole.assign_coords({term: ("sample", values)}).sifa.fit(["x", "z"], **ONE)
+        np.testing.assert_allclose(total(fit), expected, atol=error)
 
 
 @pytest.mark.parametrize("level", [0.95, 0.5])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
+from sklearn.linear_model import LinearRegression
 from test_covariate_effects import ONE, single, total, views_of
 from toy import RANKS, chunked, toy
 
@@ -12,6 +13,7 @@ from mvfa.analyses.cross_validation import _folds
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.cli import main
+from mvfa.core.covariate_distribution import ridge
 from mvfa.core.driven_variance import Regression
 
 
@@ -32,6 +34,40 @@ def test_variance_components_are_those_of_a_one_way_analysis_of_variance():
     within = u.reshape(30, 5).var(axis=1, ddof=1).mean()
     between = u.reshape(30, 5).mean(axis=1).var(ddof=1) - within / 5
     np.testing.assert_allclose(found.components[:, 0], [within, between])
+
+
+def test_numbered_subjects_are_labels_and_a_new_one_is_unknown():
+    u, coords = visits()
+    ds = single(u, 0.5, subject=np.arange(150) // 5, age=coords["age"])
+    fit = ds.sifa.fit(["age", "subject"], groups="subject", estimation="bayes", **ONE)
+    assert fit.coefficients.sizes["covariate"] == 30
+    with pytest.warns(UserWarning, match="'subject' for"):
+        new = fit.transform(ds.assign_coords(subject=ds["subject"] + 30 * (ds["subject"] > 9)))
+        unknown = fit.transform(ds.drop_vars("subject"))
+    np.testing.assert_allclose(new[:50], fit.factors[:50])
+    np.testing.assert_allclose(new[50:], unknown[50:])
+
+
+def test_a_ridge_leaves_out_whole_groups():
+    generator, groups = np.random.default_rng(0), np.arange(40) // 5
+    x = generator.standard_normal((40, 3))
+    x -= x.mean(axis=0)
+    y = generator.normal(x[:, :1], 1e-3)
+    y -= y.mean()
+    for group, found in enumerate(np.split(ridge(x, y, groups)[1], 8)):
+        others = LinearRegression().fit(x[groups != group], y[groups != group])
+        np.testing.assert_allclose(found, others.predict(x[groups == group]), atol=2e-4)
+
+
+def test_a_random_label_of_subjects_is_not_predicted_from_their_other_visits():
+    generator, subject = np.random.default_rng(0), np.arange(240) // 12
+    values = generator.normal(generator.standard_normal((20, 8))[subject], 0.2)
+    values = generator.normal(values @ generator.standard_normal((8, 30)), 0.2)
+    ds = mvfa.from_arrays({"a": values})
+    ds = ds.assign_coords(subject=("sample", subject), arm=("sample", subject % 2 > 0))
+    fits = (ds.sifa.fit("arm", groups=x, ranks={"joint": 8}, n_starts=1) for x in ("subject", None))
+    grouped, plain = (fit.predict_covariate(ds, "arm").max("level").mean() for fit in fits)
+    assert grouped < 0.62 and plain > 0.7
 
 
 def test_labels_of_subjects_get_no_share_once_the_groups_are_known():

@@ -12,6 +12,8 @@ def test_chosen_factors_give_their_own_product(estimation):
     fit = toy().sifa.fit("x", ranks=RANKS, estimation=estimation, scale="feature")
     chosen = ["a_2", "joint_1"]
     some = fit.reconstruct(shrink=False, factors=chosen)
+    names = fit.factors["factor"].sel(factor=chosen)
+    xr.testing.assert_identical(fit.reconstruct(shrink=False, factors=names), some)
     for name, own in {"a": chosen, "b": ["joint_1"]}.items():
         product = xr.dot(
             fit.factors.sel(factor=own), fit.loadings[name].sel(factor=own), dim="factor"

@@ -6,6 +6,8 @@ import os
 import subprocess
 import sys
 import time
+import warnings
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -97,8 +99,9 @@ def gaps() -> dict[str, list[Row]]:
     runs = [_imputation(ds, covariates="x", ranks=RANKS) for ds, _ in draws]
     outcomes = {"Setting 3": np.mean(runs, axis=0)}
     gtex, terms = mvfa.datasets.fetch_gtex(local("GTEx_data.mat")), ["genotype", "sex", "platform"]
-    for ranks in ((3, 4, 2, 4), (26, 24, 5, 20)):
-        outcomes[f"GTEx, {ranks}"] = np.array(_imputation(gtex, covariates=terms, ranks=ranks))
+    outcomes["GTEx, (3, 4, 2, 4)"] = np.array(
+        _imputation(gtex, covariates=terms, ranks=(3, 4, 2, 4))
+    )
     hidden = [
         {"Data": case}
         | {
@@ -155,24 +158,26 @@ def gtex_against_baseline() -> list[Row]:
     return rows
 
 
-def gtex_with_gaps() -> list[Row]:
-    """The paper's ranks with 20% of the entries hidden; MOFA starts from as many factors."""
-    ds = with_gaps(mvfa.datasets.fetch_gtex(local("GTEx_data.mat")), scattered=0.2)
-    with threadpool_limits(1):
-        start = time.process_time()
-        fit = ds.sifa.fit(["genotype", "sex", "platform"], ranks=(26, 24, 5, 20))
-        middle = time.process_time()
-        run_mofa(ds, 75)
-        ours, theirs = middle - start, time.process_time() - middle
-    return [
-        {
-            "mvfa (CPU s)": f"{ours:.1f}",
-            "mofapy2 (CPU s)": f"{theirs:.1f}",
-            "Ratio": f"{theirs / ours:.2f}",
-            "E-steps": fit.n_iter,
-            "Log-likelihood": f"{fit.log_likelihood:,.3f}",
-        }
-    ]
+def gtex_with_gaps() -> Iterator[Row]:
+    """20% of the entries are hidden. MOFA starts from as many factors as the paper's ranks have."""
+    full = mvfa.datasets.fetch_gtex(local("GTEx_data.mat"))
+    ds, paper = with_gaps(full, scattered=0.2), {"ranks": (26, 24, 5, 20), "estimation": "ml"}
+
+    def imputed(**options: Any) -> np.ndarray:
+        return joined(ds.sifa.fit(["genotype", "sex", "platform"], **options).impute(ds), ds)
+
+    methods = {
+        "mofapy2": partial(run_mofa, ds, 75),
+        "Maximum likelihood at (26, 24, 5, 20)": partial(imputed, **paper),
+        "The same with `tol=1`": partial(imputed, **paper, tol=1),
+        "The default call": imputed,
+    }
+    for name, method in methods.items():
+        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+            start, errors = time.process_time(), method() - joined(full, ds)
+            seconds = time.process_time() - start
+        error = np.sqrt(np.mean(errors[np.isnan(joined(ds, ds))] ** 2))
+        yield {"Method": name, "RMSE": f"{error:.4f}", "CPU seconds": f"{seconds:.1f}"}
 
 
 def textbook(limit: float = 30.0) -> list[Row]:

@@ -141,7 +141,7 @@ def false_rejections() -> list[Row]:
         if _available(CASES[case][0])
     }
     if _available(INFANTS):
-        runs['Infants, `groups="subject"`'] = partial(_infant_test, "subject"), 8
+        runs['Infants, `groups="subject"`'] = partial(_infant_test, "subject"), 40
         runs["Infants, without `groups`"] = partial(_infant_test, None), 2
     rows = []
     for case, (run, count) in runs.items():

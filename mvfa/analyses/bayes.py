@@ -17,6 +17,7 @@ from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
 from mvfa.engines.bayes_reading import Reading, ViewRequest
+from mvfa.engines.depth import MOST_TOTALS
 from mvfa.engines.resources import blas_threads, check_memory
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Survey
@@ -66,7 +67,16 @@ class BayesRun:
             ViewRequest(view.source, study.likelihoods[name], sizes.get(name))
             for name, view in zip(study.names, study.views, strict=True)
         ]
-        return Reading(requests, study.options.scale, study.seed, self.runner, inspect)
+        reading = Reading(requests, study.options.scale, study.seed, self.runner, inspect)
+        for name, labelled, read in zip(study.names, study.views, reading.read, strict=True):
+            if len(read.outliers):
+                features = labelled.features.describe(labelled.order[read.outliers[:5]])
+                warn(
+                    f"View {name!r} has counts over {MOST_TOTALS} times a whole sample's usual "
+                    f"total, in {features}. Such a count may get a factor of its own; if it is a "
+                    "mistake, set it to NaN."
+                )
+        return reading
 
     @cached_property
     def estimator(self) -> Estimator:

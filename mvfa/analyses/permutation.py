@@ -82,6 +82,11 @@ def permutation_test(
         known &= ~study.design.unknown.any(axis=1)
     if not known.any():
         raise ValueError("test_covariates needs samples whose covariates are all known.")
+    if not known.all():
+        warn(
+            f"Only the {known.sum():,} of {len(known):,} samples whose covariates are all known "
+            "are tested. Leave out a term with many gaps to test the others on more samples."
+        )
     bar = Progress(progress, "SIFA test", len(terms))
     with bar, fitted(planned, np.zeros(len(basis), np.int32)) as (fit, full):
         model, layout = fit._model, fit._model.layout

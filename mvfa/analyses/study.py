@@ -48,7 +48,7 @@ class Study:
     def __init__(self, ds: xr.Dataset, covariates: Covariates, options: Options) -> None:
         self.options = options
         check_sources(ds)
-        self.design = build_design(ds, covariates, options.sample_dim)
+        self.design = build_design(ds, covariates, options.sample_dim, options.groups)
         named = options.likelihood or ()
         self.arrays = select_views(ds, options.views, options.sample_dim, self.design.taken, named)
         # A result takes its views' attributes from here, and its values are never packed.

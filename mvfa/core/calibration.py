@@ -19,7 +19,6 @@ from mvfa.core.unknown_covariates import Unknown, some_of
 POWERS = 0.7 ** np.arange(10)
 SHARES = np.linspace(0, 1, 11)
 """Of the ridge regression in the average."""
-N_FOLDS = 10
 LEAST_CHANCE = 1e-12
 """The baseline's probability is 1 less the others, so below this it is rounding error."""
 
@@ -75,13 +74,17 @@ class Influence:
 
 
 def left_out(
-    unknown: Unknown, evidence: Evidence, variance: Array, influence: Influence, columns: Array
+    unknown: Unknown,
+    evidence: Evidence,
+    variance: Array,
+    influence: Influence,
+    columns: Array,
+    folds: Array,
 ) -> Array:
     """`tempered` at all `POWERS`, for training samples, each by an f that has not seen its fold."""
-    n = len(unknown.design)
-    found = np.empty((len(POWERS), n, len(columns)))
-    for fold in range(min(N_FOLDS, n)):
-        rows = np.arange(fold, n, N_FOLDS)
+    found = np.empty((len(POWERS), len(folds), len(columns)))
+    for fold in np.unique(folds):
+        rows = np.flatnonzero(folds == fold)
         own = replace(unknown.take(rows), function=influence.without(unknown, rows))
         found[:, rows] = tempered(own, some_of(evidence, rows), variance, POWERS, columns)
     return found

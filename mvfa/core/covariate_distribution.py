@@ -25,6 +25,7 @@ MOST_DONORS = 128
 """The residuals that stand for a continuous distribution."""
 PENALTIES = np.logspace(-6, 1, 15)
 """Of a ridge, over the predictors' largest eigenvalue: from almost none to little left."""
+N_FOLDS = 10
 LEAST_DEVIANCE = 4.0
 """What a regression must gain on samples left out, so that chance rarely passes for a link."""
 
@@ -53,25 +54,43 @@ def stratified_choice(weights: Array, generator: np.random.Generator) -> Array:
     return np.sum(weights.cumsum(axis=1)[:, :-1] < levels[:, None], axis=1)
 
 
-def ridge(predictors: Array, targets: Array) -> tuple[Array, Array]:
+def ridge(predictors: Array, targets: Array, groups: Array | None = None) -> tuple[Array, Array]:
     """For centred columns: coefficients, and each row's prediction when it is left out.
 
     With the hat matrix H that row's residual is e_i / (1 - H_ii). Both are 0 if nothing is gained.
+    ``groups`` are left out whole, in folds, and each counts as one sample.
     """
     n, best = len(targets), (np.zeros((predictors.shape[1], targets.shape[1])), 0 * targets)
     if n < 5 or not predictors.any():
         return best
     left, values, right = np.linalg.svd(predictors, full_matrices=False)
     cross, leverage = left.T @ targets, left**2
-    least = np.sum(targets**2) / (1 - 1 / n) ** 2 * np.exp(-LEAST_DEVIANCE / n)
+    plain, units = targets / (1 - 1 / n), n
+    if groups is not None:
+        plain, units = _left_out(np.full((n, 1), n**-0.5), targets, groups), len(set(groups))
+    least = np.sum(plain**2) * np.exp(-LEAST_DEVIANCE / units)
     for penalty in PENALTIES * values[0] ** 2:
         kept = values**2 / (values**2 + penalty)
-        free = np.maximum(1 - leverage @ kept - 1 / n, 1e-8)
-        residuals = (targets - left * kept @ cross) / free[:, None]
+        residuals = targets - left * kept @ cross
+        if groups is None:
+            residuals /= np.maximum(1 - leverage @ kept - 1 / n, 1e-8)[:, None]
+        else:
+            root = np.column_stack([left * np.sqrt(kept), np.full(n, n**-0.5)])
+            residuals = _left_out(root, residuals, groups)
         if (error := np.sum(residuals**2)) < least:
             least = error
             best = right.T * (values / (values**2 + penalty)) @ cross, targets - residuals
     return best
+
+
+def _left_out(root: Array, residuals: Array, groups: Array) -> Array:
+    """A fold's residuals (I - H_ff)^-1 e. For H = RR' that is e + R_f (I - R_f'R_f)^-1 R_f'e."""
+    result, folds = residuals.copy(), groups % N_FOLDS
+    for fold in np.unique(folds):
+        own, errors = root[folds == fold], residuals[folds == fold]
+        inner = (1 + 1e-8) * np.eye(root.shape[1]) - own.T @ own
+        result[folds == fold] += own @ np.linalg.solve(inner, own.T @ errors)
+    return result
 
 
 @dataclass(frozen=True)
@@ -137,12 +156,18 @@ class CovariateDistribution:
 
     ``variables`` holds the columns of each. Any other column only serves as a predictor, and keeps
     its scale. ``first`` is a column whose variable is always listed value by value, if discrete.
+    Rows in the same one of the ``groups`` are left out together, to judge a regression.
     """
 
     def __init__(
-        self, design: Array, unknown: Array | None, variables: Sequence[Array], first: int = -1
+        self,
+        design: Array,
+        unknown: Array | None,
+        variables: Sequence[Array],
+        first: int = -1,
+        groups: Array | None = None,
     ) -> None:
-        self.design = design
+        self.design, self.groups = design, groups
         self.known = np.ones(design.shape, bool) if unknown is None else ~unknown
         self.variables = sorted((v for v in variables if len(v)), key=lambda v: first not in v)
         count = np.maximum(self.known.sum(axis=0), 1)
@@ -184,7 +209,8 @@ class CovariateDistribution:
         y, unit = self.design[np.ix_(rows, columns)], self.scale[columns]
         slopes = np.zeros((len(given), len(columns)))
         centred = (x - x.mean(axis=0))[:, given]
-        slopes[given], predicted = ridge(centred, (y - y.mean(axis=0)) / unit)
+        groups = None if self.groups is None else self.groups[rows]
+        slopes[given], predicted = ridge(centred, (y - y.mean(axis=0)) / unit, groups)
         unit, level = np.where(np.isinf(unit), 0, unit), y.mean(axis=0)
         if not slopes.any():
             level = self.centre[columns]

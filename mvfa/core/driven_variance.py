@@ -160,6 +160,11 @@ class Regression:
         spread = np.array([relative_error(fitted), within, identity * 2 / between_dof])
         return cls(gram / n, member, coefficients, errors, components, dof, spread)
 
+    def driven_by(self, covariance: Array) -> Array:
+        """``(factor,)``: the variance that columns with this covariance drive, less chance."""
+        fitted = np.sum(covariance @ self.coefficients * self.coefficients, axis=0)
+        return fitted - np.tensordot(self.errors, covariance) @ self.components
+
     def _by_term(self, matrix: Array) -> Array:
         return self.member @ (self.gram * matrix) @ self.member.T
 

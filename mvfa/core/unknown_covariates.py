@@ -44,6 +44,13 @@ class Mixture:
         """E[f(x)]."""
         return np.einsum("ic,icf->if", self.weights, self.points[..., len(self.columns) :])
 
+    @property
+    def variances(self) -> Array:
+        """Var[f(x)], factor by factor."""
+        q = len(self.columns)
+        squares = (self.points[..., q:] - self.means[:, None]) ** 2
+        return np.einsum("ic,icf->if", self.weights, squares) + self.covariance.diagonal()[q:]
+
 
 @dataclass(frozen=True)
 class Integrated:

@@ -13,8 +13,8 @@ from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import merged_tally, tally
 from mvfa.core.likelihoods.protocol import Margins
 from mvfa.engines.bayes_passes import StreamedEntries
+from mvfa.engines.depth import estimated_size_factors, outlier_limit, typical_abundance
 from mvfa.engines.graph import Job, Partials, Piece, ordered
-from mvfa.engines.products import products
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
 from mvfa.engines.tiling import Source
@@ -52,6 +52,8 @@ class ReadView:
     median_size: float
     intercept: Array
     """Of the model without factors."""
+    outliers: Array
+    """The features that have a count above `outlier_limit`."""
 
 
 def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array) -> Partials:
@@ -99,19 +101,6 @@ def _marks(size: int, count: int, seed: int, among: Array | None = None) -> Arra
     return marks
 
 
-def estimated_size_factors(source: Source, abundance: Array, runner: Runner) -> tuple[Array, Array]:
-    """Each sample's total over what its observed features have on average; and who has any.
-
-    Half a count keeps the size factor of an empty sample above 0.
-    """
-    ones = np.ones(len(abundance))
-    thin = {"right": (abundance > 0)[:, None] * 1.0, "mask_right": abundance[:, None]}
-    (found,) = runner.run([products(source, 0 * ones, ones, False, None, **thin)])
-    present = found["mask"][:, 0] > 0
-    sizes = (np.maximum(found["right"][:, 0], 0) + 0.5) / np.where(present, found["mask"][:, 0], 1)
-    return np.where(present, sizes, 1.0), present
-
-
 class Reading:
     """Reads every view once, and a count view whose depth is not given a second time."""
 
@@ -136,7 +125,10 @@ class Reading:
         outputs = self._read(rows, columns)
         scalings = [scaling if request.likelihood.quadratic else None for request in requests]
         surveys = [Survey.of(*pair) for pair in zip(outputs, scalings, strict=True)]
-        self.read = [self._described(k, survey, inspect) for k, survey in enumerate(surveys)]
+        self.read = [
+            self._described(k, survey, outputs[k]["tally"], inspect)
+            for k, survey in enumerate(surveys)
+        ]
         rare = [
             s.present
             for s in surveys
@@ -167,25 +159,27 @@ class Reading:
         return self.runner.run([_first_job(request, rows, marks) for request, marks in pairs])
 
     def _described(
-        self, k: int, survey: Survey, inspect: Callable[[int, Survey, Array], None]
+        self, k: int, survey: Survey, counts: Array, inspect: Callable[[int, Survey, Array], None]
     ) -> ReadView:
         request, likelihood = self.requests[k], self.requests[k].likelihood
         # Equal counts at unequal depths do vary.
         used = survey.mean > 0 if likelihood.has_depth else survey.used
         inspect(k, survey, used)
         offset, abundance, median, sizes = None, None, 1.0, np.ones(len(survey.observed))
+        outliers = np.empty(0, int)
         if likelihood.has_depth:
-            given = request.size_factors
+            given, typical = request.size_factors, typical_abundance(survey, counts)
+            outliers = np.unique(counts[counts[:, 1] > outlier_limit(typical.sum()), 0]).astype(int)
             if given is None:
-                sizes = estimated_size_factors(request.source, survey.mean, self.runner)[0]
+                sizes = estimated_size_factors(request.source, typical, self.runner)[0]
             sizes = sizes if given is None else given
             median = float(np.median(sizes[survey.present]))
             sizes = np.where(survey.present, sizes / median, 1.0)
-            offset, abundance = np.log(sizes), survey.mean * median if given is None else None
+            offset, abundance = np.log(sizes), typical * median if given is None else None
         exposure = survey.count * (sizes @ survey.observed / survey.observed.sum())
         margins = Margins(survey.count, survey.mean, survey.squares, exposure, np.empty((0, 3)))
         intercept = likelihood.start(margins, np.ones(len(used)))[0]
-        return ReadView(survey, used, offset, abundance, median, intercept)
+        return ReadView(survey, used, offset, abundance, median, intercept, outliers)
 
     def _full(self, k: int, counts: Array, block: Array | None) -> View:
         request, read = self.requests[k], self.read[k]

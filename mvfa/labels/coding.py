@@ -104,6 +104,11 @@ class Variable:
             return [f"{self.label}[{level}]" for level in self.levels[1:]]
         return [self.label]
 
+    def knows(self, values: Any) -> Array:
+        """Which values are among the levels."""
+        codes, seen = pd.factorize(values)
+        return np.append(pd.Index([*map(_text, seen)]).isin(self.levels), False)[codes]
+
     def encode(self, values: Any) -> Array:
         """``(sample, column)``, with NaN in the gaps."""
         # A fit from an archive of version 1 may have blank text among its levels.

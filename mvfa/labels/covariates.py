@@ -1,6 +1,6 @@
 """The ``covariates`` argument, in any of its forms, as columns aligned with the samples."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -35,9 +35,15 @@ class Design:
     """``(sample, covariate)``: the gaps, if there are any."""
 
 
-def build_design(ds: xr.Dataset, covariates: Covariates, sample_dim: str) -> Design:
+def build_design(
+    ds: xr.Dataset, covariates: Covariates, sample_dim: str, groups: str | None = None
+) -> Design:
+    """The term that is also ``groups`` holds labels, even if they are whole numbers."""
     check_samples(ds, sample_dim)
     table = covariate_table(ds, covariates, sample_dim)
+    labels = table.get(str(groups)) if groups is not None else None
+    if isinstance(labels, pd.Series) and labels.dtype.kind in "iuf" and not (labels % 1).any():
+        table[str(groups)] = labels.astype("category")
     coding = Coding.learn(table)
     # A column that only shares its name with a view must not make that view vanish.
     shapes = {term: values.ndim for term, values in table.items()}
@@ -55,14 +61,19 @@ def design_for(
     coding: Coding,
     sample_dim: str,
     hidden: str | None = None,
+    subjects: Collection[str] = (),
 ) -> Array:
     """The fitted design at new samples, with NaN for what is unknown, as the term ``hidden`` is.
 
-    By default the terms are looked up in ``ds``.
+    By default the terms are looked up in ``ds``. In the terms that name ``subjects``, a new level
+    is no mistake, but one whose effect is unknown.
     """
-    return coding.encode(
-        _table_for(ds, covariates, coding, sample_dim, hidden), ds.sizes[sample_dim]
-    )
+    table = _table_for(ds, covariates, coding, sample_dim, hidden)
+    for variable in coding.variables:
+        values = table.get(variable.term)
+        if variable.term in subjects and variable.levels and isinstance(values, pd.Series):
+            table[variable.term] = values.astype(object).where(variable.knows(values))
+    return coding.encode(table, ds.sizes[sample_dim])
 
 
 def has_any_term(ds: xr.Dataset, covariates: Covariates, coding: Coding, sample_dim: str) -> bool:

@@ -61,8 +61,13 @@ def naming_groups(coding: Coding, design: Array, groups: Array | None) -> Array:
     return np.isin(owners, [term for term in terms if fixed[owners == term].all()])
 
 
-def random_term(coding: Coding, design: Array) -> tuple[str, Array] | None:
-    """The term that stands for subjects, if there is one, and the number of each sample's level.
+def level_numbers(indicators: Array) -> Array:
+    """Each sample's level of a categorical term, with 0 for the baseline."""
+    return (indicators @ np.arange(1, indicators.shape[1] + 1)).astype(int)
+
+
+def random_term(coding: Coding, design: Array) -> str | None:
+    """The term that stands for subjects, if there is one.
 
     It is the categorical term with the most levels, if those are many, or if another term is
     constant within them, as diet is within infants. Least squares could not tell the two apart.
@@ -72,7 +77,7 @@ def random_term(coding: Coding, design: Array) -> tuple[str, Array] | None:
         return None
     term = max(candidates, key=lambda x: len(x.levels)).term
     owners = np.array(coding.columns.terms, dtype=object)
-    levels = (design[:, owners == term] @ np.arange(1, np.sum(owners == term) + 1)).astype(int)
+    levels = level_numbers(design[:, owners == term])
     rest, others = design[:, owners != term], owners[owners != term]
     fixed, varies = constant_within(levels, rest), np.ptp(rest, axis=0) > 0
     nests = any(
@@ -80,4 +85,4 @@ def random_term(coding: Coding, design: Array) -> tuple[str, Array] | None:
         for other in set(others)
     )
     repeated = len(np.unique(levels)) < len(levels)
-    return (term, levels) if repeated and (nests or term in many_levels(coding)) else None
+    return term if repeated and (nests or term in many_levels(coding)) else None

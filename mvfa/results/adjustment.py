@@ -8,12 +8,14 @@ Each has a correction in closed form, so the views are not needed again.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.driven_variance import Regression, own_noise_share, unspread
-from mvfa.labels.groups import groups_of, random_term
+from mvfa.core.filled_design import Filled
+from mvfa.labels.groups import groups_of, level_numbers, random_term
 from mvfa.results.model import Model, Training
 
 LEAST_WEIGHT = 0.02
@@ -33,7 +35,7 @@ class Adjusted:
     left: Array
     """``(factor,)``: the residual variance of the scores, without that of a random term."""
     error: Array
-    """``(factor,)``: the part of it that is the views' noise."""
+    """``(factor,)``: the part of it that is the views' noise, or is driven by unknown values."""
     least: Array
     regression: Regression | None = None
     random: tuple[int, float] | None = None
@@ -78,6 +80,13 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
     random, ml = variance > 0, training.options["estimation"] == "ml"
     reliability = random * (1 - training.factors_std[:, own] ** 2 / np.where(random, variance, 1))
     reliability = np.maximum(reliability, 0)  # Rounding takes a factor that has died out below 0.
+    if training.unknown is not None:
+        # An unknown covariate widens a posterior, though the views say as much as of any sample.
+        lacking = np.any(training.unknown, axis=1, keepdims=True)
+        moved = np.abs(training.factors[:, own] - means) > 1e-6 * np.sqrt(variance)
+        like = ~lacking & (reliability > LEAST_WEIGHT * reliability.max(axis=0))
+        usual = np.sum(reliability, axis=0, where=like) / np.maximum(like.sum(axis=0), 1)
+        reliability = np.maximum(reliability, usual * (lacking & moved))
     best = np.maximum(reliability[known].max(axis=0), 1e-12)
     weights = np.mean((reliability / best)[:, random], axis=1) if random.any() else known * 1.0
     informed = weights >= LEAST_WEIGHT * weights[known].max()
@@ -88,20 +97,18 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
     # Undo the posterior's shrinkage towards f(x).
     residuals = random * (factors - means) / reliability
     dof = model.function.dof[own]
+    hidden = np.zeros(len(variance))
+    error = variance * np.maximum(weights @ (1 / reliability) / len(rows) - 1, 1e-12)
     if ml:
-        spread = n * training.sampling_variance[own]
-        hidden = np.maximum(spread - weights @ residuals**2 / len(rows), 0)
-        error = np.maximum(spread - variance, 1e-12 * spread)
+        # With gaps in the covariates the spread is that of a fit to draws, and only a last resort.
+        spread, exact = n * training.sampling_variance[own], ~random | (training.unknown is None)
+        hidden = exact * np.maximum(spread - weights @ residuals**2 / len(rows), 0)
+        error = np.where(exact, np.maximum(spread - variance, 1e-12 * spread), error)
         pairs = zip(model.views.values(), model.layout.of_view, strict=True)
         sizes = np.array([[view.used.sum(), len(its)] for view, its in pairs if own.start in its])
         freedom = np.sum(sizes[:, 0] - len(variance))
         # Maximum likelihood takes the noise too low, by the samples that a feature's fit uses up.
         error /= max(1 - (1 + sizes[:, 1].mean()) / n, 0.1)
-    else:
-        hidden = np.zeros(len(variance))
-        error = np.maximum(
-            variance * (weights @ (1 / reliability) / len(rows) - 1), 1e-12 * variance
-        )
     energy = n * model.total_variance[own] / error
     if not ml:
         assert model.uncertainty is not None
@@ -133,45 +140,46 @@ def _of_fitted_function(model: Model, training: Training, own: slice) -> Adjuste
 
 
 def adjusted_blocks(
-    model: Model, training: Training, member: Array, mixing: Array | None = None
+    model: Model, training: Training, filled: Filled, member: Array, mixing: Array | None = None
 ) -> list[Adjusted]:
     """``member`` marks the columns of each term. With ``mixing``, the factors are U @ that."""
-    options, layout, design = training.options, model.layout, training.design
-    # What stands in a covariate's gaps was guessed from the factors, and would agree with them.
-    known = np.ones(len(design), bool)
-    if training.unknown is not None:
-        known &= ~training.unknown.any(axis=1)
+    # The fit's own values for a covariate's gaps come from the factors, and would agree with them.
+    options, layout, design = training.options, model.layout, filled.matrix
+    gaps = np.zeros(design.shape, bool) if training.unknown is None else training.unknown
+    whole, known = ~gaps.any(axis=1), np.ones(len(design), bool)
     groups, random = None, None
     if name := options.get("groups"):
         groups = groups_of(training.samples.labels, name, options["sample_dim"])[0]
-    if known.any() and (found := random_term(model.coding, design[known])):
-        position, groups = model.coding.terms.index(found[0]), np.zeros(len(design), int)
-        groups[known] = found[1]
-        random = position, 1 - np.sum((np.bincount(found[1]) / known.sum()) ** 2)
-        design, member = design[:, ~member[position]], member[:, ~member[position]]
-    linear = model.function.coefficients is not None and known.any()
+    if whole.any() and (found := random_term(model.coding, design[whole])):
+        position = model.coding.terms.index(found)
+        known, kept = gaps[:, member[position]].sum(axis=1) == 0, ~member[position]
+        groups = level_numbers(design[:, ~kept])
+        random = position, 1 - np.sum((np.bincount(groups[known]) / known.sum()) ** 2)
+        filled, member = filled.only(kept), member[:, kept]
+    linear = model.function.coefficients is not None
     free = options["estimation"] == "ml" and options["covariate_model"]["name"] == "linear"
     mixed = options["estimation"] == "ml" and options["conditions"] == "general"
     blocks = []
     for own, above in zip(layout.slices, layout.above, strict=True):
         scores = _scores(model, training, own, known) if linear else None
-        if scores is None or design.shape[1] + 1 > MOST_COLUMNS * len(scores.rows):
+        if scores is None or member.shape[1] + 1 > MOST_COLUMNS * len(scores.rows):
             blocks.append(_of_fitted_function(model, training, own))
             continue
         rows, scores = scores.rows, scores if mixing is None else scores.mixed(mixing[own, own])
-        regression = Regression.fit(
-            design[rows],
+        regress = partial(
+            Regression.fit,
+            filled.matrix[rows],
             member * 1.0,
             scores.values,
-            scores.weights,
-            None if groups is None else np.unique(groups[rows], return_inverse=True)[1],
-            training.factors[np.ix_(rows, above)] if mixed else None,
+            groups=None if groups is None else np.unique(groups[rows], return_inverse=True)[1],
+            adjusted_for=training.factors[np.ix_(rows, above)] if mixed else None,
         )
+        regression, of_gaps = filled.calibrated(regress, rows, scores.weights)
         components = regression.components + np.outer([1, 0], scores.hidden)
         if free and random is None:  # The factors are then the eigenvectors of their residuals.
             spread = components.sum(axis=0)
             components *= unspread(spread, regression.dof) / np.where(spread > 0, spread, 1)
-        regression = replace(regression, components=components)
-        block = Adjusted(np.empty(0), np.empty(0), scores.error, scores.least, regression, random)
+        regression, error = replace(regression, components=components), scores.error + of_gaps
+        block = Adjusted(np.empty(0), np.empty(0), error, scores.least, regression, random)
         blocks.append(block.given(regression.covariance, components))
     return blocks

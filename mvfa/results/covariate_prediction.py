@@ -10,7 +10,7 @@ import xarray as xr
 from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.core.calibration import Influence, best_blend, blend, left_out, tempered
-from mvfa.core.covariate_distribution import CovariateDistribution, evenly, patterns
+from mvfa.core.covariate_distribution import N_FOLDS, CovariateDistribution, evenly, patterns
 from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale, inverse, symmetric_power
 from mvfa.core.posterior import Evidence, Posterior, Projection
@@ -19,6 +19,7 @@ from mvfa.core.unknown_covariates import some_of
 from mvfa.labels.coding import Variable
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import Frame
+from mvfa.labels.groups import LEAST_GROUPS, constant_within, groups_of
 from mvfa.results.model import Anchors, Model, Training
 from mvfa.results.new_samples import Inference, infer
 
@@ -106,6 +107,18 @@ def _predictors(model: Model, scores: Sequence[Array], views: Array) -> Array:
     return VIEW_WEIGHT * np.hstack(parts)
 
 
+def _groups(training: Training, rows: Array, values: Array) -> Array | None:
+    """Those of some samples, if each has one value, which its members would give away."""
+    options = training.options
+    if not (name := options.get("groups")):
+        return None
+    groups = groups_of(training.samples.labels, name, options["sample_dim"])[0][rows]
+    groups = np.unique(groups, return_inverse=True)[1]
+    # A term with a level for each group has no others to learn from.
+    enough = groups.max() + 1 >= max(LEAST_GROUPS, values.shape[1] + 2)
+    return groups if enough and constant_within(groups, values).all() else None
+
+
 def _calibrated(
     model: Model,
     training: Training,
@@ -128,9 +141,12 @@ def _calibrated(
     # A covariate that was inferred from the views is no predictor of its own.
     gaps = ~unknown.distribution.known[anchors.rows[usable]]
     extra = [(0, 0), (0, known.shape[1] - len(wanted))]
-    ridge = CovariateDistribution(known, np.pad(gaps, extra), model.coding.positions, columns[0])
+    groups = _groups(training, anchors.rows[usable], design[:, columns])
+    positions = model.coding.positions
+    ridge = CovariateDistribution(known, np.pad(gaps, extra), positions, columns[0], groups)
 
-    some = evenly(np.arange(len(design)), TUNING_ANCHORS)
+    # Only samples that are tuned on can be taken out of f, and a group must go whole.
+    some = evenly(np.arange(len(design)), TUNING_ANCHORS if groups is None else len(design))
     at = np.flatnonzero(usable)[some]
     seen = _anchors_evidence(model, in_sample, at, np.ones_like(views))
     posterior = Posterior.given(seen, model.function(design[some]), np.diag(variance))
@@ -142,6 +158,7 @@ def _calibrated(
         variance,
         Influence.of(training.design, residuals, model.function.dof),
         columns,
+        (np.arange(len(some)) if groups is None else groups) % N_FOLDS,
     )
     by_ridge = ridge.left_out(np.pad(wanted, extra[1]))[np.ix_(some, columns)]
     categorical = model.coding.columns.indicator[columns[0]]
@@ -152,7 +169,10 @@ def _calibrated(
     alone = [found.findings[f"alone{k}"][rows] for k in range(len(views))]
     new = np.hstack([unknown.design, _predictors(model, alone, views)])
     by_ridge = ridge.expected(new, np.pad(unknown.mask, extra))[:, columns]
-    return blend(by_model, by_ridge, share, categorical)
+    # After g groups, the next is unlike them all with a chance of 1 / (g + 1).
+    doubt = 0.0 if groups is None else 1 / (groups.max() + 2)
+    blended = blend(by_model, by_ridge, share, categorical)
+    return blended + doubt * (design[:, columns].mean(axis=0) - blended)
 
 
 def _labelled(values: Array, variables: list[Variable], samples: Frame) -> xr.DataArray:

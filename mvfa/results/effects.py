@@ -1,18 +1,23 @@
 """The variance of each block or factor, split among the terms that drive it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.core.driven_variance import split
+from mvfa.core.filled_design import Filled
 from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import groups_of
 from mvfa.results.adjustment import Adjusted, adjusted_blocks
 from mvfa.results.model import Model, Training
 
+MOST_UNSURE = 0.5
+"""Of a factor's random variance, left by a sample's counts. Here the bias reaches nine points."""
 _CHUNK_ENTRIES = 2**22
 
 
@@ -40,8 +45,12 @@ class Effects:
         shares = driven / np.where(total > 0, total, 1.0)[:, None]
         return np.column_stack([shares, 1 - shares.sum(axis=1)])
 
+    @cached_property
+    def _filled(self) -> Filled:
+        return Filled.of(self.training.design, self.training.unknown, self.model.coding.positions)
+
     def blocks(self, mixing: Array | None = None) -> list[Adjusted]:
-        return adjusted_blocks(self.model, self.training, self.member, mixing)
+        return adjusted_blocks(self.model, self.training, self._filled, self.member, mixing)
 
     def adjusted(self, blocks: Sequence[Adjusted], raw: Array | None = None) -> Array:
         """Where the terms are not told apart, they divide their sum as they do in ``raw``."""
@@ -94,6 +103,21 @@ def from_covariates(model: Model, training: Training) -> tuple[str, Array]:
     driven = training.factor_means.var(axis=0)
     total = driven + model.factor_variance
     return "from covariates, unadjusted", driven / np.where(total > 0, total, 1)
+
+
+def warn_of_few_counts(model: Model, training: Training) -> None:
+    """Shares come out too high for factors that rest on a handful of counts in each sample."""
+    gaussian_or_binary = np.zeros(model.layout.n_factors, bool)
+    for view, own in zip(model.views.values(), model.layout.of_view, strict=True):
+        gaussian_or_binary[own] |= not view.kind.has_depth
+    unsure = np.median(training.factors_std**2, axis=0) > MOST_UNSURE * model.factor_variance
+    driven = model.factor_variance < 0.8 * model.total_variance
+    if (marks := unsure & driven & ~gaussian_or_binary).any():
+        warn(
+            f"The factors {listing(model.factors().labels['factor'].values[marks])} rest on few "
+            "counts in each sample. Their shares from covariates may be too high by ten points "
+            "or more."
+        )
 
 
 def by_group(model: Model, training: Training) -> xr.DataArray:

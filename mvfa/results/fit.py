@@ -371,6 +371,7 @@ class SIFAResult:
         check_choice("by", by, ["block", "factor"])
         if by == "factor":
             _kept(self._training.agreement, 'by="factor"')
+        effects.warn_of_few_counts(self._model, self._training)
         return effects.Effects(self._model, self._training, by).table()
 
     def top_features(self, factor: str, n: int = 10, *, uncertainty: bool = False) -> pd.DataFrame:

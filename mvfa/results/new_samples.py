@@ -12,13 +12,14 @@ from mvfa._typing import Array
 from mvfa.core.covariate_distribution import CovariateDistribution
 from mvfa.core.sample_model import Findings
 from mvfa.core.unknown_covariates import Unknown
-from mvfa.engines.bayes_reading import estimated_size_factors
+from mvfa.engines.depth import estimated_size_factors
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner
 from mvfa.engines.tiling import Source
 from mvfa.io.classic import check_sources
 from mvfa.labels.covariates import Covariates, design_for, has_any_term, samples_of
 from mvfa.labels.frames import Frame
+from mvfa.labels.groups import many_levels
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
 from mvfa.labels.size_factors import check_size_factors, size_factors_for
@@ -107,7 +108,8 @@ def _covariates(
 ) -> tuple[Array, Unknown | None]:
     """The design, with a mean in each gap, and what is needed to integrate the gaps out."""
     coding = model.coding
-    design = design_for(ds, covariates, coding, training.options["sample_dim"], hidden)
+    subjects = [*many_levels(coding), str(training.options.get("groups") or "")]
+    design = design_for(ds, covariates, coding, training.options["sample_dim"], hidden, subjects)
     if not (mask := np.isnan(design)).any():
         return design, None
     wanted = np.array([term == hidden for term in coding.columns.terms])
@@ -123,7 +125,7 @@ def _covariates(
 
 
 def predict(model: Model, training: Training, covariates: Covariates, shrink: bool) -> xr.Dataset:
-    """The views expected from covariates alone: those at the factors' expected values."""
+    """The views expected from covariates alone. A link is averaged over what those leave open."""
     sample_dim = training.options["sample_dim"]
     ds = samples_of(covariates, sample_dim)
     check_samples(ds, sample_dim)
@@ -131,10 +133,14 @@ def predict(model: Model, training: Training, covariates: Covariates, shrink: bo
         raise ValueError(f"The fit needs the covariates {listing(terms)}, or some of them.")
     design, unknown = _covariates(model, training, ds, covariates)
     means = model.function(design)
+    variance = np.tile(model.factor_variance, (len(means), 1))
     for rows, mixture in () if unknown is None else unknown.mixtures(means.shape[1]):
         means[rows] = mixture.means
+        variance[rows] += mixture.variances
     samples = Frame.of(ds, (sample_dim,), scalars=True)
-    return fitted_views(model, means, samples, shrink, with_mean=True)
+    return fitted_views(
+        model, means, samples, shrink, True, std=np.sqrt(variance) if shrink else None
+    )
 
 
 def _offset(
@@ -151,8 +157,8 @@ def _offset(
     if (depth := model.views[name].depth) is None:
         return None
     if depth.abundance is not None:
-        abundance = depth.abundance[positions] * (positions >= 0)
-        return np.log(estimated_size_factors(source, abundance, runner)[0])
+        abundance = depth.abundance[positions] * (positions >= 0) / depth.median
+        return np.log(estimated_size_factors(source, abundance, runner)[0] / depth.median)
     if depth.coordinate in ds.variables:
         sizes = size_factors_for(name, depth.coordinate, ds, sample_dim) / depth.median
     else:

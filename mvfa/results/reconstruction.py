@@ -22,7 +22,8 @@ _CHUNK_ENTRIES = 2**22
 def marked(model: Model, names: Iterable[str]) -> Array:
     """``(factor,)``: which factors are named."""
     known = model.factors().labels["factor"].values
-    names = [names] if isinstance(names, str) else np.asarray(list(names)).tolist()
+    listed = names if isinstance(names, str | xr.DataArray) else list(names)
+    names = np.ravel(listed).tolist()
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"Unknown factor {unknown[0]!r}; choose from {listing(known, 30)}.")
     return np.isin(known, names)
@@ -84,11 +85,13 @@ def fitted_views(
     shrink: bool,
     with_mean: bool,
     offsets: Array | None = None,
+    std: Array | None = None,
 ) -> xr.Dataset:
     views = {}
     for k, (name, view) in enumerate(model.views.items()):
-        own, offset = scores[:, model.layout.of_view[k]], None if offsets is None else offsets[:, k]
-        views[name] = fitted_view(view, own, samples, shrink, with_mean, offset)
+        own, offset = model.layout.of_view[k], None if offsets is None else offsets[:, k]
+        spread = None if std is None else std[:, own]
+        views[name] = fitted_view(view, scores[:, own], samples, shrink, with_mean, offset, spread)
     return xr.Dataset(views)
 
 
