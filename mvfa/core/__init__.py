@@ -1,1 +1,1 @@
-"""SIFA on plain arrays. Internal; imports NumPy and SciPy only."""
+"""SIFA on plain arrays. Internal; imports NumPy, SciPy and numba only."""

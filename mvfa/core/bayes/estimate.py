@@ -13,7 +13,7 @@ from mvfa.core.bayes.given_ranks import fit_ranks
 from mvfa.core.bayes.pilot import Pilot, extend
 from mvfa.core.bayes.search import Found, search
 from mvfa.core.bayes.starts import ROUGH, Alone
-from mvfa.core.bayes.views import View
+from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.regression.protocol import Function, Learner, Rows
@@ -116,6 +116,13 @@ class Estimator:
         """A rough fit of the pilot at given ranks."""
         return fit_ranks(self.problem, self.alone, layout, self.settings.seed)
 
+    def _make_room(self) -> None:
+        """Free the search's copies of the pilot, some 200 MB, for the fit of the full views."""
+        del self.alone
+        for view in self.pilot.views:
+            assert isinstance(view.entries, HeldEntries)
+            view.entries.free_tiles()
+
     def finish(self, state: State) -> Estimate:
         """Take a rough fit of the pilot to convergence on the full views."""
         settings, problem, design = self.settings, self.problem, self.design
@@ -130,6 +137,7 @@ class Estimator:
         if streamed:
             rough = max(tolerance, ROUGH / 10) * problem.n_entries
             state = Ascent(problem, state).run(rough, PILOT_STEPS).state
+            self._make_room()
             pairs = zip(self.views, problem.views, strict=True)
             views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
             problem = Problem(views, design)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes.mixture import variance_grid
-from mvfa.core.bayes.tiles import CompleteTile, Operands, Side, Sums, run_on, tile_of
+from mvfa.core.bayes.tiles import CompleteTile, Operands, Side, Sums, Tile, run_on, tile_of
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import tally
 from mvfa.core.likelihoods.protocol import Margins
@@ -35,16 +35,24 @@ class HeldEntries:
     """`Entries` in memory. ``values`` has NaN in the gaps."""
 
     def __init__(self, values: Array, likelihood: Likelihood, dtype: Any) -> None:
-        self.values = values
+        self.values, self._likelihood, self._dtype = values, likelihood, dtype
         present = ~np.isnan(values).all(axis=1)
         self._rows = slice(None) if present.all() else np.flatnonzero(present)
-        values = values[self._rows]
-        whole = slice(None), slice(None)
-        self._tiles = [(*whole, tile_of(values, likelihood, dtype))]
-        if not isinstance(self._tiles[0][2], CompleteTile):
-            height = min(len(values), max(256, TILE_ENTRIES // values.shape[1]))
-            cuts = _cuts(len(values), height), _cuts(values.shape[1], TILE_ENTRIES // height)
-            self._tiles = [(*at, tile_of(values[at], likelihood, dtype)) for at in product(*cuts)]
+
+    @cached_property
+    def _tiles(self) -> list[tuple[slice, slice, Tile]]:
+        values, kind = self.values[self._rows], (self._likelihood, self._dtype)
+        if isinstance(whole := tile_of(values, *kind), CompleteTile):
+            return [(slice(None), slice(None), whole)]
+        height = min(len(values), max(256, TILE_ENTRIES // values.shape[1]))
+        cuts = _cuts(len(values), height), _cuts(values.shape[1], TILE_ENTRIES // height)
+        return [
+            (down, across, tile_of(values[down, across], *kind)) for down, across in product(*cuts)
+        ]
+
+    def free_tiles(self) -> None:
+        """They are made again if they are needed."""
+        self.__dict__.pop("_tiles", None)
 
     def sums(self, method: str, side: Side, rows: Operands, columns: Operands) -> Sums:
         rows = {name: x[self._rows] for name, x in rows.items()}
