@@ -58,7 +58,7 @@ def unequal_noise(n: int, p: int, chunks: dict[str, int], missing: float = 0.0) 
         yield Path(folder) / "views.nc"
 
 
-def fit_file(path: Path, chunks: dict[str, int]) -> Row:
+def fit_file(path: Path, chunks: dict[str, int], ranks: Any = "auto") -> Row:
     """The reads of each chunk are counted outside the library."""
     ds, lock, reads = xr.open_dataset(path, chunks=chunks), threading.Lock(), Counter[Any]()
 
@@ -76,7 +76,7 @@ def fit_file(path: Path, chunks: dict[str, int]) -> Row:
         stamps.append(time.perf_counter())
 
     with Callback(start=stamp, finish=stamp):
-        seconds, fit = timed(lambda: ds.sifa.fit("x", progress=False))
+        seconds, fit = timed(lambda: ds.sifa.fit("x", ranks=ranks, progress=False))
     return {
         "Estimator": fit.options["estimation"],
         "Exact blocks": "yes" if fit.ranks == RANKS else fit.ranks,
@@ -87,11 +87,11 @@ def fit_file(path: Path, chunks: dict[str, int]) -> Row:
     }
 
 
-def _case(shape: str, missing: float = 0.0) -> list[Row]:
+def _case(shape: str) -> list[Row]:
     n, p, chunks = SHAPES[shape]
-    with unequal_noise(n, p, chunks, missing) as path:
+    with unequal_noise(n, p, chunks) as path:
         row = {"Case": f"n = {n:,}, p = 2 x {p:,}", **in_fresh_process(fit_file, path, chunks)}
-        if shape != "both" and not missing:
+        if shape != "both":
             least = in_fresh_process(floor, path, chunks)
             row |= {"Floor (s)": f"{least:.1f}", "Fit / floor": f"{row['Fit (s)'] / least:.2f}"}
     return [row]
@@ -109,8 +109,13 @@ def both() -> list[Row]:
     return _case("both")
 
 
-def gaps() -> list[Row]:
-    return _case("wide", 0.05) + _case("tall", 0.05)
+def gaps() -> Iterator[Row]:
+    """5% of the entries are missing. With the ranks given, the estimator is the paper's."""
+    for n, p, chunks in (SHAPES["wide"], SHAPES["tall"]):
+        with unequal_noise(n, p, chunks, 0.05) as path:
+            for ranks in ("auto", RANKS):
+                row = in_fresh_process(fit_file, path, chunks, ranks)
+                yield {"Case": f"n = {n:,}, p = 2 x {p:,}", **row}
 
 
 def routes(n: int = 600, p: int = 30_000) -> Iterator[Row]:

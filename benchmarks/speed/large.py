@@ -155,8 +155,8 @@ def both() -> list[Row]:
 
 
 def large_gaps() -> Iterator[Row]:
-    """Maximum likelihood with 5% of the entries missing at random."""
-    for n, p, chunks in SHAPES.values():
+    """Maximum likelihood with 5% gaps. In the wide case some factors are lost in the noise."""
+    for n, p, chunks in (SHAPES["wide"], SHAPES["both"]):
         with setting_3(n, p, missing=0.05) as path:
             yield _plain(path, f"n = {n:,}, p = 2 x {p:,}", chunks, "auto")
 

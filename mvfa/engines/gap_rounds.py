@@ -29,12 +29,14 @@ It is made with no model of the gaps. With its true size, a search would fit its
 """
 
 
-def pass_tolerance(tol: float, n_done: int) -> float:
+def pass_tolerance(tol: float, n_done: int, n_loadings: int = 0) -> float:
     """Passes are dear, so they stop this near the maximum: 0.001 by default, then 0.02.
 
-    Both are far below the 0.5 by which one standard error lowers a log-likelihood.
+    Both are far below the 0.5 by which one standard error lowers a log-likelihood. Among millions
+    of loadings, a factor that is lost in the noise creeps on for ever. So the later passes also
+    stop at 1e-7 for each, which moves the average one by a two-thousandth of its standard error.
     """
-    return tol * (1e3 if n_done < 5 else 2e4)
+    return tol * (1e3 if n_done < 5 else max(2e4, n_loadings / 10))
 
 
 def square_enough(short: int) -> int:
@@ -86,7 +88,11 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
     converged, gain = False, np.inf
     while not converged and len(tried) < MAX_READS:
         settings.report(best.estimate.log_likelihood + best.excess)
-        blocks, tolerance = best.estimate.layout.blocks, pass_tolerance(settings.tol, len(tried))
+        blocks, of_view = best.estimate.layout.blocks, best.estimate.layout.of_view
+        sizes = (
+            view.n_features * len(own) for view, own in zip(best.data.views, of_view, strict=True)
+        )
+        tolerance = pass_tolerance(settings.tol, len(tried), sum(sizes))
         proposal = _propose(best, fit, settings, tried)
         same = proposal is None or proposal.layout.blocks == blocks
         promised = proposal.log_likelihood - best.estimate.log_likelihood if proposal else np.inf
