@@ -156,7 +156,7 @@ def both() -> list[Row]:
 
 def large_gaps() -> Iterator[Row]:
     """Maximum likelihood with 5% gaps. In the wide case some factors are lost in the noise."""
-    for n, p, chunks in (SHAPES["wide"], SHAPES["both"]):
+    for n, p, chunks in SHAPES.values():
         with setting_3(n, p, missing=0.05) as path:
             yield _plain(path, f"n = {n:,}, p = 2 x {p:,}", chunks, "auto")
 
