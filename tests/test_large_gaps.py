@@ -66,6 +66,18 @@ def test_uneven_gaps_and_features_that_are_empty_constant_or_rare(shape):
     xr.testing.assert_allclose(fit.loadings["a"], held.loadings["a"], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The features of")
+def test_tall_rounds_do_not_creep_where_a_factor_is_one_noisy_feature():
+    ds = toy(*SHAPES["tall"])
+    ds["a"].values[:, :4] += np.random.default_rng(0).normal(0, [30, 25, 22, 20], (500, 4))
+    ds, options = with_gaps(ds, 0, 0.1), {"ranks": RANKS, "n_starts": 1, "estimation": "ml"}
+    with out_of_core():
+        fit = chunked(ds, -1, -1).sifa.fit("x", **options)
+    assert fit.n_passes <= 12  # Plain rounds take 14.
+    assert np.diff(fit.history).min() > 0
+    assert fit.log_likelihood == pytest.approx(ds.sifa.fit("x", **options).log_likelihood, abs=0.1)
+
+
 def test_tall_rounds_expect_the_covariance_of_the_gaps():
     """With weak factors, filling gaps by their means alone converges to another point."""
     ds = toy(*SHAPES["tall"])

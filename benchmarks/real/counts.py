@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+import dask
 import numpy as np
 import scipy.sparse
 import xarray as xr
@@ -164,7 +165,8 @@ def _fit_snareseq() -> tuple[np.ndarray, Row]:
     views, labels = _sparse_snareseq()
     ds = mvfa.from_arrays(views).assign_coords(batch=("sample", labels["batch"].values))
     stamps: list[float] = []
-    with patch.object(BayesRun, "report", lambda *_: stamps.append(time.process_time())):
+    stamping = patch.object(BayesRun, "report", lambda *_: stamps.append(time.process_time()))
+    with stamping, dask.config.set(num_workers=1):  # The floor has one thread too.
         fit_counts = partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts"))
         wall, (seconds, fit) = timed(partial(cpu, fit_counts))
     # Each view also has a factor that corrects its depth.

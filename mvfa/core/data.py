@@ -147,15 +147,11 @@ class Data:
         views = zip(self.views, scales, strict=True)
         return replace(self, views=tuple(view.divided(scale) for view, scale in views))
 
-    def pooled(self) -> "Data":
-        """The same likelihood from fewer rows, where that saves at least half of them."""
-        dense = [view for view in self.views if isinstance(view, DenseView)]
-        widths = [view.width for view in dense]
-        size = 1 + self.rows.basis.shape[1] + sum(widths)
-        if self.scattered or 2 * size * len(self.groups.count) > len(self.unit):
-            return self
+    def pools(self) -> list[Pool]:
+        """One for each pattern of absent views. There must be no scattered gaps."""
+        dense, pools = self.views, []
+        size = 1 + self.rows.basis.shape[1] + sum(view.width for view in dense)
         columns = [self.rows.ones, self.rows.basis, *(view.values for view in dense)]
-        pools = []
         for members, count in zip(self.groups.members, self.groups.count, strict=True):
             gram = np.zeros((size, size))
             # In parts, so that the joined copy stays small.
@@ -164,7 +160,16 @@ class Data:
                 gram += joined.T @ joined
             present = tuple(bool(view.present[members[0]]) for view in dense)
             pools.append(Pool(gram, round(count), present))
-        data = Data.of_pools(pools, widths)
+        return pools
+
+    def pooled(self) -> "Data":
+        """The same likelihood from fewer rows, where that saves at least half of them."""
+        dense = [view for view in self.views if isinstance(view, DenseView)]
+        widths = [view.width for view in dense]
+        size = 1 + self.rows.basis.shape[1] + sum(widths)
+        if self.scattered or 2 * size * len(self.groups.count) > len(self.unit):
+            return self
+        data = Data.of_pools(self.pools(), widths)
         views = tuple(
             replace(old, values=new.values, present=new.present)  # type: ignore[union-attr]
             for old, new in zip(dense, data.views, strict=True)

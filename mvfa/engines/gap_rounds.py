@@ -18,6 +18,7 @@ from mvfa.core.data import Data
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.engines.extrapolation import Extrapolation
 
 Fit = Callable[[Data, Estimate | None], Estimate]
 """Fits some data, from fresh starts and from an earlier estimate if one is given."""
@@ -85,7 +86,7 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
     rough = reader.rough()
     best = reader.read(rough, fit(rough, None), settings)
     history, tried = [best.log_likelihood], [best.estimate.layout.blocks]
-    converged, gain = False, np.inf
+    converged, gain, extrapolation = False, np.inf, Extrapolation()
     while not converged and len(tried) < MAX_READS:
         settings.report(best.estimate.log_likelihood + best.excess)
         blocks, of_view = best.estimate.layout.blocks, best.estimate.layout.of_view
@@ -100,10 +101,21 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
         if same and promised < tolerance and gain < 1e3 * tolerance:
             converged = True
             break
+        if proposal is None or not same or best.unshifted is None:
+            extrapolation.forget()
+        elif bolder := _fitted(extrapolation.ahead(best.data), proposal, settings):
+            further = reader.read(best.data, bolder, settings)
+            tried.append(blocks)
+            if further.log_likelihood > history[-1]:
+                gain = further.log_likelihood - history[-1]
+                best, history = further, [*history, further.log_likelihood]
+                continue
+            extrapolation.forget()
         found = reader.read(best.data, proposal, settings) if proposal else None
         if found is None or (same and found.log_likelihood < history[-1] - tolerance):
             found = reader.read(best.data, reader.cautious(best, settings), settings)
             tried.append(blocks)
+            extrapolation.forget()
         tried.append(found.estimate.layout.blocks)
         gain = found.log_likelihood - history[-1]
         converged = same and gain < tolerance
@@ -112,6 +124,16 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
     relative = tuple(value - best.excess for value in history)
     converged &= best.estimate.converged
     return replace(best, estimate=replace(best.estimate, history=relative, converged=converged))
+
+
+def _fitted(data: Data | None, start: Estimate, settings: Settings) -> Estimate | None:
+    """The maximum next to ``start``, if there are data and they have one."""
+    if data is None:
+        return None
+    try:
+        return estimate(data, start.layout, replace(settings, n_starts=0), start)
+    except NoNoiseError:
+        return None
 
 
 def _propose(
