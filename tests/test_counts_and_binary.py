@@ -163,6 +163,7 @@ def test_empty_cells_and_features_a_huge_count_and_perfect_separation(fit):
     assert any("usual total" in str(each.message) for each in caught)
     assert_finite(found, ds)
     assert 0.5 < found.size_factors["a"][5] / fit.size_factors["a"][5] < 2
+    assert found._model.views["a"].depth.variance < 0.1
     assert found.ranks["joint"] == 1 and recovery(found, DS["truth"]) > 0.75
     signal = found.reconstruct()
     assert signal["a"][:3].median() < 0.1 and signal["a"][:, 0].max() < 0.5

@@ -1,5 +1,6 @@
 """Adjusted shares and their intervals, against known truths and closed forms."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from toy import RANKS, toy
 import mvfa
 from mvfa.core.bayes.agreement import Residualiser, Signal, driving
 from mvfa.core.driven_variance import Regression, own_noise_share, split, unspread
+from mvfa.core.filled_design import Filled
 
 ONE = {"ranks": {"joint": 1}, "n_starts": 1}
 
@@ -153,7 +155,7 @@ def test_samples_that_lack_the_view_do_not_count():
 )
 def test_gaps_in_covariates_leave_the_shares_as_they_are(deviation, noise, error):
     generator = np.random.default_rng(0)
-    z, label = generator.standard_normal(4000), generator.integers(2, size=4000)
+    z, label = generator.standard_normal(4000), 1 * (generator.random(4000) < 0.25)
     whole = single(generator.normal(2 * label, deviation), noise, x=label, z=z)
     # A term without an effect is known at one level alone; or the label itself has gaps.
     gaps = {"z": np.where(label, z, np.nan), "x": np.where(np.arange(4000) % 3, label, np.nan)}
@@ -161,6 +163,15 @@ def test_gaps_in_covariates_leave_the_shares_as_they_are(deviation, noise, error
     for term, values in gaps.items():
         fit = whole.assign_coords({term: ("sample", values)}).sifa.fit(["x", "z"], **ONE)
         np.testing.assert_allclose(total(fit), expected, atol=error)
+
+
+def test_gaps_in_a_strong_covariate_do_not_drown_a_small_residual_variance():
+    generator, rows = np.random.default_rng(0), np.arange(300)
+    x = generator.standard_normal((300, 1))
+    filled = Filled.of(x, rows[:, None] < 100, [np.array([0])])
+    regress = partial(Regression.fit, filled.matrix, np.ones((1, 1)), generator.normal(x, 0.1))
+    regression, of_gaps = filled.calibrated(regress, rows, np.ones(300))
+    np.testing.assert_allclose(regression.components[0] - of_gaps, 0.01, rtol=0.35)
 
 
 @pytest.mark.parametrize("level", [0.95, 0.5])
