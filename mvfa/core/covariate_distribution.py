@@ -26,6 +26,7 @@ MOST_DONORS = 128
 PENALTIES = np.logspace(-6, 1, 15)
 """Of a ridge, over the predictors' largest eigenvalue: from almost none to little left."""
 N_FOLDS = 10
+"""Of samples or groups that are left out in turn; a fit then sees nine tenths of them."""
 LEAST_DEVIANCE = 4.0
 """What a regression must gain on samples left out, so that chance rarely passes for a link."""
 

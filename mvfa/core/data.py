@@ -101,15 +101,23 @@ class Data:
         return cls(tuple(views), Rows(basis, ones, ones), np.arange(len(basis)))
 
     @classmethod
-    def of_pools(cls, pools: Sequence[Pool], widths: Sequence[int]) -> "Data":
-        """``widths`` gives the columns of each view; the basis has those that remain."""
+    def of_pools(
+        cls, pools: Sequence[Pool], widths: Sequence[int], outside: Array | None = None
+    ) -> "Data":
+        """``widths`` gives the columns of each view; the basis has those that remain.
+
+        ``outside`` is each view's sum of squares that the pools lack.
+        """
+        rest = [0.0] * len(widths) if outside is None else outside.tolist()
         factors = [gram_factor(pool.gram) for pool in pools]
         sizes = [len(factor) for factor in factors]
         stacked = np.concatenate(factors)
         edges = stacked.shape[1] - np.cumsum([0, *widths[::-1]])[::-1]
         ones, basis, *values = map(np.ascontiguousarray, np.split(stacked, [1, *edges[:-1]], 1))
         present = np.repeat([pool.present for pool in pools], sizes, axis=0)
-        views = tuple(DenseView(z, present[:, k], z.shape[1]) for k, z in enumerate(values))
+        views = tuple(
+            DenseView(z, present[:, k], z.shape[1], rest[k]) for k, z in enumerate(values)
+        )
         count = np.repeat(np.array([pool.count for pool in pools]) / sizes, sizes)
         unit = np.repeat([pool.unit for pool in pools], sizes)
         return cls(views, Rows(basis, ones[:, 0], count), unit)
@@ -149,16 +157,16 @@ class Data:
 
     def pools(self) -> list[Pool]:
         """One for each pattern of absent views. There must be no scattered gaps."""
-        dense, pools = self.views, []
-        size = 1 + self.rows.basis.shape[1] + sum(view.width for view in dense)
-        columns = [self.rows.ones, self.rows.basis, *(view.values for view in dense)]
+        size = 1 + self.rows.basis.shape[1] + sum(view.width for view in self.views)
+        columns = [self.rows.ones, self.rows.basis, *(view.values for view in self.views)]
+        pools = []
         for members, count in zip(self.groups.members, self.groups.count, strict=True):
             gram = np.zeros((size, size))
             # In parts, so that the joined copy stays small.
             for some in np.array_split(members, 1 + len(members) // 8192):
                 joined = np.column_stack([column[some] for column in columns])
                 gram += joined.T @ joined
-            present = tuple(bool(view.present[members[0]]) for view in dense)
+            present = tuple(bool(view.present[members[0]]) for view in self.views)
             pools.append(Pool(gram, round(count), present))
         return pools
 

@@ -63,13 +63,15 @@ class Projection:
 def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
     both = np.column_stack([loadings, offset])
     if isinstance(view, ProjectedView):
-        products, gram = view.values @ both, view.grams(both)
+        gram = view.grams(both)
     elif isinstance(view, DenseView):
-        products, gram = view.values @ both, both.T @ both
+        gram = both.T @ both
     else:
-        products, gram = view.values @ both, unpack(view.mask @ packed_outer(both), both.shape[1])
+        gram = unpack(view.mask @ packed_outer(both), both.shape[1])
     ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
-    return Projection.less_offset(products, gram, view.squares, ones, view.present, n_entries)
+    return Projection.less_offset(
+        view.values @ both, gram, view.squares, ones, view.present, n_entries
+    )
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
+from mvfa.core.data import Data, Pool
 from mvfa.core.views import DenseView
 
 MEMORY = 6
@@ -22,19 +22,16 @@ BOOST, MOST_BOOST = 2.0, 4.0
 """Near a saddle a mixture would point back at it. The plain move is then lengthened instead."""
 
 
-def _flat(data: Data) -> Array:
+def _flat(data: Data, pools: list[Pool]) -> Array:
     outside = [view.outside for view in data.views if isinstance(view, DenseView)]
-    return np.concatenate([*(pool.gram.ravel() for pool in data.pools()), outside])
+    return np.concatenate([*(pool.gram.ravel() for pool in pools), outside])
 
 
-def _like(data: Data, flat: Array) -> Data:
-    pools, outside = data.pools(), flat[-len(data.views) :]
-    grams = flat[: -len(outside)].reshape(len(pools), *pools[0].gram.shape)
+def _like(data: Data, pools: list[Pool], flat: Array) -> Data:
+    grams, outside = np.split(flat, [-len(data.views)])
+    grams = grams.reshape(len(pools), *pools[0].gram.shape)
     pools = [replace(pool, gram=gram) for pool, gram in zip(pools, grams, strict=True)]
-    found = Data.of_pools(pools, [view.width for view in data.views])
-    pairs = zip(found.views, outside, strict=True)
-    views = (replace(view, outside=rest) for view, rest in pairs if isinstance(view, DenseView))
-    return replace(found, views=tuple(views))
+    return Data.of_pools(pools, [view.width for view in data.views], outside)
 
 
 class Extrapolation:
@@ -51,7 +48,8 @@ class Extrapolation:
 
     def ahead(self, data: Data) -> Data | None:
         """None if the stand-in is best taken as it is."""
-        before, self._fitted = self._fitted, (expected := _flat(data))
+        pools = data.pools()
+        before, self._fitted = self._fitted, (expected := _flat(data, pools))
         if before is None:
             return None
         self._rounds.append((expected, move := expected - before))
@@ -69,4 +67,4 @@ class Extrapolation:
         backwards = (mixed - before) @ move < move @ move / 2
         self._boost = min(BOOST * self._boost, MOST_BOOST) if backwards else 1.0
         self._fitted = before + self._boost * move if backwards else np.asarray(mixed)
-        return _like(data, self._fitted)
+        return _like(data, pools, self._fitted)

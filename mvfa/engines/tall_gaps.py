@@ -183,10 +183,7 @@ class TallGaps:
             pool.gram[-len(noise) :, -len(noise) :] += root @ root.T + np.diag(n_gaps * noise)
             left_over = np.sum(summed * loadings, axis=1) - np.sum(root**2, axis=1)
             outside += np.bincount(self.view_of, left_over)
-        data = Data.of_pools(pools, self.widths)
-        pairs = zip(data.views, outside, strict=True)
-        views = (replace(view, outside=rest) for view, rest in pairs if isinstance(view, DenseView))
-        return replace(data, views=tuple(views))
+        return Data.of_pools(pools, self.widths, outside)
 
     def _shift(
         self, sums: dict[str, Array], k: int, at: Estimate, weights: Array, orthogonal: bool

@@ -18,6 +18,8 @@ from mvfa.results.model import Model, Training
 
 MOST_UNSURE = 0.5
 """Of a factor's random variance, left by a sample's counts. Here the bias reaches nine points."""
+LEAST_SHARE = 0.2
+"""A factor that the covariates hardly drive has little to overstate, and gets no warning."""
 _CHUNK_ENTRIES = 2**22
 
 
@@ -111,7 +113,7 @@ def warn_of_few_counts(model: Model, training: Training) -> None:
     for view, own in zip(model.views.values(), model.layout.of_view, strict=True):
         gaussian_or_binary[own] |= not view.kind.has_depth
     unsure = np.median(training.factors_std**2, axis=0) > MOST_UNSURE * model.factor_variance
-    driven = model.factor_variance < 0.8 * model.total_variance
+    driven = model.factor_variance < (1 - LEAST_SHARE) * model.total_variance
     if (marks := unsure & driven & ~gaussian_or_binary).any():
         warn(
             f"The factors {listing(model.factors().labels['factor'].values[marks])} rest on few "

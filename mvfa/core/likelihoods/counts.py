@@ -39,6 +39,12 @@ def _log_binomial(values: Array, theta: Array) -> Array:
     return -special.betaln(values, theta) - np.log(values)
 
 
+def _as_logistic(observed: Array | None, predictor: Array, theta: Array) -> tuple[Array, Array]:
+    """The failures, and the logit in the place of ``predictor``; see `Counts`."""
+    predictor -= np.log(theta)
+    return theta if observed is None else observed * theta, predictor
+
+
 class Counts:
     """The parameter of a feature is theta = 1 / alpha, with a normal prior on its logarithm.
 
@@ -74,9 +80,7 @@ class Counts:
         variance: Array | None,
         parameter: Array,
     ) -> Expansion:
-        predictor -= np.log(parameter)
-        failures = parameter if observed is None else observed * parameter
-        return expand_logistic(values, failures, predictor, variance)
+        return expand_logistic(values, *_as_logistic(observed, predictor, parameter), variance)
 
     def weight(
         self,
@@ -86,9 +90,7 @@ class Counts:
         variance: Array | None,
         parameter: Array,
     ) -> Array:
-        predictor -= np.log(parameter)
-        failures = parameter if observed is None else observed * parameter
-        return weigh_logistic(values, failures, predictor, variance)
+        return weigh_logistic(values, *_as_logistic(observed, predictor, parameter), variance)
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
