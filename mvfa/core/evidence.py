@@ -8,7 +8,9 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data, Groups
-from mvfa.core.linalg import WELL_CONDITIONED, cholesky, packed_outer, triangular_inverse, unpack
+from mvfa.core.linalg import WELL_CONDITIONED, cholesky, triangular_inverse
+from mvfa.core.packed import Packed
+from mvfa.core.stacks import LARGE_STACK
 from mvfa.core.views import DenseView, ProjectedView, View
 
 
@@ -30,8 +32,8 @@ class Projection:
 
     scores: Array
     """W'y for each row."""
-    gram: Array
-    """W'W over the observed features: ``(d, d)``, or ``(row, d, d)`` with scattered gaps."""
+    gram: Array | Packed
+    """W'W over the observed features: ``(d, d)``, or one for each row with scattered gaps."""
     squares: float
     present: Array
     n_entries: float
@@ -40,7 +42,7 @@ class Projection:
     def less_offset(
         cls,
         products: Array,
-        gram: Array,
+        gram: Array | Packed,
         squares: float,
         ones: Array,
         present: Array,
@@ -50,24 +52,38 @@ class Projection:
 
         W'(y - m) = W'y - W'm, and |y - m|^2 = |y|^2 - m'y - m'(y - m).
         """
-        centred = products - ones[:, None] * gram[..., -1]
+        last, rest = (
+            gram.split() if isinstance(gram, Packed) else (gram[..., -1], gram[..., :-1, :-1])
+        )
+        centred = products - ones[:, None] * last
         squares = squares - ones @ (products[:, -1] + centred[:, -1])
-        return cls(centred[:, :-1], gram[..., :-1, :-1], squares, present, n_entries)
+        return cls(centred[:, :-1], rest, squares, present, n_entries)
 
-    def gram_by_group(self, groups: Groups) -> Array:
-        if self.gram.ndim == 3:
-            return self.gram
-        return self.present[groups.first, None, None] * self.gram
+    @property
+    def full_gram(self) -> Array:
+        return self.gram.full() if isinstance(self.gram, Packed) else self.gram
+
+    def add_gram(
+        self, precision: Array, noise: float, layout: Layout, k: int, groups: Groups
+    ) -> None:
+        """Add W'W / ``noise`` to each group's precision of all the factors."""
+        if isinstance(self.gram, Packed) and precision.size >= LARGE_STACK:
+            return self.gram.add_to(precision, layout.of_view[k], 1 / noise)
+        gram = self.full_gram / noise
+        gram = gram if gram.ndim == 3 else self.present[groups.first, None, None] * gram
+        for among_all, among_own in layout.tiles(k):
+            precision[among_all] += gram[among_own]
 
 
 def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
     both = np.column_stack([loadings, offset])
+    gram: Array | Packed
     if isinstance(view, ProjectedView):
         gram = view.grams(both)
     elif isinstance(view, DenseView):
         gram = both.T @ both
     else:
-        gram = unpack(view.mask @ packed_outer(both), both.shape[1])
+        gram = Packed.grams(view.mask, both)
     ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
     return Projection.less_offset(
         view.values @ both, gram, view.squares, ones, view.present, n_entries
@@ -126,9 +142,7 @@ class Evidence:
         for k, view in enumerate(projections):
             if view is not None:
                 scores[:, layout.of_view[k]] += view.scores / noise[k]
-                gram = view.gram_by_group(groups) / noise[k]
-                for among_all, among_own in layout.tiles(k):
-                    precision[among_all] += gram[among_own]
+                view.add_gram(precision, noise[k], layout, k, groups)
                 constant += view.squares / noise[k] + view.n_entries * np.log(2 * np.pi * noise[k])
         return cls(scores, precision, constant, groups)
 

@@ -60,24 +60,6 @@ def inverse(matrix: Array) -> Array:
     return symmetric_power(matrix / units, -1.0) / units
 
 
-def invert_in_place(matrices: Array) -> Array:
-    """Invert a C-ordered stack of positive definite matrices, and return their log-determinants.
-
-    One Cholesky factor gives both, in a third of the time of NumPy's `inv` and `slogdet`.
-    """
-    size = matrices.shape[-1]
-    pivots = np.empty((len(matrices), size))
-    for matrix, own in zip(matrices, pivots, strict=True):
-        # LAPACK works in place on the transpose, and leaves zeros in the other triangle.
-        if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[1]:
-            raise np.linalg.LinAlgError("Matrix is not positive definite")
-        own[:] = matrix.diagonal()
-        lapack.dpotri(matrix.T, lower=True, overwrite_c=True)
-        matrix += matrix.T.copy()
-    matrices.reshape(len(matrices), -1)[:, :: size + 1] /= 2
-    return 2 * np.log(pivots).sum(axis=1)
-
-
 def solve(matrix: Array, right: Array) -> Array:
     """Solve a square system; if it is nearly singular, by least squares with the least norm."""
     factors, _, solution, failed = lapack.dgesv(matrix, right)
@@ -132,27 +114,32 @@ def significant_eigenpairs(gram: Array) -> tuple[Array, Array]:
 
 
 @cache
-def _triangle(size: int) -> tuple[Array, ...]:
+def triangle(size: int) -> tuple[Array, ...]:
+    """The row and the column of each entry that `pack` keeps."""
     return np.triu_indices(size)
 
 
 def pack(matrices: Array) -> Array:
     """The upper triangles of a stack of symmetric matrices, one per row."""
-    first, second = _triangle(matrices.shape[-1])
+    first, second = triangle(matrices.shape[-1])
     size = matrices.shape[-1]
     return matrices.reshape(len(matrices), size * size).take(first * size + second, axis=1)
 
 
 def packed_outer(rows: Array) -> Array:
     """`pack` of each row's outer product with itself."""
-    first, second = _triangle(rows.shape[-1])
-    columns = np.ascontiguousarray(rows.T)
-    return (columns[first] * columns[second]).T
+    columns, size = np.ascontiguousarray(rows.T), rows.shape[1]
+    packed, start = np.empty((size * (size + 1) // 2, len(rows)), rows.dtype), 0
+    for first in range(size):
+        np.multiply(columns[first], columns[first:], out=packed[start : start + size - first])
+        start += size - first
+    return packed.T
 
 
 @cache
-def _positions(size: int) -> Array:
-    first, second = _triangle(size)
+def positions(size: int) -> Array:
+    """Where `pack` keeps each entry of a matrix."""
+    first, second = triangle(size)
     position = np.empty((size, size), dtype=int)
     position[first, second] = position[second, first] = np.arange(len(first))
     return position
@@ -160,4 +147,4 @@ def _positions(size: int) -> Array:
 
 def unpack(packed: Array, size: int) -> Array:
     """The inverse of `pack`."""
-    return np.take(packed, _positions(size), axis=1)
+    return np.take(packed, positions(size), axis=1)

@@ -10,15 +10,9 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
 from mvfa.core.evidence import Evidence, Parameters, Projection, gather_evidence, project_all
-from mvfa.core.linalg import (
-    WELL_CONDITIONED,
-    cholesky,
-    diagonal_scale,
-    inverse,
-    invert_in_place,
-    triangular_inverse,
-)
+from mvfa.core.linalg import WELL_CONDITIONED, cholesky, diagonal_scale, inverse, triangular_inverse
 from mvfa.core.split_prior import SplitPrior
+from mvfa.core.stacks import inverses
 
 __all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
 
@@ -246,11 +240,12 @@ class _CholeskyPosterior(Posterior):
     def of(
         cls, evidence: Evidence, means: Array, covariance: Array, prior: SplitPrior
     ) -> Posterior:
-        spread = np.ascontiguousarray(evidence.precision + prior.precision)
-        log_determinants = invert_in_place(spread) + prior.log_determinant
+        spread, image, log_determinants = inverses(
+            evidence.precision, prior.precision, prior.directions
+        )
+        log_determinants += prior.log_determinant
         less = more = np.empty((*spread.shape[:2], 0))
         if len(prior.ratios):
-            image = spread @ prior.directions
             root = np.linalg.cholesky(np.diag(prior.ratios) + prior.directions.T @ image)
             log_determinants += 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
             whiten = np.linalg.inv(root).mT

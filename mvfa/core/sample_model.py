@@ -89,7 +89,8 @@ class SampleModel:
             if view is None or not (seen := view.present[rows]).any():
                 continue
             unit, at = deviation[own], own[np.isin(own, shared)]
-            gram = view.gram[rows[seen]] if view.gram.ndim == 3 else view.gram[None]
+            gram = view.full_gram
+            gram = gram[rows[seen]] if gram.ndim == 3 else gram[None]
             found[f"information{k}"] += gram.mean(axis=0) * seen.sum() / self.noise[k]
             covariance = np.linalg.inv(
                 gram * np.outer(unit, unit) / self.noise[k] + np.eye(len(own))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.data import Data
-from mvfa.core.linalg import pack, unpack, with_norms
+from mvfa.core.linalg import unpack, with_norms
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
@@ -42,10 +42,9 @@ def regressions(
     # This lifts a variance of zero to its floor, so that the factor keeps its loadings.
     posterior = update_covariance(at.posterior(data), layout.slices)
     for k in views:
-        covariances = posterior.spread[layout.squares[k]][data.groups.index]
-        own = posterior.factors[:, layout.of_view[k]]
-        factors, moments = sample_moments(own, covariances, data.views[k].present)
-        second = moments.sum(axis=0)
+        own, present = layout.of_view[k], data.views[k].present
+        factors, moments = sample_moments(posterior.factors, posterior, own, present)
+        (second,) = unpack(moments.sum(axis=0, keepdims=True), len(own) + 1)
         multiplier = np.zeros_like(second)
         if orthogonal:
             known = view_moments(data, layout, k, posterior.factors, posterior)
@@ -55,7 +54,7 @@ def regressions(
             multiplier[:-1, :-1] = (solved + solved.T) / 2
         variance = data.views[k].squares / data.n_entries[k]
         prior = RarePrior.of(second, float(parameters.noise[k]), variance)
-        found.append((FeatureRegression(second, multiplier, prior), factors, pack(moments)))
+        found.append((FeatureRegression(second, multiplier, prior), factors, moments))
     return found
 
 

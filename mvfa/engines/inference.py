@@ -8,7 +8,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Groups
-from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.packed import Packed
 from mvfa.core.posterior import Evidence, Posterior, Projection
 from mvfa.engines.graph import Piece
 from mvfa.engines.products import standardised
@@ -33,7 +33,7 @@ class RowModel:
         for k in range(self.layout.n_views):
             values, seen = standardised(piece, k, self.centres[k], self.weights[k])
             both = np.column_stack([self.loadings[k], self.offsets[k]])
-            gram = unpack(seen.astype(float) @ packed_outer(both), both.shape[1])
+            gram = Packed.grams(seen.astype(float), both)
             squares, present = float(np.vdot(values, values)), np.asarray(seen.any(axis=1))
             n_entries = int(np.count_nonzero(seen))
             projections.append(

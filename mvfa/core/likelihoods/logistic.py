@@ -5,34 +5,17 @@ thirty passes over a block for it. Exponentials and logarithms stay with NumPy, 
 instructions for them; so the work is cut into the stretches between those.
 """
 
-from collections.abc import Callable
-from functools import cache, wraps
-
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.compiled import compiled
 from mvfa.core.likelihoods.protocol import Expansion
 
 LARGEST_LOGIT = 40.0
 """Beyond this, products of probabilities would soon leave the range of float32."""
 
 
-def _compiled(loop: Callable[..., None]) -> Callable[..., None]:
-    """By numba, at the first call, so that a fit of Gaussian views never imports it."""
-
-    @cache
-    def machine_code() -> Callable[..., None]:
-        import numba
-
-        try:
-            return numba.njit(loop, nogil=True, error_model="numpy", cache=True)
-        except RuntimeError:  # No folder is writable, so each process compiles for itself.
-            return numba.njit(loop, nogil=True, error_model="numpy")
-
-    return wraps(loop)(lambda *arrays: machine_code()(*arrays))
-
-
-@_compiled
+@compiled
 def _tilt(logit: Array, variance: Array, out: Array) -> None:
     """z = logit(a) for an a near the best, which solves a = p(x + (1 - 2a) s / 2).
 
@@ -47,7 +30,7 @@ def _tilt(logit: Array, variance: Array, out: Array) -> None:
             out[i, j] = min(max(z, -limit), limit)
 
 
-@_compiled
+@compiled
 def _shift(
     successes: Array, failures: Array, logit: Array, variance: Array, odds: Array, sums: Array
 ) -> None:
@@ -67,7 +50,7 @@ def _shift(
             logit[i, j] = max(x, -limit)
 
 
-@_compiled
+@compiled
 def _differentiate(
     successes: Array, failures: Array, odds: Array, slope: Array, complement: Array, lost: Array
 ) -> None:
@@ -83,7 +66,7 @@ def _differentiate(
             lost[j] += down
 
 
-@_compiled
+@compiled
 def _add_log_complement(successes: Array, failures: Array, log_q: Array, sums: Array) -> None:
     of_successes, of_failures = sums[0], sums[1]
     for i in range(log_q.shape[0]):
@@ -93,7 +76,7 @@ def _add_log_complement(successes: Array, failures: Array, log_q: Array, sums: A
             of_failures[j] += failed[j] * log_q[i, j]
 
 
-@_compiled
+@compiled
 def _weigh(successes: Array, failures: Array, odds: Array) -> None:
     one = odds.dtype.type(1)
     for i in range(odds.shape[0]):

@@ -8,10 +8,11 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.data import Data
-from mvfa.core.linalg import inverse, pack, unpack
+from mvfa.core.linalg import inverse, unpack
 from mvfa.core.ml.feature_regression import solve_features
+from mvfa.core.packed import second_moments
 from mvfa.core.posterior import Posterior
-from mvfa.core.views import DenseView, MaskedView, ProjectedView, View
+from mvfa.core.views import DenseView, MaskedView, ProjectedView
 
 
 @dataclass(frozen=True)
@@ -71,37 +72,28 @@ class ProjectedMoments(Moments):
         return weights + step * (np.vdot(step, slope) / curvature) if curvature > 0 else weights
 
 
-def sample_moments(factors: Array, covariances: Array, present: Array) -> tuple[Array, Array]:
-    """E[a] and E[aa'] of each sample, given its factors' posterior; 0 where it is absent."""
-    both = np.column_stack([factors, np.ones(len(factors))]) * present[:, None]
-    by_sample = both[:, :, None] * both[:, None]
-    by_sample[:, :-1, :-1] += covariances
-    by_sample[~present] = 0.0
-    return both, by_sample
-
-
-def _moments(view: View, factors: Array, covariances: Array, data: Data) -> Moments:
-    rank = factors.shape[1]
-    if type(view) is DenseView:
-        both = np.column_stack([factors, data.rows.ones]) * view.present[:, None]
-        second = both.T @ both
-        second[:rank, :rank] += data.groups.total(covariances, view.present[data.groups.first])
-        return Moments((both.T @ view.values).T, second)
-    both, by_sample = sample_moments(factors, covariances, view.present)
-    if isinstance(view, ProjectedView):
-        return ProjectedMoments((both.T @ view.values).T, by_sample.sum(axis=0), view, by_sample)
-    assert isinstance(view, MaskedView)
-    by_sample = pack(by_sample)
-    cross, packed = view.values.T @ both, view.mask.T @ by_sample
-    (second,) = unpack(by_sample.sum(axis=0, keepdims=True), rank + 1)
-    return MaskedMoments(cross, second, unpack(packed, rank + 1))
+def sample_moments(
+    factors: Array, posterior: Posterior, own: Array, present: Array
+) -> tuple[Array, Array]:
+    """Each sample's E[a] and packed E[aa'], for the factors ``own``; 0 where it is absent."""
+    both = np.column_stack([factors[:, own], np.ones(len(factors))]) * present[:, None]
+    return both, second_moments(both, posterior.spread, posterior.evidence.groups.index, own)
 
 
 def view_moments(
     data: Data, layout: Layout, k: int, factors: Array, posterior: Posterior
 ) -> Moments:
-    own, spread = layout.of_view[k], posterior.spread
-    covariances = np.empty((len(spread), len(own), len(own)))
-    for among_all, among_own in layout.tiles(k):
-        covariances[among_own] = spread[among_all]
-    return _moments(data.views[k], factors[:, own], covariances, data)
+    view, own = data.views[k], layout.of_view[k]
+    if type(view) is DenseView:
+        both = np.column_stack([factors[:, own], data.rows.ones]) * view.present[:, None]
+        second = both.T @ both
+        spread = data.groups.total(posterior.spread, view.present[data.groups.first])
+        second[:-1, :-1] += spread[layout.squares[k]]
+        return Moments((both.T @ view.values).T, second)
+    both, by_sample = sample_moments(factors, posterior, own, view.present)
+    cross, size = (both.T @ view.values).T, len(own) + 1
+    (second,) = unpack(by_sample.sum(axis=0, keepdims=True), size)
+    if isinstance(view, ProjectedView):
+        return ProjectedMoments(cross, second, view, unpack(by_sample, size))
+    assert isinstance(view, MaskedView)
+    return MaskedMoments(cross, second, unpack(view.mask.T @ by_sample, size))

@@ -24,10 +24,10 @@ def posterior_and_shares(
     shares = np.zeros((layout.n_views, len(layout.blocks)))
     for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
         factors = posterior.factors[:, own] * view.present[:, None]
-        if view.gram.ndim == 2:
-            products = factors.T @ factors * view.gram
+        if (gram := view.full_gram).ndim == 2:
+            products = factors.T @ factors * gram
         else:
-            products = np.einsum("ni,nij,nj->ij", factors, view.gram, factors)
+            products = np.einsum("ni,nij,nj->ij", factors, gram, factors)
         within = (products * layout.within[layout.squares[k]]).sum(axis=1)
         parts = np.array([within[(own >= b.start) & (own < b.stop)].sum() for b in layout.slices])
         if parts.sum() > 0:
