@@ -17,7 +17,7 @@ from mvfa.core.stacks import inverses
 __all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
 
 _MANY_FACTORS = 16
-"""With fewer, a loop over the groups' matrices costs more than their Cholesky factors save."""
+"""With fewer, splitting the prior costs more than a symmetric inverse saves."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Posterior(ABC):
         if len(covariance) >= _MANY_FACTORS:
             average = evidence.total_precision / groups.count.sum()
             if (prior := SplitPrior.of(covariance, average)) is not None:
-                return _CholeskyPosterior.of(evidence, means, covariance, prior)
+                return _SweptPosterior.of(evidence, means, covariance, prior)
         return _GeneralPosterior.of(evidence, means, covariance)
 
     def with_means(self, means: Array) -> "Posterior":
@@ -219,8 +219,8 @@ class _GeneralPosterior(Posterior):
 
 
 @dataclass(frozen=True)
-class _CholeskyPosterior(Posterior):
-    """For many factors: one Cholesky factor a group, and no product of two groups' matrices.
+class _SweptPosterior(Posterior):
+    """For many factors: one symmetric inverse a group, and no product of two groups' matrices.
 
     With Sigma^-1 = P + V D V' from `SplitPrior`, let T = (P + Delta)^-1 and K = D^-1 + V'TV. Then
     Woodbury's identity gives S = T - CC' and Omega = P - PTP + BB', for the thin matrices

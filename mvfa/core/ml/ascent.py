@@ -61,7 +61,9 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
+    """An E-step and an M-step at some parameters."""
+
     parameters: Parameters
     posterior: Posterior
     proposal: Parameters
@@ -70,10 +72,7 @@ class _Point:
     """From here to the EM proposal."""
     gradient: Array
     """Covers the leading part of ``position``: f(X) and Sigma are profiled out."""
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.posterior.log_likelihood
+    log_likelihood: float
 
 
 @dataclass(frozen=True)
@@ -90,15 +89,16 @@ class _Chart:
     """Parameters as one vector that does not depend on the units of the views.
 
     It holds the loadings, the offsets, log(noise), the blocks of Sigma, and f(X) in the span.
+    In a vector that it is given, they follow ``n_before`` numbers of the caller's own.
     """
 
-    def __init__(self, problem: Problem, like: Parameters) -> None:
+    def __init__(self, problem: Problem, like: Parameters, n_before: int) -> None:
         self.problem = problem
         noise = np.sqrt(like.noise)
         self.units = [*(np.ones_like(noise) if problem.orthogonal else noise), *noise]
         arrays = self._arrays(like)
         self.shapes = [array.shape for array in arrays]
-        edges = np.cumsum([0, *(array.size for array in arrays)])
+        edges = np.cumsum([n_before, *(array.size for array in arrays)])
         self.parts = [slice(edges[j], edges[j + 1]) for j in range(len(arrays))]
 
     def _arrays(self, at: Parameters) -> list[Array]:
@@ -143,9 +143,12 @@ class _Chart:
 class Ascent:
     """One run from one start. It can be resumed with a tighter tolerance."""
 
+    n_imputed = 0
+    """Numbers that lead each position, before the parameters."""
+
     def __init__(self, problem: Problem, start: Parameters, report: Callable[[float], None]):
         self.problem, self.report = problem, report
-        self.chart = _Chart(problem, start)
+        self.chart = _Chart(problem, start, self.n_imputed)
         self.n_iter = 0
         self.converged = self._stopped = False
         self.point = self._evaluate(start)
@@ -194,20 +197,28 @@ class Ascent:
             return np.inf
         return (self.history[-1] - self.history[-1 - PATIENCE]) / PATIENCE
 
-    def _evaluate(self, parameters: Parameters) -> _Point:
-        """One E-step, the exact updates of f(X) and Sigma, and the M-step's proposal."""
-        data, layout = self.problem.data, self.problem.layout
+    def _evaluate(self, parameters: Parameters) -> Point:
+        data = self.problem.data
+        return self._em(data, parameters, posterior_of(data, self.problem.layout, parameters))
+
+    def _parameters(self, position: Array) -> Parameters:
+        return self.chart.parameters(position)
+
+    def _em(self, data: Data, parameters: Parameters, posterior: Posterior) -> Point:
+        """After an E-step: the exact updates of f(X) and Sigma, and the M-step's proposal."""
+        layout = self.problem.layout
         self.n_iter += 1
-        posterior = update_means(posterior_of(data, layout, parameters), self.problem.span)
+        posterior = update_means(posterior, self.problem.span)
         posterior = update_covariance(posterior, layout.slices)
         parameters = replace(parameters, means=posterior.means, covariance=posterior.covariance)
         parameters = centred(parameters, layout, data)
         proposal, slopes = maximise(data, layout, parameters, posterior, self.problem.orthogonal)
         position, gradient = self.chart.position(parameters), self.chart.gradient(slopes)
         em_step = self.chart.position(proposal) - position
-        return _Point(parameters, posterior, proposal, position, em_step, gradient)
+        vectors = position, em_step, gradient
+        return Point(parameters, posterior, proposal, *vectors, posterior.log_likelihood)
 
-    def _line_search(self, max_iter: int, rounding: float) -> _Point | None:
+    def _line_search(self, max_iter: int, rounding: float) -> Point | None:
         """A higher point along the quasi-Newton direction, if two tries find one."""
         if not self.pairs:
             return None
@@ -217,7 +228,7 @@ class Ascent:
         for _ in range(2):
             if not slope > rounding or self.n_iter >= max_iter:
                 break
-            trial = self._evaluate(self.chart.parameters(here.position + step))
+            trial = self._evaluate(self._parameters(here.position + step))
             if (fall := here.log_likelihood - trial.log_likelihood) <= 0:
                 return trial
             # The top of the parabola with this slope at 0 and this fall at 1; not too near 0.
@@ -241,7 +252,7 @@ class Ascent:
             direction = daxpy(pair.step, direction, a=alpha - beta)
         return direction
 
-    def _accept(self, point: _Point) -> None:
+    def _accept(self, point: Point) -> None:
         old = self.point
         step, change = point.position - old.position, old.gradient - point.gradient
         curvature = float(step[: len(change)] @ change)
