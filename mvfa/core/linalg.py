@@ -100,6 +100,8 @@ def unit_columns(matrix: Array) -> Array:
 
 def gram_factor(gram: Array) -> Array:
     """A matrix R with R'R = ``gram`` and as many rows as its numerical rank."""
+    if (lower := cholesky(gram)) is not None:
+        return lower.T
     scale = diagonal_scale(gram)
     values, vectors = significant_eigenpairs(gram / scale[:, None] / scale)
     return (vectors * np.sqrt(values)).T * np.where(np.diagonal(gram) > 0, scale, 0.0)

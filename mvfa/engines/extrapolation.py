@@ -1,70 +1,41 @@
-"""Anderson's acceleration of the rounds over tall views with gaps.
-
-A round maps the cross-products that a fit was made on to those that it expects. That is EM, which
-creeps where a factor rests on one feature, and so is unknown in its gaps. Cross-products, unlike
-loadings, have no free rotation, and can be mixed as they are (Walker & Ni 2011).
-"""
+"""Anderson's acceleration of an iteration that creeps to its fixed point (Walker & Ni 2011)."""
 
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data, Pool
-from mvfa.core.views import DenseView
+from mvfa.core.linalg import inverse
 
-MEMORY = 6
-"""Rounds that are mixed: a few more than there are slow directions."""
-SLOW = 0.3
-"""While a round's move is below this share of the one before, plain rounds do as well."""
+MEMORY = 5
+"""Steps that are mixed: a few more than there are slow directions."""
 BOOST, MOST_BOOST = 2.0, 4.0
 """Near a saddle a mixture would point back at it. The plain move is then lengthened instead."""
 
 
-def _flat(data: Data, pools: list[Pool]) -> Array:
-    outside = [view.outside for view in data.views if isinstance(view, DenseView)]
-    return np.concatenate([*(pool.gram.ravel() for pool in pools), outside])
-
-
-def _like(data: Data, pools: list[Pool], flat: Array) -> Data:
-    grams, outside = np.split(flat, [-len(data.views)])
-    grams = grams.reshape(len(pools), *pools[0].gram.shape)
-    pools = [replace(pool, gram=gram) for pool, gram in zip(pools, grams, strict=True)]
-    return Data.of_pools(pools, [view.width for view in data.views], outside)
-
-
 class Extrapolation:
-    """Call `ahead` with each round's stand-in, and fit whatever it returns in its place."""
+    """Call `ahead` with the image of each point, starting at ``first``; it gives the next point."""
 
-    def __init__(self) -> None:
-        self.forget()
+    def __init__(self, first: Array) -> None:
+        self._point, self._boost = first, 1.0
+        self._last: tuple[Array, Array] | None = None
+        self._changes: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+        """Of the image and of the move, from one step to the next. They need no more digits."""
 
-    def forget(self) -> None:
-        """After a round that did not follow `ahead`, or did not climb."""
-        self._fitted: Array | None = None
-        self._rounds: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-        self._boost, self._slow = 1.0, False
-
-    def ahead(self, data: Data) -> Data | None:
-        """None if the stand-in is best taken as it is."""
-        pools = data.pools()
-        before, self._fitted = self._fitted, (expected := _flat(data, pools))
-        if before is None:
-            return None
-        self._rounds.append((expected, move := expected - before))
-        if len(self._rounds) < 2:
-            return None
-        products = np.array([[a @ b for _, a in self._rounds] for _, b in self._rounds])
-        sizes = np.sqrt(products.diagonal()) + 1e-150
-        self._slow |= bool(sizes[-1] > SLOW * sizes[-2])
-        if not self._slow:
-            return None
-        # The weights add up to 1, and make the mixture of the moves as short as can be.
-        balanced = products / np.outer(sizes, sizes) + 1e-9 * np.eye(len(sizes))
-        weights = np.linalg.solve(balanced, 1 / sizes) / sizes
-        mixed = sum(w * x for w, (x, _) in zip(weights / weights.sum(), self._rounds, strict=True))
-        backwards = (mixed - before) @ move < move @ move / 2
+    def ahead(self, image: Array) -> Array:
+        before, mixed = self._point, image.copy()
+        move = image - before
+        if self._last is not None:
+            of_image, of_move = image - self._last[0], move - self._last[1]
+            self._changes.append((of_image.astype(np.float32), of_move.astype(np.float32)))
+            # Take away the combination of changes that makes the move as short as can be.
+            moves = [change for _, change in self._changes]
+            products = np.array([[a.astype(float) @ b for b in moves] for a in moves])
+            weights = inverse(products) @ [change @ move for change in moves]
+            for weight, (change, _) in zip(weights, self._changes, strict=True):
+                mixed -= weight * change
+        self._last = image, move
+        backwards = (mixed - before) @ move < 0
         self._boost = min(BOOST * self._boost, MOST_BOOST) if backwards else 1.0
-        self._fitted = before + self._boost * move if backwards else np.asarray(mixed)
-        return _like(data, pools, self._fitted)
+        self._point = before + self._boost * move if backwards else mixed
+        return self._point

@@ -18,11 +18,12 @@ from mvfa.core.data import Data
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.loading_steps import NoNoiseError
-from mvfa.engines.extrapolation import Extrapolation
 
 Fit = Callable[[Data, Estimate | None], Estimate]
 """Fits some data, from fresh starts and from an earlier estimate if one is given."""
 MAX_READS = 100
+BOLD_TRIES = 2
+"""A bold step that overshoots shows by how much, so a second one from there usually lands."""
 ROUGH_ASPECT = 2
 """The first stand-in claims a long side of only this many times its short side.
 
@@ -80,13 +81,16 @@ class Reader(Protocol):
     def cautious(self, last: Round, settings: Settings) -> Estimate:
         """An estimate at which `read` makes a plain EM step, which cannot lower the likelihood."""
 
+    def bolder(self, last: Round, settings: Settings, tolerance: float) -> Estimate | None:
+        """An estimate that should lie beyond the stand-in's maximum, if there is one."""
+
 
 def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
     """The last round. Its history has one true log-likelihood a pass, less its ``excess``."""
     rough = reader.rough()
     best = reader.read(rough, fit(rough, None), settings)
     history, tried = [best.log_likelihood], [best.estimate.layout.blocks]
-    converged, gain, extrapolation = False, np.inf, Extrapolation()
+    converged, gain = False, np.inf
     while not converged and len(tried) < MAX_READS:
         settings.report(best.estimate.log_likelihood + best.excess)
         blocks, of_view = best.estimate.layout.blocks, best.estimate.layout.of_view
@@ -101,21 +105,22 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
         if same and promised < tolerance and gain < 1e3 * tolerance:
             converged = True
             break
-        if proposal is None or not same or best.unshifted is None:
-            extrapolation.forget()
-        elif bolder := _fitted(extrapolation.ahead(best.data), proposal, settings):
-            further = reader.read(best.data, bolder, settings)
-            tried.append(blocks)
+        further = best
+        for _ in range(BOLD_TRIES if proposal and same else 0):
             if further.log_likelihood > history[-1]:
-                gain = further.log_likelihood - history[-1]
-                best, history = further, [*history, further.log_likelihood]
-                continue
-            extrapolation.forget()
+                break
+            if (bolder := reader.bolder(further, settings, tolerance)) is None:
+                break
+            further = reader.read(further.data, bolder, settings)
+            tried.append(blocks)
+        if further.log_likelihood > history[-1]:
+            gain = further.log_likelihood - history[-1]
+            best, history = further, [*history, further.log_likelihood]
+            continue
         found = reader.read(best.data, proposal, settings) if proposal else None
         if found is None or (same and found.log_likelihood < history[-1] - tolerance):
             found = reader.read(best.data, reader.cautious(best, settings), settings)
             tried.append(blocks)
-            extrapolation.forget()
         tried.append(found.estimate.layout.blocks)
         gain = found.log_likelihood - history[-1]
         converged = same and gain < tolerance
@@ -124,16 +129,6 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
     relative = tuple(value - best.excess for value in history)
     converged &= best.estimate.converged
     return replace(best, estimate=replace(best.estimate, history=relative, converged=converged))
-
-
-def _fitted(data: Data | None, start: Estimate, settings: Settings) -> Estimate | None:
-    """The maximum next to ``start``, if there are data and they have one."""
-    if data is None:
-        return None
-    try:
-        return estimate(data, start.layout, replace(settings, n_starts=0), start)
-    except NoNoiseError:
-        return None
 
 
 def _propose(

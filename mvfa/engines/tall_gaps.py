@@ -1,79 +1,86 @@
-"""Stand-ins for tall views with scattered gaps, from passes over whole rows.
+"""The rounds over tall views with scattered gaps, most of which are rehearsed on a few held rows.
 
-Given the parameters, samples are independent. So one task infers its samples' factors (an exact
-E-step), and returns the cross-products that it expects of their complete views. Fitting those is
-EM with the gaps as the only missing data, whose error shrinks each round by the share of gaps.
+A round maps an estimate t to the cross-products E(t) that it expects of the complete views, and
+fits those. That is EM, and it creeps where a factor rests on one feature, and so is unknown in its
+gaps. A pilot of held rows tells how E changes, though not where it is. So after a pass at t0,
+
+    E(t) is nearly E(t0) + (samples / pilot samples) (E_pilot(t) - E_pilot(t0)),
+
+and further rounds need no pass. The error vanishes with t - t0, so the maximum is the true one.
+Cross-products, unlike loadings, have no free rotation, and can be added and mixed as they are.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.blocks import Layout
-from mvfa.core.data import Data, Groups, Pool
-from mvfa.core.linalg import diagonal_scale, inverse, pack, packed_outer, unpack
+from mvfa.core.data import Data, Pool
+from mvfa.core.linalg import diagonal_scale
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import Estimate, estimate
-from mvfa.core.ml.feature_regression import RarePrior, solve_features
-from mvfa.core.ml.loading_steps import tangent
-from mvfa.core.regression.protocol import Function, Rows
+from mvfa.core.ml.feature_regression import least_count
+from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.core.posterior import Parameters
+from mvfa.core.sample_model import detailed_samples
 from mvfa.core.views import DenseView
-from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round, square_enough
-from mvfa.engines.graph import Job, Partials, Piece
-from mvfa.engines.inference import RowModel
-from mvfa.engines.products import spread_out
+from mvfa.engines.extrapolation import Extrapolation
+from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Survey
+from mvfa.engines.tall_rows import TallRows
 from mvfa.engines.tiling import Source
 
+LEAST_PILOT, PILOT_ENTRIES = 2**13, 2**25
+"""The pilot has this many samples, or more up to this many entries: 130 MB in float32."""
+PILOT_SHARE = 1 / 16
+"""Of the samples. With no more, the usual rehearsals after a pass cost less than the pass."""
+SLOW = 0.03
+"""A larger pilot is used only once a round promises this share of what the one before did."""
+DOUBT = 6.0
+"""Over the root of the pilot's size, about the relative error of its forecast when 5% are gaps.
 
-def _expect_rows(
-    piece: Piece,
-    *,
-    model: RowModel,
-    function: Function | None,
-    expand: Callable[[Array], Array],
-    design: Array,
-) -> Partials:
-    """Sums for each pattern of absent views; those "over gaps" are for each feature."""
-    basis, ones = expand(design), np.ones(len(design))
-    means = basis[:, :0] if function is None else function.on_rows(Rows(basis, ones, ones))
-    posterior, views = model.infer(piece, means)
-    present = [np.asarray(seen.any(axis=1)) for _, seen in views]
-    factors, gaps = np.column_stack([posterior.factors, ones]), []
-    for k, (values, seen) in enumerate(views):
-        gaps.append(~seen & present[k][:, None] & (model.weights[k] > 0))
-        fitted = posterior.factors[:, model.layout.of_view[k]] @ model.loadings[k].T
-        fitted += model.offsets[k]
-        fitted *= gaps[k]
-        values += fitted
-    rows = np.hstack([ones[:, None], basis, *(values for values, _ in views)])
-    gap = np.hstack(gaps, dtype=float)
-    small = np.hstack([packed_outer(factors), pack(posterior.spread)])
-    partials: Partials = {("log_likelihood",): np.array([posterior.log_likelihood])}
-    groups = Groups.by_pattern(present, ones)
-    for first, members in zip(groups.first, groups.members, strict=True):
-        own = members if len(members) < len(ones) else slice(None)
-        pattern, complete = tuple(bool(has[first]) for has in present), rows[own]
-        partials["gram", pattern] = complete.T @ complete
-        partials["cross", pattern] = (factors[own].T @ complete).T
-        partials["over_gaps", pattern] = (small[own].T @ gap[own]).T
-        partials["over_rows", pattern] = small[own].sum(axis=0)
-    return partials
+The forecast is shrunk by as much. Otherwise it could take a flat ridge for a saddle, and run away.
+"""
+MAX_REHEARSALS, DEPTH = 25, 1e-4
+"""They end once one gains this share of the first gain; the pilot is no more exact than that."""
 
 
-def _stacked(partials: Partials) -> dict[str, Array]:
-    patterns = sorted(key[1] for key in partials if key[0] == "gram")
-    names = "gram", "cross", "over_gaps", "over_rows"
-    arrays = {name: np.array([partials[name, pattern] for pattern in patterns]) for name in names}
-    return arrays | {"present": np.array(patterns), "log_likelihood": partials["log_likelihood",]}
+class _Chart:
+    """The cross-products of a stand-in as one vector, whatever the units of the views."""
+
+    def __init__(self, like: list[Pool], widths: list[int]) -> None:
+        self.like, self.widths = like, widths
+        scale = diagonal_scale(np.sum([pool.gram for pool in like], axis=0))
+        basis, *views = np.split(scale, len(scale) - np.cumsum(widths[::-1])[::-1])
+        self.view_units = np.array([np.linalg.norm(view) for view in views])
+        self.units = np.append(basis, np.repeat(self.view_units, widths))
+        self.lower = np.tri(len(scale), dtype=bool)
+
+    def position(self, data: Data, weights: Array | float = 1.0) -> Array:
+        """Each pool and view is brought to its size in ``like``, and each column weighted."""
+        scale = weights / self.units
+        each = {pool.present: pool.gram / pool.count for pool in data.pools()}
+        grams = [each.get(pool.present, 0.0) * np.outer(scale, scale) for pool in self.like]
+        packed = [
+            pool.count * gram[self.lower] for pool, gram in zip(self.like, grams, strict=True)
+        ]
+        outside = np.array([view.outside for view in data.views if isinstance(view, DenseView)])
+        n_present = sum(pool.count * np.array(pool.present) for pool in self.like)
+        return np.concatenate([*packed, outside * n_present / data.n_present / self.view_units**2])
+
+    def data(self, position: Array) -> Data:
+        packed, outside = np.split(position, [-len(self.widths)])
+        grams = np.empty((len(self.like), *self.lower.shape))
+        grams[:, self.lower] = grams.mT[:, self.lower] = packed.reshape(len(grams), -1)
+        grams *= np.outer(self.units, self.units)
+        pools = [replace(pool, gram=gram) for pool, gram in zip(self.like, grams, strict=True)]
+        return Data.of_pools(pools, self.widths, outside * self.view_units**2)
 
 
 class TallGaps:
-    """All views are read together. Construction takes one pass, with no factors."""
+    """Construction takes one pass, with no factors, which also gathers the pilot."""
 
     def __init__(
         self,
@@ -83,147 +90,90 @@ class TallGaps:
         expand: Callable[[Array], Array],
         runner: Runner,
     ) -> None:
-        self.sources, self.surveys, self.runner = tuple(sources), surveys, runner
-        self.design, self.expand = design, expand
-        self.widths = [survey.n_features for survey in surveys]
-        self.view_of = np.repeat(np.arange(len(surveys)), self.widths)
-        """The view of each used feature."""
-        nothing = [np.zeros((width, 1)) for width in self.widths]
-        null = self._model(Layout((), len(surveys)), nothing, np.ones(len(surveys)), np.eye(0))
-        self._mean_filled = _pools(self._sums(null, None))
-        self.data = Data.of_pools(self._mean_filled, self.widths)
-
-    def _model(self, layout: Layout, weights: list[Array], noise: Array, sigma: Array) -> RowModel:
-        full = [spread_out(s.used, own) for s, own in zip(self.surveys, weights, strict=True)]
-        return RowModel(
-            centres=[survey.mean for survey in self.surveys],
-            weights=[survey.weight for survey in self.surveys],
-            loadings=[own[:, :-1] for own in full],
-            offsets=[own[:, -1] for own in full],
-            noise=noise,
-            covariance=sigma,
-            layout=layout,
-        )
-
-    def _sums(self, model: RowModel, function: Function | None) -> dict[str, Array]:
-        """One pass. The features that are left out are dropped from its sums."""
-        kernel = partial(_expect_rows, model=model, function=function, expand=self.expand)
-        used = np.concatenate([survey.used for survey in self.surveys])
-        by_row, least = {"design": self.design}, square_enough(len(used))
-        job = Job(self.sources, kernel, _stacked, "rows", by_row, least_piece=least)
-        (sums,) = self.runner.run([job])
-        kept = np.flatnonzero(np.append(np.ones(sums["gram"].shape[1] - len(used), bool), used))
-        return sums | {
-            "gram": sums["gram"][:, kept[:, None], kept],
-            "cross": sums["cross"][:, -len(used) :][:, used],
-            "over_gaps": sums["over_gaps"][:, used],
-        }
+        self.rows = TallRows(tuple(sources), surveys, design, expand, runner)
+        n, room = len(design), PILOT_ENTRIES // sum(source.shape[1] for source in sources)
+        size = max(min(int(n * PILOT_SHARE), room), LEAST_PILOT)
+        keep = detailed_samples([survey.present for survey in surveys], size)
+        self._mean_filled, self.pilot = self.rows.mean_filled(keep)
+        self.data = Data.of_pools(self._mean_filled, self.rows.widths)
+        self._chart = _Chart(self._mean_filled, self.rows.widths)
+        self._doubt = min(DOUBT * np.sqrt(1 / keep.sum() - 1 / n), 1.0)
+        self._rehearsing, self._promised = size <= n * PILOT_SHARE, np.inf
+        self._passes: Extrapolation | None = None
+        self._proposed: Parameters | None = None
 
     def rough(self) -> Data:
         # With shares s_j observed, gaps shrink y_j'y_k by s_j s_k, but y_j'y_j only by s_j.
         # Undoing more than a half would magnify the errors of the sparsest features.
-        shares = [np.maximum(s.count[s.used] / s.present.sum(), 0.5) for s in self.surveys]
+        shares = [np.maximum(s.count[s.used] / s.present.sum(), 0.5) for s in self.rows.surveys]
         pools = []
         for pool in self._mean_filled:
-            share = np.concatenate([np.ones(len(pool.gram) - sum(self.widths)), *shares])
+            share = np.concatenate([np.ones(len(pool.gram) - sum(self.rows.widths)), *shares])
             count = min(pool.count, ROUGH_ASPECT * len(share))
             gram = pool.gram / np.outer(share, share) * (count / pool.count)
             gram[np.diag_indices_from(gram)] *= share
             pools.append(replace(pool, gram=gram, count=count))
-        return Data.of_pools(pools, self.widths)
+        return Data.of_pools(pools, self.rows.widths)
+
+    def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
+        return self.rows.stand_in(at, settings.orthogonal)
 
     def cautious(self, last: Round, settings: Settings) -> Estimate:
         assert last.unshifted is not None
-        alone = replace(settings, n_starts=0)
-        return estimate(last.unshifted, last.estimate.layout, alone, last.estimate)
+        return _nearby(last.unshifted, last.estimate, settings)
 
-    def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
-        layout, now = at.layout, at.parameters
-        weights = [np.column_stack(pair) for pair in zip(now.loadings, now.offsets, strict=True)]
-        sums = self._sums(self._model(layout, weights, now.noise, now.covariance), at.function)
-        expected = self._expected(sums, at)
-        factors = np.column_stack([at.posterior(expected).factors, expected.rows.ones])
-        views = []
-        for k, view in enumerate(expected.views):
-            assert isinstance(view, DenseView)
-            own = factors[:, np.append(layout.of_view[k], -1)] * view.present[:, None]
-            shift = self._shift(sums, k, at, weights[k], settings.orthogonal)
-            views.append(replace(view, values=view.values + own @ shift.T))
-        data = replace(expected, views=tuple(views))
-        inside = at.posterior(data).log_likelihood
-        excess = float(sums["log_likelihood"][0]) - inside
-        return Round(data, replace(at, history=(inside,)), excess, unshifted=expected)
+    def bolder(self, last: Round, settings: Settings, tolerance: float) -> Estimate | None:
+        """The end of the rehearsed rounds, corrected for the pilot's error in earlier passes."""
+        followed = last.estimate.parameters is self._proposed
+        if self._proposed is not None and not followed:  # The bold steps have failed.
+            self._doubt = min(2 * self._doubt, 1.0)
+        try:
+            at = _nearby(last.data, last.estimate, settings)
+            promised = at.log_likelihood - last.estimate.log_likelihood
+            self._rehearsing |= promised > SLOW * self._promised
+            self._promised = promised
+            if not self._rehearsing:
+                return None
+            # A hundred times less than the tolerance, since each flat round gains so little.
+            least_gain = max(DEPTH * promised, tolerance / 100)
+            reached, at = self._rehearse(last, at, settings, least_gain)
+            # Where the likelihood is nearly flat, even a small error of the pilot counts. It is
+            # much the same after each pass, so the passes' results can be mixed in their turn.
+            if self._passes is not None and followed:
+                at = _nearby(self._chart.data(self._passes.ahead(reached)), at, settings)
+            else:
+                self._passes = Extrapolation(reached)
+        except NoNoiseError:
+            return None
+        self._proposed = at.parameters
+        return at
 
-    def _expected(self, sums: dict[str, Array], at: Estimate) -> Data:
-        """Add the gaps' covariance, the sum of N + W S_i W' over each sample's gaps.
+    def _rehearse(
+        self, last: Round, at: Estimate, settings: Settings, least_gain: float
+    ) -> tuple[Array, Estimate]:
+        """From ``at``, the fit of ``last``, to the final cross-products and their fit."""
+        point = self._chart.position(last.data)
+        fixed, rounds = point - self._forecast(last.estimate, settings), Extrapolation(point)
+        for _ in range(MAX_REHEARSALS):
+            point = rounds.ahead(fixed + self._forecast(at, settings))
+            data = self._chart.data(point)
+            before, at = at.posterior(data).log_likelihood, _nearby(data, at, settings)
+            if at.log_likelihood - before < least_gain:
+                break
+        return point, at
 
-        The likelihood's slope depends on the second term, K, only through its trace and KA, where
-        A = N^-1 W S gives the factors of a complete sample, with covariance S. Row j of KA is
-        w_j' sum(S_i - S) over the feature's gaps, and Nystrom's KA (A'KA)^+ A'K has that product.
-        """
-        layout, now = at.layout, at.parameters
-        rank, noise, identity = layout.n_factors, now.noise[self.view_of], np.eye(layout.n_factors)
-        parts = zip(now.loadings, layout.of_view, strict=True)
-        loadings = np.vstack([own @ identity[factors] for own, factors in parts])
-        pools, outside = _pools(sums), np.zeros(layout.n_views)
-        for pool, over_gaps in zip(pools, sums["over_gaps"], strict=True):
-            outer, covariances = _unpacked(over_gaps, rank)
-            n_gaps = outer[:, -1, -1]
-            scaled = loadings * (np.array(pool.present)[self.view_of] / noise)[:, None]
-            complete = now.covariance @ np.linalg.inv(
-                identity + loadings.T @ scaled @ now.covariance
-            )
-            summed = np.einsum("pi,pij->pj", loadings, covariances)
-            # In units of each factor's posterior deviation, one threshold suits all.
-            scale = diagonal_scale(complete)
-            image = (summed - n_gaps[:, None] * (loadings @ complete)) / scale
-            values, vectors = np.linalg.eigh((scaled @ complete / scale).T @ image)
-            keep = values > 1e-12 * pool.count
-            root = image @ vectors[:, keep] / np.sqrt(values[keep])
-            pool.gram[-len(noise) :, -len(noise) :] += root @ root.T + np.diag(n_gaps * noise)
-            left_over = np.sum(summed * loadings, axis=1) - np.sum(root**2, axis=1)
-            outside += np.bincount(self.view_of, left_over)
-        return Data.of_pools(pools, self.widths, outside)
-
-    def _shift(
-        self, sums: dict[str, Array], k: int, at: Estimate, weights: Array, orthogonal: bool
-    ) -> Array:
-        """How much further an exact M-step moves each feature's weights than the stand-in's would.
-
-        For the slope g_j that is (G_j^-1 - G^-1) g_j, where G sums E[aa'] over all samples and G_j
-        over those that observe the feature. Moving the data as much spares many rounds where a
-        feature is mostly gaps, and changes nothing at the maximum.
-        """
-        layout, survey = at.layout, self.surveys[k]
-        own, pools = np.append(layout.of_view[k], -1), sums["present"][:, k]
-
-        def moments(packed: Array) -> tuple[Array, Array]:
-            outer, covariances = _unpacked(packed, layout.n_factors)
-            second = outer + np.pad(covariances, [(0, 0), (0, 1), (0, 1)])
-            return outer[:, own[:, None], own], second[:, own[:, None], own]
-
-        (second,) = moments(sums["over_rows"][pools].sum(axis=0)[None])[1]
-        filled, in_gaps = moments(sums["over_gaps"][pools].sum(axis=0)[self.view_of == k])
-        by_feature = second - in_gaps
-        cross = sums["cross"][pools].sum(axis=0)[self.view_of == k][:, own]
-        slope = cross - np.einsum("pij,pj->pi", filled + by_feature, weights)
-        variance = survey.total / survey.count[survey.used].sum()
-        prior = RarePrior.of(second, at.parameters.noise[k], variance)
-        if orthogonal:  # A rare feature follows its own data, or it would take up the spare norm.
-            common = ~prior.rare(by_feature)
-            along = tangent(slope[:, :-1], weights[:, :-1], layout.norms[own[:-1]])
-            slope[common, :-1] = along[common]
-        penalties = prior.penalties(by_feature)
-        penalised = slope - np.einsum("pij,pj->pi", penalties, weights)
-        return solve_features(by_feature + penalties, penalised, second) - slope @ inverse(second)
+    def _forecast(self, at: Estimate, settings: Settings) -> Array:
+        """E_pilot, with each pool and each view at its size in the whole data."""
+        data = self.pilot.stand_in(at, settings.orthogonal).data
+        # A feature that the pilot hardly has would only echo the estimate, and so never settle.
+        known = [np.ones(1 + data.rows.basis.shape[1], bool)]
+        for k, (source, survey) in enumerate(
+            zip(self.pilot.sources, self.pilot.surveys, strict=True)
+        ):
+            least = least_count(data.n_present[k], len(at.layout.of_view[k]))
+            known.append(np.isfinite(source.array).sum(axis=0)[survey.used] >= max(least, 1))
+        return (1 - self._doubt) * self._chart.position(data, np.concatenate(known))
 
 
-def _pools(sums: dict[str, Array]) -> list[Pool]:
-    parts = zip(sums["gram"], sums["present"], strict=True)
-    return [Pool(gram.copy(), round(gram[0, 0]), tuple(present)) for gram, present in parts]
-
-
-def _unpacked(packed: Array, rank: int) -> tuple[Array, Array]:
-    """The sums of E[a]E[a]' and of Cov[u] that `_expect_rows` put side by side."""
-    outer, covariances = np.split(packed, [(rank + 1) * (rank + 2) // 2], axis=1)
-    return unpack(outer, rank + 1), unpack(covariances, rank)
+def _nearby(data: Data, start: Estimate, settings: Settings) -> Estimate:
+    return estimate(data, start.layout, replace(settings, n_starts=0), start)

@@ -87,6 +87,9 @@ class WideGaps:
     def cautious(self, last: Round, settings: Settings) -> Estimate:
         return last.estimate
 
+    def bolder(self, last: Round, settings: Settings, tolerance: float) -> None:
+        """The stand-in has nearly the true curvature, so its proposal goes far enough."""
+
     def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
         steps = regressions(data, at, [*self.sources], settings.orthogonal)
         jobs = [self._job(k, at, *step) for k, step in zip(self.sources, steps, strict=True)]
