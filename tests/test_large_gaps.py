@@ -11,7 +11,8 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa  # noqa: F401
-from mvfa.engines import plan, posteriors, reduction, tiling
+from mvfa.engines import plan, posteriors, reduction, tall_gaps, tiling
+from mvfa.engines.extrapolation import Extrapolation
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (500, (12, 9)), "mixed": (60, (200, 9))}
 SHAPES["both ways"] = (90, (80, 70))
@@ -66,16 +67,62 @@ def test_uneven_gaps_and_features_that_are_empty_constant_or_rare(shape):
     xr.testing.assert_allclose(fit.loadings["a"], held.loadings["a"], atol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:The features of")
-def test_tall_rounds_do_not_creep_where_a_factor_is_one_noisy_feature():
-    ds = toy(*SHAPES["tall"])
-    ds["a"].values[:, :4] += np.random.default_rng(0).normal(0, [30, 25, 22, 20], (500, 4))
-    ds, options = with_gaps(ds, 0, 0.1), {"ranks": RANKS, "n_starts": 1, "estimation": "ml"}
-    with out_of_core():
-        fit = chunked(ds, -1, -1).sifa.fit("x", **options)
-    assert fit.n_passes <= 12  # Plain rounds take 14.
+@pytest.fixture(scope="module")
+def creeping():
+    """Factors that rest on single noisy features; absent views, and a feature seen four times."""
+    ds = toy(6000, (12, 9))
+    ds["a"].values[:, :4] += np.random.default_rng(0).normal(0, [30, 25, 22, 20], (6000, 4))
+    ds = with_gaps(ds, 0.1, 0.2)
+    ds["b"].values[5:, -1] = ds["b"].values[0, -1] = np.nan
+    ds["b"].values *= 1e25
+    return ds
+
+
+def fit_with_small_pilot(ds):
+    with out_of_core(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tiling, "TILE_BYTES", 400_000)
+        patch.setattr(tiling, "PIECE_ENTRIES", 40_000)
+        patch.setattr(tall_gaps, "LEAST_PILOT", 2000)
+        fit = chunked(ds, 1700, -1).sifa.fit("x", ranks=RANKS, n_starts=1)
+    assert fit.converged
     assert np.diff(fit.history).min() > 0
-    assert fit.log_likelihood == pytest.approx(ds.sifa.fit("x", **options).log_likelihood, abs=0.1)
+    return fit
+
+
+@pytest.mark.filterwarnings("ignore:The features of")
+def test_rehearsals_on_a_pilot_spare_reads_and_leave_the_maximum_alone(creeping, monkeypatch):
+    fit = fit_with_small_pilot(creeping)
+    held = creeping.sifa.fit("x", ranks=RANKS, n_starts=1)
+    assert fit.log_likelihood == pytest.approx(held.log_likelihood, abs=0.1)
+    monkeypatch.setattr(tall_gaps.TallGaps, "bolder", lambda *arguments: None)
+    assert fit.n_passes <= 11 < 18 <= fit_with_small_pilot(creeping).n_passes
+
+
+@pytest.mark.filterwarnings("ignore:The features of")
+def test_a_pilot_that_misleads_costs_reads_but_not_the_maximum(creeping, monkeypatch):
+    right, forecast = fit_with_small_pilot(creeping), tall_gaps.TallGaps._forecast
+    monkeypatch.setattr(tall_gaps.TallGaps, "_forecast", lambda *given: 3 * forecast(*given))
+    monkeypatch.setattr(tall_gaps, "MAX_REHEARSALS", 5)
+    fit = fit_with_small_pilot(creeping)
+    assert right.n_passes < fit.n_passes <= 25
+    assert fit.log_likelihood == pytest.approx(right.log_likelihood, abs=0.1)
+
+
+def test_extrapolation_solves_a_linear_iteration_in_a_step_more_than_its_rates():
+    rates, target = np.repeat([0.99, 0.8, -0.9], 4), np.arange(12.0)
+    point = np.zeros(12)
+    extrapolation = Extrapolation(point)
+    for _ in range(4):
+        point = extrapolation.ahead(target + rates * (point - target))
+    np.testing.assert_allclose(point, target, atol=1e-2)  # Its memory is float32.
+
+
+def test_extrapolation_leaves_a_saddle():
+    point = np.ones(1)
+    extrapolation = Extrapolation(point)
+    for _ in range(4):
+        point = extrapolation.ahead(1.1 * point)
+    assert point > 1.1**8
 
 
 def test_tall_rounds_expect_the_covariance_of_the_gaps():
