@@ -249,3 +249,18 @@ def test_the_race_ends_where_the_best_whole_run_does(monkeypatch):
     whole = ds.sifa.fit(terms, ranks=ranks, n_starts=6)
     assert np.ptp(ends) > 1
     assert raced.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error:Some individual loadings")
+def test_loadings_that_run_into_each_other_are_reported():
+    """x0 moves the views in opposite ways along the joint loadings, and x1 along others."""
+    generator, n = np.random.default_rng(0), 300
+    x, joint = generator.standard_normal((n, 2)), generator.standard_normal(n)
+    ds = xr.Dataset(coords={"x": (("sample", "x_id"), x)})
+    for name, sign in {"a": 1, "b": -1}.items():
+        factors = np.column_stack([joint + sign * x[:, 0], x[:, 1]])
+        values = factors @ generator.standard_normal((2, 10)) + generator.standard_normal((n, 10))
+        ds[name] = ("sample", f"{name}_id"), values
+    with pytest.warns(UserWarning, match="nearly repeat joint ones"):
+        ds.sifa.fit("x", ranks=(1, 1, 1))
+    ds.sifa.fit(ranks=(1, 1, 1))  # Without covariates no such ridge exists.

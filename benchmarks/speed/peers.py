@@ -158,26 +158,33 @@ def gtex_against_baseline() -> list[Row]:
     return rows
 
 
-def gtex_with_gaps() -> Iterator[Row]:
+def gtex_with_gaps(n_masks: int = 5) -> Iterator[Row]:
     """20% of the entries are hidden. MOFA starts from as many factors as the paper's ranks have."""
     full = mvfa.datasets.fetch_gtex(local("GTEx_data.mat"))
-    ds, paper = with_gaps(full, scattered=0.2), {"ranks": (26, 24, 5, 20), "estimation": "ml"}
 
-    def imputed(**options: Any) -> np.ndarray:
+    def imputed(ds: xr.Dataset, **options: Any) -> np.ndarray:
         return joined(ds.sifa.fit(["genotype", "sex", "platform"], **options).impute(ds), ds)
 
     methods = {
-        "mofapy2": partial(run_mofa, ds, 75),
-        "Maximum likelihood at (26, 24, 5, 20)": partial(imputed, **paper),
-        "The same with `tol=1`": partial(imputed, **paper, tol=1),
+        "mofapy2": partial(run_mofa, n_factors=75),
+        "Maximum likelihood at (26, 24, 5, 20)": partial(imputed, ranks=(26, 24, 5, 20)),
         "The default call": imputed,
     }
-    for name, method in methods.items():
-        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-            start, errors = time.process_time(), method() - joined(full, ds)
-            seconds = time.process_time() - start
-        error = np.sqrt(np.mean(errors[np.isnan(joined(ds, ds))] ** 2))
-        yield {"Method": name, "RMSE": f"{error:.4f}", "CPU seconds": f"{seconds:.1f}"}
+    errors, seconds = np.empty((2, len(methods), n_masks))
+    for seed in range(n_masks):
+        ds = with_gaps(full, scattered=0.2, seed=seed)
+        for row, method in enumerate(methods.values()):
+            with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+                start, wrong = time.process_time(), method(ds) - joined(full, ds)
+                seconds[row, seed] = time.process_time() - start
+            errors[row, seed] = np.sqrt(np.mean(wrong[np.isnan(joined(ds, ds))] ** 2))
+    for name, error, own in zip(methods, errors, seconds, strict=True):
+        yield {
+            "Method": name,
+            "Mean RMSE": f"{error.mean():.4f}",
+            "CPU seconds, for each mask": ", ".join(f"{value:.1f}" for value in own),
+            "mofapy2 / this": f"{seconds[0].sum() / own.sum():.1f}",
+        }
 
 
 def textbook(limit: float = 30.0) -> list[Row]:

@@ -10,6 +10,7 @@ from mvfa.core.blocks import Layout, linked
 from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.estimate import span_of
+from mvfa.core.posterior import Posterior
 from mvfa.engines.survey import Survey
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Design
@@ -21,6 +22,8 @@ FEW_SAMPLES_A_LEVEL = 0.1
 """With more columns than this for each sample, free effects fit over a tenth of pure noise."""
 POISSON_SHARE = 0.7
 """Counts vary at least as much as their mean. Ratings and rounded measurements vary far less."""
+CANCELLING = 10.0
+"""The blocks' parts of the signal, over their sum, in squares. Sound fits have 1 to 3."""
 
 
 def check_design(design: Design, linear: bool) -> None:
@@ -148,6 +151,17 @@ def check_converged(converged: bool, n_iter: int, max_iter: int) -> None:
             f"The fit stopped after {n_iter} E-steps without converging. Raise max_iter "
             f"(now {max_iter}) or tol, or lower the ranks.",
             ConvergenceWarning,
+        )
+
+
+def check_cancelling(posterior: Posterior, layout: Layout) -> None:
+    """Warn if the blocks' parts of the signal, U_b V_b', are large and cancel each other."""
+    products = posterior.factors.T @ posterior.factors * posterior.evidence.total_precision
+    if products[layout.within].sum() > CANCELLING * products.sum():
+        warn(
+            "Some individual loadings nearly repeat joint ones, so their factors cancel each other "
+            "and cannot be read one by one. The fitted views are sound. Lower the ranks, or use "
+            'estimation="bayes".'
         )
 
 

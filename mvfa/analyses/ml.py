@@ -9,7 +9,7 @@ import numpy as np
 from mvfa._messages import warn
 from mvfa._typing import Array
 from mvfa.analyses.assembly import aligned_views, signs_of, view_model
-from mvfa.analyses.checks import check_converged, check_identified
+from mvfa.analyses.checks import check_cancelling, check_converged, check_identified
 from mvfa.analyses.choice import Plan
 from mvfa.analyses.select_ranks import choose_automatically
 from mvfa.analyses.study import Study
@@ -73,6 +73,7 @@ def assemble(study: Study, solution: Solution) -> tuple[Model, Training]:
     reduction, found = solution.reduction, solution.estimate
     data, layout, parameters = reduction.data, found.layout, found.on(reduction.data)
     posterior, shares = posterior_and_shares(data, layout, parameters)
+    check_cancelling(posterior, layout)
     lifted = lift_views(study, reduction, parameters)
     signs = signs_of(layout, [view.loadings for view in lifted])
     dof = np.nan_to_num(found.function.dof, nan=layout.n_factors)
