@@ -143,7 +143,7 @@ def gtex_against_baseline() -> list[Row]:
         return [{"Skipped": "set MVFA_BASELINE to a checkout of another version"}]
     rows, folders = [], (Path(mvfa.__file__).parents[1], Path(baseline).resolve())
     for conditions in ("general", "orthogonal"):
-        runs = [[_gtex_fit(folder, conditions) for folder in folders] for _ in range(3)]
+        runs = [[_gtex_fit(folder, conditions) for folder in folders] for _ in range(9)]
         (ours, reached), (theirs, before) = np.median(runs, axis=0)
         rows.append(
             {

@@ -105,15 +105,7 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
         if same and promised < tolerance and gain < 1e3 * tolerance:
             converged = True
             break
-        further = best
-        for _ in range(BOLD_TRIES if proposal and same else 0):
-            if further.log_likelihood > history[-1]:
-                break
-            if (bolder := reader.bolder(further, settings, tolerance)) is None:
-                break
-            further = reader.read(further.data, bolder, settings)
-            tried.append(blocks)
-        if further.log_likelihood > history[-1]:
+        if proposal and same and (further := _bold_round(reader, best, settings, tolerance, tried)):
             gain = further.log_likelihood - history[-1]
             best, history = further, [*history, further.log_likelihood]
             continue
@@ -129,6 +121,25 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
     relative = tuple(value - best.excess for value in history)
     converged &= best.estimate.converged
     return replace(best, estimate=replace(best.estimate, history=relative, converged=converged))
+
+
+def _bold_round(
+    reader: Reader,
+    best: Round,
+    settings: Settings,
+    tolerance: float,
+    tried: list[tuple[Block, ...]],
+) -> Round | None:
+    """A round at the reader's `bolder` estimate, if that is higher. Each pass joins ``tried``."""
+    last = best
+    for _ in range(BOLD_TRIES):
+        if (bolder := reader.bolder(last, settings, tolerance)) is None:
+            break
+        last = reader.read(last.data, bolder, settings)
+        tried.append(bolder.layout.blocks)
+        if last.log_likelihood > best.log_likelihood:
+            return last
+    return None
 
 
 def _propose(

@@ -167,11 +167,10 @@ class TallGaps:
         data = self.pilot.stand_in(at, settings.orthogonal).data
         # A feature that the pilot hardly has would only echo the estimate, and so never settle.
         known = [np.ones(1 + data.rows.basis.shape[1], bool)]
-        for k, (source, survey) in enumerate(
-            zip(self.pilot.sources, self.pilot.surveys, strict=True)
-        ):
+        for k, survey in enumerate(self.pilot.surveys):
+            count = np.isfinite(self.pilot.sources[k].array).sum(axis=0)[survey.used]
             least = least_count(data.n_present[k], len(at.layout.of_view[k]))
-            known.append(np.isfinite(source.array).sum(axis=0)[survey.used] >= max(least, 1))
+            known.append(count >= max(least, 1))
         return (1 - self._doubt) * self._chart.position(data, np.concatenate(known))
 
 
