@@ -63,6 +63,19 @@ def test_imputing_maximises_the_stated_approximation(runs, absent):
         )
 
 
+def test_the_gradient_covers_the_imputed_values(runs):
+    with_gaps(toy(60, (20, 15)), 0, 0.2).sifa.fit("x", ranks=RANKS, n_starts=1)
+    (run,) = runs
+    position = run.point.position.copy()
+    step = np.zeros_like(position)
+    step[: run.n_imputed] = np.random.default_rng(0).standard_normal(run.n_imputed)
+    low, here, high = (
+        run._evaluate(run._parameters(position + t * step)) for t in (0.09, 0.1, 0.11)
+    )
+    slope = (high.log_likelihood - low.log_likelihood) / 0.02
+    assert here.gradient @ step[: len(here.gradient)] == pytest.approx(slope, rel=1e-3)
+
+
 @pytest.mark.parametrize("conditions", ["general", "orthogonal"])
 def test_the_exact_steps_start_near_the_same_maximum(runs, monkeypatch, conditions):
     ds = with_gaps(toy(60, (20, 15)), 0.1, 0.2)

@@ -94,8 +94,10 @@ def test_rehearsals_on_a_pilot_spare_reads_and_leave_the_maximum_alone(creeping,
     fit = fit_with_small_pilot(creeping)
     held = creeping.sifa.fit("x", ranks=RANKS, n_starts=1)
     assert fit.log_likelihood == pytest.approx(held.log_likelihood, abs=0.1)
+    monkeypatch.setattr(tall_gaps, "DOUBT", 1e9)
+    only_mixed = fit_with_small_pilot(creeping)
     monkeypatch.setattr(tall_gaps.TallGaps, "bolder", lambda *arguments: None)
-    assert fit.n_passes <= 11 < 18 <= fit_with_small_pilot(creeping).n_passes
+    assert fit.n_passes <= 10 < only_mixed.n_passes < 18 <= fit_with_small_pilot(creeping).n_passes
 
 
 @pytest.mark.filterwarnings("ignore:The features of")
