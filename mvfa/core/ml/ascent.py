@@ -22,8 +22,12 @@ from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
 from mvfa.core.regression.protocol import Learner
 
-MEMORY = 10
-"""Secant pairs kept. Each costs three copies of the loadings, and more seldom save steps."""
+MEMORY, MEMORY_ENTRIES = 10, 2**17
+"""Secant pairs kept, but only half if they would hold more numbers each way than this.
+
+Each costs three copies of the loadings. Ten take 5% fewer steps than five on small problems, and no
+fewer on large ones, where they no longer fit in the cache.
+"""
 TRUST_RADIUS = 0.5
 """The longest quasi-Newton step, as a relative change of a view's loadings or noise."""
 QUADRATIC_RADIUS = 0.15
@@ -153,7 +157,8 @@ class Ascent:
         self.converged = self._stopped = False
         self.point = self._evaluate(start)
         self.history = [self.point.log_likelihood]
-        self.pairs: deque[_SecantPair] = deque(maxlen=MEMORY)
+        large = MEMORY * len(self.point.position) > MEMORY_ENTRIES
+        self.pairs: deque[_SecantPair] = deque(maxlen=MEMORY // 2 if large else MEMORY)
 
     @property
     def log_likelihood(self) -> float:

@@ -19,10 +19,10 @@ def change_basis(
     The loadings become V @ ``back``, the inverse's transpose, so that UV' stays as it is.
     """
     back = np.linalg.inv(matrix).T if back is None else back
-    loadings = zip(parameters.loadings, layout.squares, strict=True)
+    loadings = enumerate(parameters.loadings)
     return replace(
         parameters,
-        loadings=tuple(weights @ back[square] for weights, square in loadings),
+        loadings=tuple(weights @ layout.own_square(back, k) for k, weights in loadings),
         covariance=matrix.T @ parameters.covariance @ matrix * layout.within,
         means=parameters.means @ matrix,
     )
@@ -31,8 +31,10 @@ def change_basis(
 def loading_gram(parameters: Parameters, layout: Layout, weights: Array) -> Array:
     """The sum over views of ``weights[k]`` V_k' V_k."""
     gram = np.zeros_like(parameters.covariance)
-    for loadings, square, weight in zip(parameters.loadings, layout.squares, weights, strict=True):
-        gram[square] += weight * (loadings.T @ loadings)
+    for k, loadings in enumerate(parameters.loadings):
+        own = weights[k] * (loadings.T @ loadings)
+        for among_all, among_own in layout.tiles(k):
+            gram[among_all] += own[among_own]
     return gram
 
 

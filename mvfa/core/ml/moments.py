@@ -88,7 +88,7 @@ def view_moments(
         both = np.column_stack([factors[:, own], data.rows.ones]) * view.present[:, None]
         second = both.T @ both
         spread = data.groups.total(posterior.spread, view.present[data.groups.first])
-        second[:-1, :-1] += spread[layout.squares[k]]
+        second[:-1, :-1] += layout.own_square(spread, k)
         return Moments((both.T @ view.values).T, second)
     both, by_sample = sample_moments(factors, posterior, own, view.present)
     cross, size = (both.T @ view.values).T, len(own) + 1
