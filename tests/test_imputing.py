@@ -86,3 +86,9 @@ def test_the_exact_steps_start_near_the_same_maximum(runs, monkeypatch, conditio
     assert len(runs) == 1
     assert_same_fit(fit, plain)
     assert plain.history[0] + 50 < fit.log_likelihood < fit.history[0] + 1
+
+
+def test_pooled_samples_have_no_gaps_though_their_counts_are_rounded(runs):
+    for n in range(300, 310):
+        with_gaps(toy(n), absent=0.3).sifa.fit("x", ranks=RANKS, n_starts=1)
+    assert not runs

@@ -14,14 +14,14 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.ml.ascent import Ascent, Point, Problem, Settings
 from mvfa.core.posterior import Parameters, Posterior, posterior_of
-from mvfa.core.views import DenseView, MaskedView, ProjectedView
+from mvfa.core.views import DenseView, MaskedView
 
 LEAST_FACTORS = 32
 """From about here, an exact step costs more than the further steps that imputing takes."""
 LEAST_SHARE = 0.5
 """Of a view's entries. With fewer observed, the imputed values are too slow to settle."""
 MOST_GAPS = 2**20
-"""The secant pairs and the steps hold some forty copies of the imputed values: 350 MB."""
+"""The secant pairs and the steps hold some thirty copies of the imputed values: 250 MB."""
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,12 @@ class _Thinned(Posterior):
 
 def refined(problem: Problem, start: Parameters, settings: Settings) -> Parameters:
     """A start that is a few units of log-likelihood from a maximum, where that saves time."""
-    data = problem.data
+    data, kinds = problem.data, {type(view) for view in problem.data.views}
+    if problem.layout.n_factors < LEAST_FACTORS or kinds - {DenseView} != {MaskedView}:
+        return start
     whole = data.n_present * np.array([view.n_features for view in data.views])
     shares = data.n_entries / whole
-    if (
-        problem.layout.n_factors < LEAST_FACTORS
-        or any(isinstance(view, ProjectedView) for view in data.views)
-        or shares.min() < LEAST_SHARE
-        or not 0 < np.sum(whole - data.n_entries) <= MOST_GAPS
-    ):
+    if shares.min() < LEAST_SHARE or not 0 < np.sum(whole - data.n_entries) <= MOST_GAPS:
         return start
     share = np.average(shares, weights=[len(own) for own in problem.layout.of_view])
     run = ImputingAscent(problem, start, float(share)).run(settings.tol, settings.max_iter)
