@@ -105,8 +105,9 @@ def _swept(matrices: Array, common: Array, right: Array, inverse: Array) -> Arra
 def inverses(matrices: Array, common: Array, columns: Array) -> tuple[Array, Array, Array]:
     """For each A = ``matrices`` + ``common``: A^-1, A^-1 ``columns``, and log |A|."""
     if matrices.size < LARGE_STACK:
-        pivots = np.diagonal(np.linalg.cholesky(matrices + common), axis1=1, axis2=2) ** 2
-        inverse = np.linalg.inv(matrices + common)
+        summed = matrices + common
+        pivots = np.diagonal(np.linalg.cholesky(summed), axis1=1, axis2=2) ** 2
+        inverse = np.linalg.inv(summed)
         return inverse, inverse @ columns, np.log(pivots).sum(axis=1)
     inverse, images = np.empty(matrices.shape), np.repeat(columns.T[None], len(matrices), axis=0)
     if not ((pivots := _swept(matrices, common, images, inverse)) > 0).all():

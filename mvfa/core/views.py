@@ -105,6 +105,11 @@ class MaskedView:
     def present(self) -> Array:
         return self.observed > 0
 
+    @property
+    def gaps(self) -> Array:
+        """Marks the missing entries of the samples that have the view."""
+        return (self.mask == 0) & self.present[:, None]
+
     def n_entries(self, count: Array) -> float:
         return float(self.observed.sum())
 
@@ -116,7 +121,7 @@ class MaskedView:
 
     def completed(self, fitted: Array, noise: float) -> DenseView:
         """Fitted values in the gaps; the noise that they lack counts as outside the span."""
-        gaps = (self.mask == 0) & self.present[:, None]
+        gaps = self.gaps
         values = np.where(gaps, fitted, self.values)
         return DenseView(values, self.present, self.n_features, noise * gaps.sum())
 

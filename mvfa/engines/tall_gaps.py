@@ -96,6 +96,10 @@ class TallGaps:
         keep = detailed_samples([survey.present for survey in surveys], size)
         self._mean_filled, self.pilot = self.rows.mean_filled(keep)
         self.data = Data.of_pools(self._mean_filled, self.rows.widths)
+        self._pilot_counts = [
+            np.isfinite(source.array).sum(axis=0)[survey.used]
+            for source, survey in zip(self.pilot.sources, surveys, strict=True)
+        ]
         self._chart = _Chart(self._mean_filled, self.rows.widths)
         self._doubt = min(DOUBT * np.sqrt(1 / keep.sum() - 1 / n), 1.0)
         self._rehearsing, self._promised = size <= n * PILOT_SHARE, np.inf
@@ -167,8 +171,7 @@ class TallGaps:
         data = self.pilot.stand_in(at, settings.orthogonal).data
         # A feature that the pilot hardly has would only echo the estimate, and so never settle.
         known = [np.ones(1 + data.rows.basis.shape[1], bool)]
-        for k, survey in enumerate(self.pilot.surveys):
-            count = np.isfinite(self.pilot.sources[k].array).sum(axis=0)[survey.used]
+        for k, count in enumerate(self._pilot_counts):
             least = least_count(data.n_present[k], len(at.layout.of_view[k]))
             known.append(count >= max(least, 1))
         return (1 - self._doubt) * self._chart.position(data, np.concatenate(known))

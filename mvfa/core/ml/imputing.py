@@ -96,7 +96,7 @@ class ImputingAscent(Ascent):
 
     def __init__(self, problem: Problem, start: Parameters, share: float) -> None:
         self.gaps = {
-            k: np.flatnonzero((view.mask == 0) & view.present[:, None])
+            k: np.flatnonzero(view.gaps)
             for k, view in enumerate(problem.data.views)
             if isinstance(view, MaskedView)
         }
