@@ -47,13 +47,13 @@ def test_small_individual_factors_are_counted_and_not_drawn():
     ds = toy(sizes=(30, 9))
     fit = ds.sifa.fit("x", ranks=(1, 14, 1), n_starts=1, tol=1e-2)
     shares = fit.variance_explained(by="factor").to_pandas()
-    kept = [f for f in shares if f == "joint_1" or shares[f].max() >= 0.02]
+    kept = fit.leading
     rest = f"{16 - len(kept)} other factors"
     assert len(kept) < 6
     ax = fit.plot.variance("factor")
     assert labels(ax.yaxis) == [*kept, rest]
     cells = {text.get_position(): float(text.get_text()) for text in ax.texts}
-    assert cells[1, 0] == round(100 * shares.loc["b", "joint_1"], 1)
+    assert cells[1, kept.index("joint_1")] == round(100 * shares.loc["b", "joint_1"], 1)
     assert cells[0, len(kept)] == round(100 * shares.drop(columns=kept).loc["a"].sum(), 1)
     assert (1, kept.index("a_1")) not in cells
     ax = fit.plot.coefficients()
@@ -89,7 +89,7 @@ def test_colours_that_cannot_be_drawn_are_refused(fit):
     with pytest.raises(ValueError, match="none of the fitted samples"):
         fit.plot.factors(color="a1", data=DS.assign_coords(sample=np.arange(60)))
     with pytest.raises(ValueError, match="no view 'a'"):
-        fit.plot.heatmap(data=DS[["b"]])
+        fit.plot.heatmap("joint_1", data=DS[["b"]])
     with pytest.raises(ValueError, match="60 levels"):
         fit.plot.factors_by_group("sample")
     twins = DS.assign_coords(b_id=DS["a_id"].values[:9]).sifa.fit(ranks=(1, 0, 0), n_starts=1)
@@ -165,7 +165,8 @@ def test_stars_mark_the_shares_that_a_test_supports(fit):
     test.by_factor = {"p_adjusted": test.p_adjusted.rename(block="factor")}
     test.by_factor["p_adjusted"]["factor"] = ["a_2", "a_1", "joint_1"]
     ax = fit.plot.covariate_effects("factor", test=test)
-    assert [text.get_position()[1] for text in ax.texts if "*" in text.get_text()] == [2]
+    starred = [text.get_position()[1] for text in ax.texts if "*" in text.get_text()]
+    assert [labels(ax.yaxis)[row] for row in starred] == ["a_2"]
     test.p_adjusted = test.p_adjusted.assign_coords(block=["b", "a", "a+b"])
     with pytest.raises(ValueError, match="ranks=fit"):
         fit.plot.covariate_effects(test=test)

@@ -53,6 +53,7 @@ def _tables(fit: SIFAResult) -> dict[str, pd.DataFrame]:
     for view, name in _file_names("loadings", fit.loadings).items():
         tables[name] = _wide(fit.loadings[view])
     tables["variance_by_factor"] = _wide(fit.variance_explained(by="factor"))
+    tables["leading"] = _leading(fit)
     if fit.options["estimation"] == "bayes":
         tables["agreement"] = _wide(fit.agreement)
         for view, name in _file_names("false_sign_rate", fit.loadings).items():
@@ -62,6 +63,13 @@ def _tables(fit: SIFAResult) -> dict[str, pd.DataFrame]:
             column = avoiding(noise.coords, ["column"]).get("column", "column")
             tables[name] = _wide(noise.expand_dims({column: [view]}, axis=-1))
     return tables
+
+
+def _leading(fit: SIFAResult) -> pd.DataFrame:
+    """The leading factors in their order, with the sum of shares that gives that order."""
+    shares = fit.variance_explained(by="factor").sum("view").sel(factor=fit.leading)
+    columns = {"factor": shares["factor"], "block": shares["block"], "summed_share": shares}
+    return pd.DataFrame({name: column.values for name, column in columns.items()})
 
 
 def _file_names(kind: str, views: Iterable[str]) -> dict[str, str]:

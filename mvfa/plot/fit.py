@@ -22,9 +22,9 @@ _MOST_COVARIATES = 60
 class FitPlots:
     """``fit.plot``. A picture of one panel takes ``ax`` and returns its Axes; others, a Figure.
 
-    By default a picture shows the leading factors, and counts the rest. These are the shared
-    factors and those that explain 2% of a view, or all of twelve or fewer. The strongest factor is
-    the shared one whose shares of the views add up to most.
+    By default a picture shows the factors of ``fit.leading`` in that order, and counts the rest.
+    The strongest factor is the first of them. Twelve factors or fewer whose ranks were given are
+    all shown, and where no factor leads, the largest are.
 
     ``color`` is the name of a coordinate or of a feature, a pair ``(view, feature)``, or a
     DataArray along the samples. A result holds no data, so a feature's measured values come from
@@ -78,12 +78,16 @@ class FitPlots:
         """
         check_choice("by", by, ["block", "factor"])
         self._subject.require_terms()
-        effects = self._fit.covariate_effects(by=by)
+        effects = self._subject.details.factor_effects() if by == "factor" else None
+        if effects is None:
+            effects = self._fit.covariate_effects(by=by)
         if test is not None:
             p_values = test.p_adjusted if by == "block" else test.by_factor["p_adjusted"]
             effects["supported"] = shares.supported(p_values, effects)
         if by == "factor":
             effects = effects.isel(factor=self._subject.chosen(None, _MOST_FACTORS))
+        elif len(self._subject.details.likelihoods) == 1:
+            effects = effects.assign_coords(block=["all factors"])
         rows = effects[by].values
         width = 4.8 + room_for(rows) + room_for(effects["term"].values) * (3 if test else 1)
         ax = panel(ax, width, 1.5 + max(0.24 * len(rows), min(0.45 * len(rows), 2.4)))
@@ -104,7 +108,7 @@ class FitPlots:
         """The samples on two factors, by default the first two that lead."""
         subject = self._subject
         subject.require_factors(x, y)
-        names = [subject.names[f] for f in np.argsort(~subject.details.leading, kind="stable")]
+        names = [subject.names[f] for f in subject.ranked()]
         x = x or next((name for name in names if name != y), y)
         y = y or next((name for name in names if name != x), None)
         colour = None if color is None else subject.variable("color", color, data)
@@ -137,7 +141,7 @@ class FitPlots:
     def loadings(
         self, view: str | None = None, factor: str | None = None, *, n: int = 20, ax: Any = None
     ) -> Any:
-        """One factor's loadings in one view; by default the first that fit together.
+        """One factor's loadings in one view; by default the strongest that fit together.
 
         Named features get bars for the ``n`` largest, a numeric axis gets a curve, and two
         feature dimensions get a map.
@@ -146,8 +150,7 @@ class FitPlots:
         subject = self._subject
         subject.require_factors(factor)
         check_choice("view", view, [None, *subject.loadings])
-        own = subject.loadings[view]["factor"].values.tolist() if view else []
-        factor = factor or [*own, *subject.names][0]
+        factor = factor or subject.strongest(view)
         view = subject.views_of(factor, view)[0]
         loadings = subject.loadings[view].sel(factor=factor)
         ax = panel(ax, 6.0, max(3.8, 0.17 * min(n, 80)))
@@ -242,9 +245,10 @@ class FitPlots:
     def partial_effect(
         self, term: str | None = None, factors: Sequence[str] | None = None, *, ax: Any = None
     ) -> Any:
-        """Factor means along one term; by default the first, for the seven that move most.
+        """Factor means along one term; by default the first, for seven leading factors.
 
-        Under ``estimation="bayes"`` each factor is drawn in its own standard deviations.
+        These are the seven that move most. Under ``estimation="bayes"`` each factor is drawn in its
+        own standard deviations.
         """
         subject = self._subject
         subject.require_terms()

@@ -103,5 +103,6 @@ def draw_structure(factors: Array, sources: Array, views: Mapping[str, tuple[Arr
         column[0].set_title(textwrap.fill(name, 18 if len(views) > 5 else 36), fontsize=10)
         figure.colorbar(image, ax=column, location="bottom", shrink=0.8, aspect=15, pad=0.02)
     for ax, source in zip(axes[:, 0], rows, strict=True):
-        ax.set_ylabel(f"{source} structure\nsamples")
+        kind = source if len(views) > 1 else "fitted"
+        ax.set_ylabel(f"{kind} structure\nsamples")
     return figure

@@ -22,6 +22,8 @@ def _headline(subject: Subject) -> str:
     )
     if (views := len(subject.loadings)) == 1:
         found = counted(len(subject.names), "factor")
+    if (leading := len(subject.details.ranking.leading)) < len(subject.names):
+        found += f", {leading or 'none'} of them leading"
     return f"{counted(len(subject.fit.factors), 'sample')} in {counted(views, 'view')}: {found}"
 
 
@@ -45,7 +47,7 @@ def _part(parent: Any, title: str) -> Any:
 def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | None) -> Any:
     fit, likelihoods = subject.fit, subject.details.likelihoods
     shown, best = subject.chosen(None, _MOST_FACTORS), subject.ranked()[:2]
-    effects = fit.covariate_effects(by="factor") if subject.options["covariates"] else None
+    effects = subject.details.factor_effects()
     colour = None if color is None else subject.variable("color", color, data)
     if colour is None and effects is not None:
         colour = _main_covariate(subject, effects.isel(factor=best))
@@ -77,7 +79,9 @@ def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | Non
     title = "How much of each view is shared" if len(views) > 1 else "How much is explained"
     ax = style.panel(_part(left, title).subplots())
     shares.draw_sources(ax, fit.variance_explained(), likelihoods)
-    ax = style.panel(_part(right, "The samples on the leading factors").subplots())
+    both_lead = len(subject.details.ranking.leading) >= len(best)
+    title = "The samples on the leading factors" if both_lead else "The samples"
+    ax = style.panel(_part(right, title).subplots())
     samples.draw_factors(ax, fit.factors.isel(factor=best), colour)
 
     axes = style.panels(_part(lower, f"The features that carry {text(first)}"), *[len(tops)] * 2)

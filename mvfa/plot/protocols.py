@@ -8,12 +8,28 @@ import xarray as xr
 from mvfa._typing import Array
 
 
+class Ranking(Protocol):
+    """Positions among the factors, from the most important down."""
+
+    @property
+    def order(self) -> Array:
+        """All of them."""
+
+    @property
+    def leading(self) -> Array:
+        """Those of `mvfa.SIFAResult.leading`."""
+
+    @property
+    def shown(self) -> Array:
+        """Those that a picture draws by default, as far as it has room."""
+
+
 class Details(Protocol):
     """What a fit knows beyond its public arrays. ``at`` holds flat positions of features."""
 
     @property
-    def leading(self) -> Array:
-        """``(factor,)``: whether a factor is shared, or explains a notable share of a view."""
+    def ranking(self) -> Ranking:
+        """The factors by importance."""
 
     @property
     def sources(self) -> Array:
@@ -34,6 +50,9 @@ class Details(Protocol):
     @property
     def likelihoods(self) -> Mapping[str, str]:
         """By view, the name of its likelihood."""
+
+    def factor_effects(self) -> xr.Dataset | None:
+        """``covariate_effects(by="factor")`` if the fit has them, from the work of `ranking`."""
 
     def labels(self, view: str, at: Array) -> list[object]:
         """The labels of some features."""

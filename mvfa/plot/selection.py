@@ -72,6 +72,7 @@ class SelectionPlots:
         ax.set(xlim=(1.5 * excess.min() - 2, 1.5 * excess.max() + 2), ylim=(len(rows) - 0.5, -0.5))
         blocks = ", ".join(texts(self._selection.candidates["block"].values))
         ax.set(xlabel="score above the chosen ranks (lower is better)", ylabel="ranks")
-        style.note(ax, textwrap.fill(f"({blocks})", 70))
+        if self._selection.candidates.sizes["block"] > 1:  # One view has one rank, and no blocks.
+            style.note(ax, textwrap.fill(f"({blocks})", 70))
         style.legend(ax)
         return ax

@@ -56,8 +56,17 @@ def _stacked_bars(ax: Any, rows: Sequence[object], parts: Sequence[_Part]) -> No
     style.legend(ax)
 
 
+def named_sources(shares: xr.DataArray) -> xr.DataArray:
+    """``(view, source)`` shares as they are shown. One view has nothing joint or individual."""
+    if shares.sizes["view"] > 1:
+        return shares
+    return shares.sel(source=["joint", "noise"]).assign_coords(source=["factors", "noise"])
+
+
 def draw_sources(ax: Any, shares: xr.DataArray, likelihoods: Mapping[str, str]) -> None:
     colours = {"joint": COLOURS[0], "partial": COLOURS[2], "individual": COLOURS[1]}
+    colours["factors"] = colours["joint"]
+    shares = named_sources(shares)
     sources = shares["source"].values.tolist()
     parts = [(s, shares.sel(source=s).values, colours.get(s, GREY), None) for s in sources]
     _stacked_bars(ax, view_labels(likelihoods), parts)
@@ -84,9 +93,6 @@ def draw_factor_shares(
         ink = "white" if coloured[row, column] > 0.55 * limit else "black"
         words = "<0.1" if values[row, column] < 0.0005 else f"{100 * values[row, column]:.1f}"
         ax.text(column, row, words, ha="center", va="center", fontsize=8, color=ink)
-    blocks = shares["block"].values[shown]
-    for row in np.flatnonzero(blocks[1:] != blocks[:-1]):
-        ax.axhline(row + 0.5, color=GREY, linewidth=0.6)
     style.label_ticks(ax.yaxis, rows, len(rows))
     style.label_ticks(ax.xaxis, view_labels(likelihoods))
     if style.room_for(likelihoods) > 0.5:  # The width of a column.

@@ -50,16 +50,15 @@ class Subject:
             raise ValueError("This fit has no covariates to draw.")
 
     def ranked(self) -> Array:
-        """The positions of all factors: shared ones first, and then by the shares they explain."""
+        """The positions of all factors, with the leading ones first."""
         self.require_factors()
-        keys = -self.shares.values.sum(axis=0), self.details.sources == "individual"
-        return np.lexsort([*keys, ~self.details.leading])
+        return self.details.ranking.order
 
     def chosen(self, factors: Names, most: int) -> Array:
         """The positions of the named factors, or of up to ``most`` leading ones in their order."""
         if factors is None:
-            # Where no factor leads, the largest stand in.
-            return np.sort(self.ranked()[: min(most, self.details.leading.sum() or most)])
+            self.require_factors()
+            return self.details.ranking.shown[:most]
         if not len(
             names := [factors] if isinstance(factors, str) else np.asarray(factors).tolist()
         ):

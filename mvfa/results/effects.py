@@ -54,6 +54,20 @@ class Effects:
     def blocks(self, mixing: Array | None = None) -> list[Adjusted]:
         return adjusted_blocks(self.model, self.training, self._filled, self.member, mixing)
 
+    @cached_property
+    def _fitted_blocks(self) -> list[Adjusted]:
+        return self.blocks()
+
+    @cached_property
+    def adjusted_total(self) -> Array | None:
+        """``(factor,)``: the adjusted share of all terms together, if the fit has such a share."""
+        if not self.model.coding.terms or not adjustable(self.training):
+            return None
+        if not np.isfinite(self.model.function.dof).all():
+            return None
+        shares = [block.driven.sum(axis=(1, 2)) / block.total for block in self._fitted_blocks]
+        return np.concatenate([np.empty(0), *shares])
+
     def adjusted(self, blocks: Sequence[Adjusted], raw: Array | None = None) -> Array:
         """Where the terms are not told apart, they divide their sum as they do in ``raw``."""
         shape = (0, len(self.member), len(self.member))
@@ -80,7 +94,7 @@ class Effects:
             chance = _chance_variance(model, training, self.member, covariance)
             adjusted = self._shares(driven - self._pooled(chance.T), total)
         elif covariance.size:
-            adjusted = self.adjusted(self.blocks(), covariance)
+            adjusted = self.adjusted(self._fitted_blocks, covariance)
         renames = avoiding(model.coding.terms, ["unexplained"])
         terms = [*(renames.get(term, term) for term in model.coding.terms), "unexplained"]
         names = [block_label(block, list(model.views)) for block in model.layout.blocks]
@@ -96,14 +110,12 @@ def adjustable(training: Training) -> bool:
     return training.agreement is not None
 
 
-def from_covariates(model: Model, training: Training) -> tuple[str, Array]:
+def from_covariates(effects: Effects) -> tuple[str, Array]:
     """A heading, and ``(factor,)`` the share of all terms together."""
-    if adjustable(training) and np.isfinite(model.function.dof).all():
-        blocks = Effects(model, training, "factor").blocks()
-        shares = [block.driven.sum(axis=(1, 2)) / block.total for block in blocks]
-        return "from covariates", np.concatenate(shares)
-    driven = training.factor_means.var(axis=0)
-    total = driven + model.factor_variance
+    if effects.adjusted_total is not None:
+        return "from covariates", effects.adjusted_total
+    driven = effects.training.factor_means.var(axis=0)
+    total = driven + effects.model.factor_variance
     return "from covariates, unadjusted", driven / np.where(total > 0, total, 1)
 
 

@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from mvfa.results import (
     reconstruction,
     summary,
 )
+from mvfa.results.leading import Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.plot_details import PlotDetails
 from mvfa.results.rank_selection import RankSelection, inheritance
@@ -92,6 +94,21 @@ class SIFAResult:
     def factors(self) -> xr.DataArray:
         """``(sample, factor)``: the posterior mean of each factor."""
         return self._by_sample("factors", self._training.factors)
+
+    @cached_property
+    def _leading(self) -> tuple[str, ...]:
+        ranking = Ranking(self._model, self._training)
+        return tuple(ranking.names(ranking.leading))
+
+    @property
+    def leading(self) -> list[str]:
+        """The names of the factors worth reading, in the order of their shares summed over views.
+
+        Each explains 2% of some view, or is shared and explains 0.5% of some view, or has an
+        adjusted share of 25% from the covariates. The last rule needs that share, which a
+        scikit-learn regressor and a version 1 archive do not give.
+        """
+        return list(self._leading)
 
     @property
     def factors_std(self) -> xr.DataArray:

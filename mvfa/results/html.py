@@ -10,6 +10,8 @@ from mvfa.results.summary import facts, tables
 
 _CELL = "padding:1px 6px;border:none;vertical-align:top;"
 _NAME = "text-align:left;white-space:nowrap"
+_ROW_NAME = "text-align:left;min-width:9em;max-width:24em;overflow-wrap:anywhere"
+"""The name of a factor that many views share is folded, so that its numbers stay in sight."""
 
 
 def _cell(tag: str, value: object, style: str) -> str:
@@ -20,7 +22,8 @@ def _number(value: object) -> str:
     """A percentage is shaded by its square root, which keeps 2% apart from nothing."""
     found = re.fullmatch(r"([\d.]+)%", str(value))
     opacity = 0.55 * (float(found[1]) / 100) ** 0.5 if found else 0
-    return _cell("td", value, f"text-align:right;background:rgba(0,140,220,{opacity:.2f})")
+    style = f"text-align:right;white-space:nowrap;background:rgba(0,140,220,{opacity:.2f})"
+    return _cell("td", value, style)
 
 
 def _table(rows: list[list[str]]) -> str:
@@ -31,7 +34,8 @@ def _table(rows: list[list[str]]) -> str:
 
 def _section(title: str, table: pd.DataFrame) -> str:
     rows = [[_cell("th", name, "text-align:right") for name in ["", *table.columns]]]
-    rows += [[_cell("th", name, _NAME), *map(_number, rest)] for name, *rest in table.itertuples()]
+    for name, *cells in table.itertuples():
+        rows.append([_cell("th", name, _ROW_NAME), *map(_number, cells)])
     body = f'<div style="max-height:36em;overflow:auto">{_table(rows)}</div>'
     return (
         f'<details open style="max-width:100%"><summary>{escape(title)}</summary>{body}</details>'
@@ -42,7 +46,7 @@ def render(model: Model, training: Training) -> str:
     """The classes stop notebooks from reading dollar signs in labels as mathematics."""
     lines = facts(model, training).items()
     head = _table([[_cell("th", k, _NAME), _cell("td", x, "text-align:left")] for k, x in lines])
-    sections = "".join(_section(title, table) for title, table in tables(model, training).items())
+    sections = "".join(_section(table.title, table.cells) for table in tables(model, training))
     return (
         '<div class="tex2jax_ignore mathjax_ignore" style="font-family:sans-serif;font-size:13px">'
         f'<b>mvfa.SIFAResult</b>{head}<div style="display:flex;flex-wrap:wrap;gap:8px 32px">'

@@ -1,6 +1,7 @@
 """What the pictures need from a fit beyond its public arrays: see `mvfa.plot.protocols.Details`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,8 @@ from mvfa._typing import Array
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
 from mvfa.labels.views import as_view
-from mvfa.results import summary
+from mvfa.results.effects import adjustable, warn_of_few_counts
+from mvfa.results.leading import Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.reconstruction import expected_values
 
@@ -20,9 +22,19 @@ class PlotDetails:
     model: Model
     training: Training
 
-    @property
-    def leading(self) -> Array:
-        return summary.leading(self.model, self.training)
+    @cached_property
+    def ranking(self) -> Ranking:
+        return Ranking(self.model, self.training)
+
+    def factor_effects(self) -> xr.Dataset | None:
+        if not self.model.coding.terms or not adjustable(self.training):
+            return None
+        try:
+            table = self.ranking.effects.table()
+        except ValueError:  # An archive does not hold a scikit-learn regressor.
+            return None
+        warn_of_few_counts(self.model, self.training)
+        return table
 
     @property
     def sources(self) -> Array:

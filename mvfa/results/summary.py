@@ -6,15 +6,14 @@ import pandas as pd
 from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.blocks import ranks_by_label
+from mvfa.plot.shares import named_sources
 from mvfa.results.effects import from_covariates
+from mvfa.results.leading import LEAST_SHARE, Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
+from mvfa.results.text_layout import Table, table_lines, wrapped
 
-NOTABLE_SHARE = 0.02
-"""An individual factor below this share of its view is counted, and not listed."""
-LISTED_FACTORS = 12
-"""A fit with no more factors than this has them all listed."""
-MOST_ROWS = 40
+_percent = "{:.1%}".format
 
 
 class Summary(str):
@@ -24,13 +23,6 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def leading(model: Model, training: Training) -> Array:
-    """``(factor,)``: the shared factors, and those that explain a notable share of a view."""
-    if model.layout.n_factors <= LISTED_FACTORS:
-        return np.ones(model.layout.n_factors, bool)
-    return (model.layout.norms < 1) | (training.factor_shares.max(axis=0) >= NOTABLE_SHARE)
 
 
 def facts(model: Model, training: Training) -> dict[str, str]:
@@ -43,49 +35,81 @@ def facts(model: Model, training: Training) -> dict[str, str]:
     terms = ", ".join(options["covariates"][:12]) + ", ..." * (len(options["covariates"]) > 12)
     scaled = f", scaled by {options['scale']}" if options["scale"] else ""
     state = f"{'' if training.converged else 'NOT '}converged after {training.n_iter} E-steps"
-    ranks, reason = (
-        ranks_by_label(model.blocks, list(model.views)),
-        options.get("estimation_reason"),
-    )
+    reason = options.get("estimation_reason")
     return {
         "samples": f"{len(training.factors):,}",
         "views": ", ".join(views) + scaled,
         "covariates": f"{terms} ({options['covariate_model']['name']})" if terms else "none",
-        "ranks": ", ".join(f"{block}={rank}" for block, rank in ranks.items()),
+        "ranks": _ranks(model),
         "estimation": options["estimation"] + (f", because {reason}" if reason else ""),
         "conditions": options["conditions"],
         "log-likelihood": f"{training.log_likelihood:,.2f} ({state})",
     }
 
 
-def tables(model: Model, training: Training) -> dict[str, pd.DataFrame]:
-    """Titled tables of text."""
-    percent = "{:.1%}".format
-    by_source = pd.DataFrame(model.by_source(training.shares).to_pandas())
-    found = {"Variance of each view": by_source.map(percent)}
-    layout, shown = model.layout, leading(model, training)
-    if shown.any():
-        total = training.factor_means.var(axis=0) + model.factor_variance
-        columns = [("std", [f"{value:.4g}" for value in np.sqrt(total)])]
-        for name, shares, own in zip(
-            model.views, training.factor_shares, layout.of_view, strict=True
-        ):
-            columns.append((f"of {name}", [percent(x) * (f in own) for f, x in enumerate(shares)]))
-        if training.options["covariates"]:
-            heading, shares = from_covariates(model, training)
-            columns.append((heading, [*map(percent, shares)]))
-        names = model.factors().labels["factor"].values
-        found["Factors"] = pd.DataFrame(dict(columns), index=names)[shown]
-    if not shown.all():
-        hidden = training.factor_shares * ~shown
-        counts = [np.sum(~shown[own]) for own in layout.of_view]
-        rest = pd.DataFrame(
-            {"factors": counts, "together": map(percent, hidden.sum(axis=1))}, list(model.views)
-        )
-        found[f"Individual factors below {NOTABLE_SHARE:.0%} of their view"] = rest[
-            rest["factors"] > 0
-        ]
+def _ranks(model: Model) -> str:
+    if len(model.views) == 1:
+        return str(model.layout.n_factors)
+    ranks = ranks_by_label(model.blocks, list(model.views))
+    return ", ".join(f"{block}={rank}" for block, rank in ranks.items())
+
+
+def tables(model: Model, training: Training) -> list[Table]:
+    """The views, the leading factors, and the other factors."""
+    by_source = pd.DataFrame(named_sources(model.by_source(training.shares)).to_pandas())
+    found = [Table("Variance of each view", by_source.map(_percent))]
+    ranking = Ranking(model, training)
+    n_leading = len(ranking.leading)
+    small = f"below {LEAST_SHARE:.0%} of their view{'s' if len(model.views) > 1 else ''}"
+    if n_leading:
+        found.append(_listed("Leading factors", model, training, ranking, ranking.leading))
+    if len(others := ranking.shown[n_leading:]):
+        title = f"Other factors, {small}" if n_leading else f"No factor leads; all are {small}"
+        found.append(_listed(title, model, training, ranking, others))
+    if len(rest := ranking.order[len(ranking.shown) :]):
+        title = f"Factors not listed ({len(rest):,}), {small}"
+        found.append(_counted(title, model, training, rest))
     return found
+
+
+def _listed(
+    title: str, model: Model, training: Training, ranking: Ranking, factors: Array
+) -> Table:
+    """A row for each of some factors."""
+    std = np.sqrt(training.factor_means.var(axis=0) + model.factor_variance)
+    columns = {"std": [f"{value:.4g}" for value in std[factors]]}
+    views = {f"of {name}": name for name in model.views}
+    for heading, shares, own in zip(
+        views, training.factor_shares, model.layout.of_view, strict=True
+    ):
+        columns[heading] = [_percent(shares[f]) if f in own else "" for f in factors]
+    if training.agreement is not None and ranking.shared[factors].any():
+        columns["agreement"] = [_span(row) for row in training.agreement[factors]]
+    if training.options["covariates"]:
+        heading, shares = from_covariates(ranking.effects)
+        columns[heading] = [_percent(share) for share in shares[factors]]
+    return Table(title, pd.DataFrame(columns, ranking.names(factors)), views)
+
+
+def _span(agreement: Array) -> str:
+    """The lowest and the highest over a factor's views, or one number if they are the same."""
+    known = agreement[np.isfinite(agreement)]
+    if not len(known):
+        return ""
+    lowest = f"{known.min():.2f}"
+    highest = f"{known.max():.2f}"
+    if lowest == highest:
+        return lowest
+    # Beside a minus sign, a dash would be misread.
+    return f"{lowest} to {highest}" if known.min() < 0 else f"{lowest}-{highest}"
+
+
+def _counted(title: str, model: Model, training: Training, factors: Array) -> Table:
+    """For each view, how many of some factors touch it, and how much they explain."""
+    counts = np.array([np.isin(own, factors).sum() for own in model.layout.of_view])
+    together = training.factor_shares[:, factors].sum(axis=1)
+    columns = {"factors": map(str, counts), "together": map(_percent, together)}
+    return Table(title, pd.DataFrame(columns, list(model.views))[counts > 0])
 
 
 def top_features(model: Model, factor: str, n: int, uncertainty: bool) -> pd.DataFrame:
@@ -116,15 +140,15 @@ def top_features(model: Model, factor: str, n: int, uncertainty: bool) -> pd.Dat
 
 
 def headline(model: Model, training: Training) -> str:
-    lines = [f"  {name + ':':<16}{text}" for name, text in facts(model, training).items()]
-    return "\n".join(["<mvfa.SIFAResult>", *lines])
+    lines = ["<mvfa.SIFAResult>"]
+    for name, text in facts(model, training).items():
+        lines += wrapped(text, start=f"  {name + ':':<16}")
+    return "\n".join(lines)
 
 
 def summary(model: Model, training: Training, selection: RankSelection | None) -> Summary:
     sections = [headline(model, training)]
     if selection is not None:
-        sections.append(f"Ranks\n  {selection.reason}")
-    for title, table in tables(model, training).items():
-        text = table.rename_axis(index=None, columns=None).to_string(max_rows=MOST_ROWS)
-        sections.append("\n  ".join([title, *text.splitlines()]))
+        sections.append("\n".join(["Ranks", *wrapped(selection.reason)]))
+    sections += ["\n".join(table_lines(table)) for table in tables(model, training)]
     return Summary("\n\n".join(sections))
