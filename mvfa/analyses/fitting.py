@@ -13,6 +13,7 @@ from mvfa._typing import Array
 from mvfa.analyses import bayes_result, ml
 from mvfa.analyses.checks import check_converged
 from mvfa.analyses.choice import Plan, check_equal_noise, plan
+from mvfa.analyses.copied_covariates import warn_of_copied_covariates
 from mvfa.analyses.covariate_gaps import REDRAWS, integrate_gaps, redrawn
 from mvfa.analyses.group_shares import with_group_shares
 from mvfa.analyses.options import Options
@@ -34,7 +35,9 @@ def fit(
 ) -> SIFAResult:
     """See `SIFAAccessor.fit`."""
     with Progress(progress, "SIFA") as bar:
-        result = carry_out(plan(ds, covariates, ranks, options, bar, checkpoint, drawing=True))
+        planned = plan(ds, covariates, ranks, options, bar, checkpoint, drawing=True)
+        warn_of_copied_covariates(planned)
+        result = carry_out(planned)
         bar.likelihood(result.log_likelihood)
     return result
 
