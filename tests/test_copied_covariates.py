@@ -71,6 +71,11 @@ def test_a_copy_in_other_units_is_found(feature):
     assert len(checked(with_age(feature), "age")) == 1
 
 
+def test_the_values_that_a_fit_gives_to_gaps_do_not_hide_a_copy():
+    ds = with_age(AGE).assign_coords(age=("sample", np.where(np.arange(60) % 5, AGE, np.nan)))
+    assert len(checked(ds, "age")) == 1
+
+
 def test_a_feature_that_only_follows_a_covariate_is_no_copy():
     noise = np.random.default_rng(0).standard_normal(60)
     assert not checked(with_age(AGE + 0.1 * noise), "age")

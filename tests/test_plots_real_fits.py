@@ -52,9 +52,9 @@ def test_small_individual_factors_are_counted_and_not_drawn():
     assert len(kept) < 6
     ax = fit.plot.variance("factor")
     assert labels(ax.yaxis) == [*kept, rest]
-    cells = {text.get_position(): float(text.get_text()) for text in ax.texts}
-    assert cells[1, kept.index("joint_1")] == round(100 * shares.loc["b", "joint_1"], 1)
-    assert cells[0, len(kept)] == round(100 * shares.drop(columns=kept).loc["a"].sum(), 1)
+    cells = {text.get_position(): text.get_text() for text in ax.texts}
+    assert cells[1, kept.index("joint_1")] == f"{100 * shares.loc['b', 'joint_1']:.1f}"
+    assert cells[0, len(kept)] == f"{100 * shares.drop(columns=kept).loc['a'].sum():.1f}"
     assert (1, kept.index("a_1")) not in cells
     ax = fit.plot.coefficients()
     assert (labels(ax.xaxis), ax.get_title("right")) == (kept, f"{rest} not shown")
