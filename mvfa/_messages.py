@@ -6,12 +6,15 @@ import importlib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from types import ModuleType
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+Said = list[tuple[str, type[Warning]]]
+_HELD: ContextVar[Said | None] = ContextVar("held_warnings", default=None)
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:
@@ -44,12 +47,26 @@ def check_integer(argument: str, value: object, minimum: int) -> int:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package and its wrappers."""
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(
         (_PACKAGE, contextlib.__file__, functools.__file__)
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[Said]:
+    """Collect what `warn` says in this thread. The process's filters stay as they are."""
+    held: Said = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,13 +1,12 @@
 """Hide some values, fit the rest, and score the predictions."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mvfa._messages import check_choice, check_integer, warn
+from mvfa._messages import check_choice, check_integer, held_warnings, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.analyses.choice import inherit
@@ -94,9 +93,8 @@ def cross_validate(
     options = replace(study.options, views=study.names, random_state=study.seed)
     with (
         Progress(progress, "SIFA cross-validation", n_folds) as bar,
-        warnings.catch_warnings(record=True) as caught,
+        held_warnings() as caught,
     ):
-        warnings.simplefilter("always")
         for number in range(n_folds):
             hidden = [
                 (fold == number) & np.isfinite(x) for fold, x in zip(folds, matrices, strict=True)
@@ -114,7 +112,7 @@ def cross_validate(
                 )
             bar.advance()
     # Each warning comes once. A fold's own gaps make features constant, which says nothing.
-    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
+    for message, category in dict.fromkeys(caught):
         if "constant features" not in message:
             warn(message, category)
     coords = {"fold": 1 + np.arange(n_folds), "view": study.names}
