@@ -63,7 +63,7 @@ class SIFAAccessor:
             ``"bayes"`` gives each feature its own, makes loadings sparse, and shrinks the
             covariates' effects. ``"auto"`` takes ``"bayes"`` for counts and binary views; else
             ``"ml"`` if ranks are given, the conditions are orthogonal, or each view's noise is
-            equal; and ``"bayes"`` otherwise, as for nearly all real data.
+            equal and none is mostly gaps; and ``"bayes"`` otherwise, as for nearly all real data.
         likelihood
             A mapping from view to ``"gaussian"`` (the default), ``"counts"`` (negative binomial)
             or ``"binary"``.
@@ -73,8 +73,8 @@ class SIFAAccessor:
             is estimated from its observed entries.
         groups
             The name of a coordinate whose samples belong together, such as the visits of a
-            subject. Adjusted shares, permutations, resamples and folds respect it. The estimates
-            do not change; for a random effect of the group, name it among the covariates too.
+            subject. The search for shared factors, adjusted shares, permutations, resamples and
+            folds respect it. For a random effect of the group, name it among the covariates too.
         max_rank
             The most factors in one view, shared ones included. By default the Bayesian search
             stops at 100. No search gives a view more than about half its samples or features.
@@ -98,11 +98,13 @@ class SIFAAccessor:
             The number of starting points; the highest maximum is kept. For ``"ml"`` alone.
         tol
             Stop when three steps together gain less than this in log-likelihood; under ``"bayes"``,
-            less than 300 times this for each observed entry, in the bound.
+            less than 300 times this for each observed entry, in the bound, and the factors have
+            stopped turning.
         max_iter
             The most E-steps for a start.
         random_state
-            Seeds all that is random, so that the same call gives the same answer.
+            Seeds all that is random, so that the same call gives the same answer. What is called
+            shared depends on it only through the pilot of large data.
         checkpoint
             A folder in which to keep finished passes. The same call resumes from it.
         progress

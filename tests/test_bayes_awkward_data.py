@@ -9,8 +9,6 @@ import xarray as xr
 from mixed_views import BLOCKS, assert_finite, blocks_of, mixed, recovery
 from toy import with_gaps
 
-from mvfa.core.bayes.agreement import Residualiser, Signal, overlap
-
 pytestmark = pytest.mark.filterwarnings("error")
 DS = mixed()
 
@@ -165,12 +163,3 @@ def test_views_that_are_shuffled_apart_share_nothing():
         generator = np.random.default_rng(seed)
         apart = ds.assign({x: (ds[x].dims, generator.permutation(ds[x].values)) for x in "bc"})
         assert set(blocks_of(apart.sifa.select_ranks(estimation="bayes", partial=True))) == {*"abc"}
-
-
-def test_unrelated_scores_do_not_agree_by_chance():
-    generator, residualiser = np.random.default_rng(0), Residualiser.of(np.ones(60, bool))
-    found = []
-    for seed in range(30):
-        one, other = (Signal.of(x, x, residualiser) for x in generator.standard_normal((2, 60, 4)))
-        found.append(overlap(one.weighted, other, seed)[0].shape[1])
-    assert not any(found) and overlap(one.weighted, one, 0)[0].shape[1] == 4

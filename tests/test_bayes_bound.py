@@ -9,10 +9,12 @@ from mixed_views import LINKED, mixed
 from scipy import special, stats
 from toy import with_gaps
 
+import mvfa
 from mvfa._progress import Progress
 from mvfa.analyses.choice import plan
 from mvfa.analyses.fitting import fitted
 from mvfa.analyses.options import Options
+from mvfa.core.bayes import ascent
 from mvfa.core.bayes.ascent import Ascent
 from mvfa.core.bayes.factor_prior import Design, fit_prior
 from mvfa.core.bayes.mixture import NormalMeans
@@ -174,6 +176,46 @@ def test_false_sign_rates_are_those_of_the_fitted_posterior():
 
 def test_a_step_that_overshoots_is_not_taken(monkeypatch):
     estimate = estimated(small(), None, PARTLY, tol=1e-2)[1]
-    monkeypatch.setattr("mvfa.core.bayes.ascent.MOMENTUM", 50.0)
+    monkeypatch.setattr("mvfa.core.bayes.acceleration.FIRST_GAIN", 500.0)
     ascent = Ascent(estimate.problem, estimate.state).run(0, 8)
     assert 2 < len(ascent.history) < ascent.n_iter and np.all(np.diff(ascent.history) >= 0)
+
+
+def test_failed_steps_are_convergence_only_if_nothing_was_left_to_gain(monkeypatch):
+    estimate = estimated(small(), None, PARTLY, tol=1e-9)[1]
+    problem, best = estimate.problem, estimate.state
+    noise = np.random.default_rng(0).normal(0, 0.5, best.factors.mean.shape)
+    shaken = replace(best.factors, mean=best.factors.mean + noise)
+    far = ascent.sweep(problem, best.structure, shaken, best.loadings)
+    monkeypatch.setattr(ascent, "sweep", lambda *_: replace(far, bound=-np.inf))
+    for state, converged in ((best, True), (far, False)):
+        assert Ascent(problem, state).run(0.1, 100).converged == converged
+        assert Ascent(problem, state).settle(1e-4, 100).converged == converged
+
+
+def test_the_leading_factors_are_settled_at_the_default_tolerance():
+    ds = mvfa.datasets.load_nutrimouse()
+    fit, tight = (ds.sifa.fit(["genotype", "diet"], tol=tol) for tol in (1e-6, 1e-9))
+    size = len(fit.leading)
+    correlations = np.corrcoef(fit.factors.sel(factor=fit.leading).T, tight.factors.T)
+    assert np.abs(correlations[:size, size:]).max(axis=1).min() > 0.99
+
+
+def test_pinned_factors_keep_their_span_and_free_ones_do_not():
+    estimate = estimated(small(), None, PARTLY, tol=1e-2)[1]
+    problem, start = estimate.problem, estimate.state
+    span = np.c_[np.ones(50), start.factors.mean[:, :2]]  # The joint factor, and that of a and c.
+    left = {}
+    for pinned in (True, False):
+        state = Ascent(problem, start, pinned=pinned).run(0, 30).state
+        assert state.bound > start.bound
+        left[pinned] = np.linalg.lstsq(span, state.factors.mean[:, :2])[1].max()
+    assert left[True] < 1e-20 and left[False] > 1e-6
+
+
+def test_the_best_factors_outlast_a_round_of_pruning_in_which_all_look_useless():
+    estimate = estimated(mixed(50, (30,), {"a": 4}), None, {"joint": 4})[1]
+    (loadings,) = estimate.state.loadings
+    useless = replace(loadings, log_bayes_factors=np.array([-9e3, -1e3, -5e3, -7e3]))
+    state = replace(estimate.state, loadings=(useless,))
+    assert ascent._useful_support(estimate.problem, state, True).tolist() == [[0, 1, 0, 0]]

@@ -10,7 +10,6 @@ import xarray as xr
 from toy import RANKS, toy
 
 import mvfa
-from mvfa.core.bayes.agreement import Residualiser, Signal, driving
 from mvfa.core.driven_variance import Regression, own_noise_share, split, unspread
 from mvfa.core.filled_design import Filled
 
@@ -208,15 +207,6 @@ def test_factors_that_mix_have_wide_intervals_but_their_block_does_not():
         intervals = ds.sifa.bootstrap("x", ranks={"joint": 2}, n_starts=1, n_resamples=12)
         found.append([intervals.covariate_effects(by)["std"].max() for by in ("block", "factor")])
     assert np.max(found[0]) < 0.04 and found[1][0] < 0.04 and found[1][1] > 0.15
-
-
-def test_only_covariates_that_a_view_follows_are_regressed_out():
-    generator = np.random.default_rng(0)
-    x, scores = generator.standard_normal((200, 20)), generator.standard_normal((2, 200, 4))
-    scores[0, :, 0] += 2 * x[:, 3]
-    plain = Residualiser.of(np.ones(200, bool))
-    (followed,) = driving(x, [Signal.of(u, u, plain) for u in scores], seed=0).T
-    assert abs(np.corrcoef(followed, x[:, 3])[0, 1]) > 0.95
 
 
 def test_the_draws_of_a_null_share_spread_as_a_chi_square():

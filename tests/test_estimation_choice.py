@@ -201,3 +201,13 @@ def test_a_version_1_archive_says_to_fit_again_for_what_it_lacks():
     np.testing.assert_allclose(shares, 1 - old.variance_explained().sel(source="noise"))
     for name, noise in old.feature_noise.items():
         assert float(noise.mean()) == pytest.approx(float(old.noise_variance.sel(view=name)))
+
+
+def test_a_view_that_is_mostly_gaps_needs_a_prior_though_its_noise_is_equal():
+    ds = mixed(80, (30, 60), spread=0)
+    ds["b"] = ds["b"].where(np.random.default_rng(0).random((80, 60)) < 0.3)
+    options = ds.sifa.fit().options
+    assert (options["estimation"], options["estimation_reason"][:18]) == (
+        "bayes",
+        "'b' is mostly gaps",
+    )

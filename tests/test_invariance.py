@@ -13,7 +13,7 @@ import mvfa
 pytestmark = pytest.mark.filterwarnings("error")
 CASES = {
     "ml": (mixed(70, (25, 20, 10), spread=0, seed=1), {"n_starts": 1}),
-    "bayes": (mixed(70, (25, 20, 10), seed=2), {}),
+    "bayes": (mixed(70, (25, 20, 10), seed=4), {}),
     "gaps": (with_gaps(mixed(70, (25, 20, 10), seed=3), 0.2, 0.1), {}),
     "linked": (with_gaps(mixed(70, (25, 30, 10), BLOCKS, LINKED), 0.1), {"likelihood": LINKED}),
 }

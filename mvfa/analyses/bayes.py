@@ -9,7 +9,7 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_blocks_linked, check_views_linked
+from mvfa.analyses.checks import check_blocks_linked, check_power
 from mvfa.analyses.study import Study
 from mvfa.core.bayes.ascent import LEAST_LOG_BAYES_FACTOR, log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
@@ -21,6 +21,7 @@ from mvfa.engines.depth import MOST_TOTALS
 from mvfa.engines.resources import blas_threads, check_memory
 from mvfa.engines.runner import Runner
 from mvfa.engines.survey import Survey
+from mvfa.labels.groups import naming_groups
 from mvfa.labels.size_factors import check_size_factors
 from mvfa.labels.sources import naming_culprits
 from mvfa.results.rank_selection import RankSelection, record
@@ -83,10 +84,9 @@ class BayesRun:
         study, options = self.study, self.study.options
         term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
-        settings = Settings(
-            options.tol, options.max_iter, options.max_rank, study.seed, self.report
-        )
-        covariates = Covariates(study.learner, basis, term, study.linear)
+        settings = Settings(options.tol, options.max_iter, options.max_rank, self.report)
+        naming = naming_groups(study.design.coding, study.design.matrix, study.groups)
+        covariates = Covariates(study.learner, basis, term, study.linear, study.groups, naming)
         return Estimator(self.reading.views, self.reading.pilot, covariates, settings)
 
     def report(self, bound: float) -> None:
@@ -100,9 +100,11 @@ class BayesRun:
 
     def select(self, partial: bool = True) -> tuple[State, RankSelection]:
         """Search for the blocks."""
-        check_views_linked([view.present for view in self.reading.views], self.study.names)
         self.runner.progress.note("likelihood", "searching for blocks")
         found = self.estimator.search(partial)
+        present = [view.present for view in self.reading.views]
+        layout = Layout(_blocks(found.state.structure.ranks), len(present))
+        check_power(present, self.study.groups, layout, self.study.names)
         return found.state, self._record(found)
 
     def solve(
@@ -110,7 +112,7 @@ class BayesRun:
     ) -> tuple[Estimate, RankSelection | None]:
         """Fit the given blocks, or those of a search."""
         state: State | None
-        selection = None
+        selection, searched = None, True
         if layout is None:
             state, selection = self.select()
             if not state.structure.ranks:
@@ -122,7 +124,7 @@ class BayesRun:
             # Ranks that a search has chosen are best reached the same way again.
             state = self.estimator.search().state if inherited else None
             if state is None or _blocks(state.structure.ranks) != layout.blocks:
-                state = self.estimator.start(layout)
+                state, searched = self.estimator.start(layout), False
         pairs = zip(self.reading.views, state.structure.own, strict=True)
         sizes = [view.n_features * len(own) for view, own in pairs]
         check_memory(
@@ -132,7 +134,7 @@ class BayesRun:
             f"A fit with {state.scores.shape[1]} factors",
             "Lower max_rank or the ranks, or use fewer samples or features.",
         )
-        estimate = self.estimator.finish(state)
+        estimate = self.estimator.finish(state, searched)
         gains = log_bayes_factors(estimate.state).sum(axis=0)
         if layout is not None and (idle := np.sum(gains < LEAST_LOG_BAYES_FACTOR)):
             warn(

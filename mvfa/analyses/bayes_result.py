@@ -8,6 +8,7 @@ from mvfa._typing import Array
 from mvfa.analyses.assembly import aligned_views, signs_of, view_model
 from mvfa.analyses.bayes import BayesRun
 from mvfa.core.bayes.estimate import Estimate, working_response
+from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.mixture import NormalMeans, batches
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.regression.basis import Basis, BasisFunction
@@ -123,18 +124,28 @@ def _deviation(estimate: Estimate, k: int) -> Array:
     return np.sqrt(1 / weight + (second * ~state.structure.depth[own]) @ fitted.mean**2)
 
 
-def _view(run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: Array) -> ViewModel:
+def _false_sign_rates(estimate: Estimate, fold: Fold, k: int) -> Array:
+    """``(factor, feature)``: those of a view's folded loadings, from the posterior as fitted."""
+    state, view = estimate.state, estimate.problem.views[k]
+    fitted, own = state.loadings[k], state.structure.own[k]
+    assert fitted.weights is not None
+    rates = np.zeros(fitted.mean.shape, np.float32)
+    for at in batches(np.flatnonzero(~state.structure.depth[own]), view.n_features):
+        means = NormalMeans(fitted.precision[at], view.grid, fitted.weights[at])
+        means.observe(fitted.precision[at] * fitted.mean[at] + fitted.slope[at])
+        rates[at] = means.false_sign_rate()
+    return fold.false_sign_rates(fitted, own, rates)
+
+
+def _view(
+    run: BayesRun, estimate: Estimate, k: int, units: _Units, intercept: Array, signs: Array
+) -> ViewModel:
     state, view, read = estimate.state, estimate.problem.views[k], run.reading.read[k]
     fitted, own, mine = state.loadings[k], state.structure.own[k], units.layout.of_view[k]
     rows, survey = np.searchsorted(own, units.order[mine]), read.survey
     loadings = (fitted.mean[rows] * view.unit).T / units.multiplier[mine]
     rates = np.ones((len(read.used), len(rows)), np.float32)
-    assert fitted.weights is not None
-    for batch in batches(np.arange(len(rows)), view.n_features):
-        at = rows[batch]
-        means = NormalMeans(fitted.precision[at], view.grid, fitted.weights[at])
-        means.observe(fitted.precision[at] * fitted.mean[at] + fitted.slope[at])
-        rates[np.ix_(read.used, batch)] = means.false_sign_rate().T
+    rates[read.used] = signs[rows].T
     mean = survey.mean.copy() if view.likelihood.quadratic else read.intercept.copy()
     mean[read.used] = view.shift + survey.scale[read.used] * view.unit * intercept
     noise = np.full(len(mean), np.nan)
@@ -232,9 +243,11 @@ def _uncertainty(estimate: Estimate) -> Array:
     return np.minimum(added / np.maximum(known, 1e-300), 1e6)
 
 
-def _model(run: BayesRun, estimate: Estimate, units: _Units, intercepts: list[Array]) -> Model:
+def _model(
+    run: BayesRun, estimate: Estimate, units: _Units, intercepts: list[Array], rates: list[Array]
+) -> Model:
     layout, study = units.layout, run.study
-    views = [_view(run, estimate, k, units, intercept) for k, intercept in enumerate(intercepts)]
+    views = [_view(run, estimate, k, units, intercepts[k], rates[k]) for k in range(len(rates))]
     function, variance = _function(run, estimate, units)
     return Model(
         views=dict(zip(study.names, views, strict=True)),
@@ -252,8 +265,11 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     """The factors are found once more, as `SIFAResult.transform` would find them."""
     study, reads, design = run.study, run.reading.read, run.study.design.matrix
     intercepts = [_intercept(estimate, k) for k in range(len(reads))]
+    fold = Fold.of(estimate.problem, estimate.state, study.groups)
+    rates = [_false_sign_rates(estimate, fold, k) for k in range(len(reads))]
+    estimate = replace(estimate, state=fold.applied(estimate.problem, estimate.state))
     units = _units(run, estimate, factor_shares(estimate, [1.0] * len(reads)))
-    layout, model = units.layout, _model(run, estimate, units, intercepts)
+    layout, model = units.layout, _model(run, estimate, units, intercepts, rates)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
     fitted = aligned_views(study, list(model.views.values()), offsets)
@@ -266,7 +282,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     final, moved = _units(run, estimate, shares), np.arange(layout.n_factors)
     if not np.array_equal(final.order, units.order):
         moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
-        model = _model(run, estimate, final, intercepts)
+        model = _model(run, estimate, final, intercepts, rates)
     shares, variance = shares[:, final.order], model.factor_variance
     turns = [1.0 * (own[:, None] == moved[own]) for own in layout.of_view]
     factors = found.pop("factors").take(moved, axis=1)

@@ -1,13 +1,17 @@
 """Refusals and warnings about what the data can identify."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
+from mvfa.core.bayes.agreement import LEAST_GROUPS
 from mvfa.core.blocks import Layout, linked
 from mvfa.core.data import Data
+from mvfa.core.groups import Grouping
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.estimate import span_of
 from mvfa.core.posterior import Posterior
@@ -22,6 +26,8 @@ FEW_SAMPLES_A_LEVEL = 0.1
 """With more columns than this for each sample, free effects fit over a tenth of pure noise."""
 POISSON_SHARE = 0.7
 """Counts vary at least as much as their mean. Ratings and rounded measurements vary far less."""
+FEW_SAMPLES = 25
+"""Views with fewer in common must agree on a factor at a correlation of over 0.85 to show it."""
 CANCELLING = 10.0
 """The blocks' parts of the signal, over their sum, in squares. Sound fits have 1 to 3."""
 
@@ -106,12 +112,46 @@ def check_gaussian(name: str, survey: Survey) -> None:
 
 
 def check_views_linked(present: Sequence[Array], names: Sequence[str]) -> None:
-    """Before a choice of ranks, which would otherwise seem to say that nothing is joint."""
+    """For a choice of ranks, which would otherwise seem to say that nothing is joint."""
     if not linked(present, range(len(names))):
         warn(
             f"The views {listing(names)} do not overlap: no samples in common link them all. The "
             "joint rank cannot be known from these data, so 0 does not mean that the views share "
             "nothing. Check that their sample labels match."
+        )
+
+
+def thinly_linked(present: Sequence[Array]) -> list[tuple[int, int]]:
+    """The pairs of views with few samples in common, that no other views link any better."""
+    marks = np.array(present, dtype=np.float32)
+    common = marks @ marks.T
+    part = connected_components(common >= FEW_SAMPLES, directed=False)[1]
+    pairs = combinations(range(len(present)), 2)
+    return [(k, j) for k, j in pairs if common[k, j] and part[k] != part[j]]
+
+
+def check_power(
+    present: Sequence[Array], groups: Array | None, layout: Layout, names: Sequence[str]
+) -> None:
+    """After a search, warn if it could not have found all that the views share."""
+    check_views_linked(present, names)
+    own = [set(factors) for factors in layout.of_view]
+    for k, j in thinly_linked(present):
+        if own[k] - own[j] and own[j] - own[k]:
+            warn(
+                f"The views {listing([names[k], names[j]])} have only "
+                f"{np.sum(present[k] & present[j])} samples in common. So few can show a shared "
+                "factor only if the views agree on it almost perfectly, so factors that the fit "
+                "calls individual may be shared. More samples that have both views would tell."
+            )
+            break
+    grouping = Grouping.of(groups)
+    if len(names) > 1 and grouping is not None and grouping.n_groups < LEAST_GROUPS:
+        warn(
+            f"With only {grouping.n_groups} groups, any two views could agree on their differences "
+            "by chance. The views were compared within the groups alone, so a factor that only "
+            "tells the groups apart is called individual. If the groups are conditions or batches, "
+            "and not subjects, give them as a covariate and not as groups=."
         )
 
 
@@ -147,9 +187,10 @@ def check_converged(converged: bool, n_iter: int, max_iter: int) -> None:
     if not converged:
         from sklearn.exceptions import ConvergenceWarning
 
+        remedy = f"Raise max_iter (now {max_iter}) or tol" if n_iter >= max_iter else "Raise tol"
         warn(
-            f"The fit stopped after {n_iter} E-steps without converging. Raise max_iter "
-            f"(now {max_iter}) or tol, or lower the ranks.",
+            f"The fit stopped after {n_iter} E-steps without converging. {remedy}, or lower the "
+            "ranks.",
             ConvergenceWarning,
         )
 

@@ -143,6 +143,11 @@ def _choose(
         with run.reading_views():
             pairs = zip(study.names, run.estimator.alone, strict=True)
             unequal = next((name for name, alone in pairs if has_unequal_noise(alone)), None)
+            views = zip(study.names, run.reading.views, strict=True)
+            gappy = next((name for name, view in views if view.mostly_gaps), None)
+        if unequal is None and gappy is not None:
+            study.decide("bayes", f"{gappy!r} is mostly gaps, so its loadings need a prior")
+            return run
         if unequal is None:
             study.decide("ml", "the noise within each view is equal")
             return None

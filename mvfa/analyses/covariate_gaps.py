@@ -33,6 +33,8 @@ from mvfa.engines.parts import part_job
 from mvfa.engines.runner import Runner
 from mvfa.results.model import Model, Training
 
+SEED = 0
+"""Of the draws. If it were ``random_state``, that could change what a fit calls shared."""
 REDRAWS = 2
 """Under a covariate model that is not linear. The first draws know nothing of a curve."""
 MOST_COMPONENTS = 30
@@ -73,7 +75,7 @@ def draw_gaps(study: Study, runner: Runner) -> None:
     absent = [np.repeat(~present[:, None], scores.shape[1], axis=1) for scores, present in parts]
     mask = np.hstack([unknown[rows], *absent])
     distribution = CovariateDistribution(joined, mask, study.design.coding.positions)
-    generator, filled = np.random.default_rng(study.seed), design.copy(order="K")
+    generator, filled = np.random.default_rng(SEED), design.copy(order="K")
     for pattern, own in patterns(mask & lacking[rows, None]):
         conditional = distribution.conditional(pattern)
         for some in conditional.slabs(own):
@@ -104,7 +106,7 @@ def redrawn(study: Study, runner: Runner, model: Model, training: Training) -> A
     """The design with its gaps drawn from their posterior under a fit."""
     found, unknown = _infer(study, runner, model, training, keep_evidence=True)
     assert study.design.unknown is not None
-    design, generator = study.design.matrix.copy(order="K"), np.random.default_rng(study.seed)
+    design, generator = study.design.matrix.copy(order="K"), np.random.default_rng(SEED)
     drawn = redraw(unknown, kept_evidence(found), model.factor_variance, generator)
     design[study.design.unknown.any(axis=1)] = drawn
     return design

@@ -46,7 +46,7 @@ def solving(plan: Plan, unit: Array | None = None) -> Iterator[Solution]:
     with study.reduced(plan.runner, sizes, unit) as reduction:
         settings, selection = study.settings(bar, reduction), None
         if layout is None:
-            found, selection = choose_automatically(study, reduction, settings, partial=False)
+            found, selection = choose_automatically(study, reduction, settings, partial=True)
             if not found.layout.n_factors:
                 warn(selection.reason)
         else:

@@ -15,6 +15,7 @@ from mvfa.core.bayes import estimate as bayes
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem
+from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.state import Loadings
 from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.blocks import Layout, linked
@@ -180,7 +181,9 @@ class BayesRefits:
             problem, sweep(problem, state.structure, factors, starts, state.prior.ratios)
         )
         ascent.run(bayes.TOLERANCE_PER_ENTRY * options.tol * problem.n_entries, options.max_iter)
-        return self._described(bayes.Estimate(problem, ascent.state, (), 0, ascent.converged), kept)
+        groups = None if self.run.study.groups is None else self.run.study.groups[rows]
+        folded = Fold.of(problem, ascent.state, groups).applied(problem, ascent.state)
+        return self._described(bayes.Estimate(problem, folded, (), 0, ascent.converged), kept)
 
     def _described(self, found: bayes.Estimate, kept: Sequence[Array]) -> Refit:
         layout, state = self.model.layout, found.state

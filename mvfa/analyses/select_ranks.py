@@ -10,12 +10,14 @@ import xarray as xr
 from mvfa._messages import check_choice, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_identified, check_views_linked
+from mvfa.analyses.bayes import BayesRun
+from mvfa.analyses.checks import check_identified, check_power, check_views_linked, thinly_linked
 from mvfa.analyses.choice import plan
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.data import Data
+from mvfa.core.groups import Grouping
 from mvfa.core.ml import detection
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import Estimate, estimate, first_span
@@ -71,17 +73,19 @@ def choose_automatically(
 
     Views too small for all that the others share are left out of a block, unless ``strictly``.
     """
-    check_views_linked([view.present for view in reduction.data.views], study.names)
+    present = [reduction.surveys[k].present for k in range(len(study.names))]
+    most_shared = _most_shared(study, reduction.runner, present)
     choices: list[Choice] = []
 
     def step(data: Data, warm: Estimate | None) -> Estimate:
-        choice = choose_ranks(data, settings, partial)
+        choice = choose_ranks(data, settings, partial, most_shared)
         choices.append(choice if strictly else replace(choice, ranks=choice.with_partial))
         layout = Layout(choices[-1].ranks, len(study.names))
         same = warm is not None and warm.layout.blocks == layout.blocks
         return estimate(data, layout, settings, warm if same else None)
 
     found = reduction.solve(step, settings)
+    check_power(present, study.groups, found.layout, study.names)
     choice = next(made for made in choices[::-1] if made.ranks == found.layout.blocks)
     data = reduction.data
     likelihood, penalty = np.array(
@@ -126,6 +130,25 @@ def choose_automatically(
     tried = list(choice.trials)
     selection = record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
     return found, selection._made_with(study.describe())
+
+
+def _most_shared(study: Study, runner: Runner, present: list[Array]) -> Array | None:
+    """``(view, view)``: the most factors that two views may share, if shuffles must tell.
+
+    The penalised likelihood judges chance as for many independent samples. Groups, or a few
+    samples in common, agree far better than that; the Bayesian search allows for both.
+    """
+    if len(present) < 2 or not (Grouping.of(study.groups) or _overlap_in_few(present)):
+        return None
+    run = BayesRun(study, runner)
+    with run.reading_views():
+        support = run.estimator.search().state.structure.support.astype(int)
+    return support @ support.T
+
+
+def _overlap_in_few(present: list[Array]) -> bool:
+    """Whether two views have factors that the few samples in common cannot pin down."""
+    return any((present[k] != present[j]).any() for k, j in thinly_linked(present))
 
 
 def _pairs(ranks: dict[str, int]) -> str:

@@ -83,7 +83,9 @@ def _by_bayes(study: Study, layout: Layout, full: Estimate, kept: Array) -> Scor
     state = bayes.sweep(problem, structure, state.factors, state.loadings)
     tolerance = TOLERANCE_PER_ENTRY * options.tol * problem.n_entries
     streamed = not all(isinstance(view.entries, HeldEntries) for view in views)
-    state = bayes.Ascent(problem, state).run(tolerance, options.max_iter, frugal=streamed).state
+    ascent = bayes.Ascent(problem, state)
+    climb_to = ascent.run_on_streams if streamed else ascent.run
+    state = climb_to(tolerance, options.max_iter).state
 
     # One Newton step from the posterior means, with the prior left on the depths alone.
     groups = Groups.by_pattern([view.present for view in views], np.ones(problem.n_samples))

@@ -1,144 +1,36 @@
 """Which directions several views share: those on which they agree more than shuffled views do."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import combinations
 
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import veto
+from mvfa.core.bayes.chance import Shuffles, fisher, threshold
+from mvfa.core.bayes.signal import Residualiser, Signal, ridge_weights
+from mvfa.core.groups import Grouping
 from mvfa.core.linalg import orthonormal_basis
 
-N_SHUFFLES = 48
-"""Enough for the mean and the spread of a statistic, to a tenth of that spread."""
-LEVEL = 4.0
-"""The standard deviations above its shuffled values that a statistic must reach. A largest
-singular value, which follows the Tracy-Widom law, does so about once in 2,000 times."""
+FALSE_ALARMS = 0.01
+"""The chance, for a whole fit, that views agree by luck. It is divided among all the directions
+that two views could share, so a large study needs stronger evidence for each than a small one."""
+LEAST_GROUPS = 6
+"""Five groups come in only 120 orders, so no agreement of their means is rare enough."""
+LEAST_FREEDOM = 3
+"""With fewer degrees of freedom in common, two views are not compared."""
 
 
 @dataclass(frozen=True)
-class Residualiser:
-    """Takes the covariates, and whatever else is known, out of scores on a view's samples."""
+class Overlap:
+    """What two signals agree on."""
 
-    present: Array
-    known: Array
-    """Orthonormal columns that are 0 for absent samples."""
-
-    @classmethod
-    def of(cls, present: Array, *columns: Array) -> "Residualiser":
-        return cls(
-            present, orthonormal_basis(np.column_stack([present, *columns]) * present[:, None])
-        )
-
-    @property
-    def freedom(self) -> int:
-        return int(self.present.sum()) - self.known.shape[1]
-
-    def __call__(self, scores: Array) -> Array:
-        scores = scores * self.present[:, None]
-        return scores - self.known @ (self.known.T @ scores)
-
-    def shuffled(self, scores: Array, seed: int) -> Iterator[Array]:
-        """Residual scores with their samples in random orders, at the same overall size.
-
-        The samples are first sorted by their scores, so that their own order does not matter.
-        """
-        rows, generator = np.flatnonzero(self.present), np.random.default_rng(seed)
-        rows = rows[np.argsort(np.sum(scores[rows] ** 2, axis=1))]
-        for _ in range(N_SHUFFLES):
-            result = np.zeros_like(scores)
-            result[rows] = scores[generator.permutation(rows)]
-            result -= self.known @ (self.known.T @ result)
-            yield result * np.sqrt(np.vdot(scores, scores) / (np.vdot(result, result) + 1e-300))
-
-
-def threshold(null: Array | Sequence[float], level: float = LEVEL) -> float:
-    return float(np.mean(null) + level * np.std(null, ddof=1) + 1e-9)
-
-
-@dataclass(frozen=True, eq=False)
-class Signal:
-    """What is left of the factors that a view has by itself."""
-
-    residualiser: Residualiser
-    basis: Array
-    """Orthonormal residual scores."""
-    scores: Array
-    """The same combinations of the factors, with the covariates' part."""
-    energy: Array
-    """The view's cross-products along the basis, B' Y Y' B."""
-    version: object = field(default_factory=object)
-
-    @classmethod
-    def of(cls, scores: Array, matrix: Array, residualiser: Residualiser) -> "Signal":
-        basis, sizes, axes = np.linalg.svd(residualiser(scores), full_matrices=False)
-        keep = sizes > 1e-7 * np.linalg.norm(scores)
-        basis, loadings = basis[:, keep], basis[:, keep].T @ matrix
-        return cls(residualiser, basis, scores @ axes[keep].T / sizes[keep], loadings @ loadings.T)
-
-    @cached_property
-    def weighted(self) -> Array:
-        """The basis with its weak directions played down, as in ridge CCA.
-
-        Fifty directions a view would agree by chance on something. About one for every twenty
-        samples keeps its full weight.
-        """
-        values, axes = np.linalg.eigh(self.energy)
-        values, few = np.maximum(values, 1e-300), max(self.residualiser.present.sum() // 20, 4)
-        ridge = values[-1 - few] if len(values) > few else 0.0
-        return self.basis @ axes * np.sqrt(values / (values + ridge))
-
-    def leading(self, count: int) -> Array:
-        """The scores of the directions that hold most of the view."""
-        return self.scores @ np.linalg.eigh(self.energy)[1][:, ::-1][:, :count]
-
-    def without(self, direction: Array) -> "Signal":
-        rest = np.linalg.svd((self.basis.T @ direction)[:, None])[0][:, 1:]
-        energy = rest.T @ self.energy @ rest
-        return Signal(self.residualiser, self.basis @ rest, self.scores @ rest, energy)
-
-
-def overlap(scores: Array, other: Signal, seed: int) -> tuple[Array, float]:
-    """The directions of ``scores`` that another view has too, and the margin of the first one."""
-    weighted = other.weighted
-    if not scores.shape[1] or not weighted.shape[1] or other.residualiser.freedom < 3:
-        return scores[:, :0], 0.0
-    left, values, right = np.linalg.svd(scores.T @ weighted)
-    # Each direction is held against shuffles of what the ones before it leave. One set of
-    # products serves all, and a threshold is renewed only when it is missed.
-    null = np.array([scores.T @ z for z in other.residualiser.shuffled(weighted, seed)])
-    null = left.T @ null @ right.T
-    first = needed = _largest(null)
-    count = 0
-    while count < len(values):
-        if values[count] <= needed and count:
-            needed = _largest(null[:, count:, count:])
-        if values[count] <= needed:
-            break
-        count += 1
-    found = scores @ left[:, :count] + weighted @ right[:count].T
-    return np.linalg.qr(found)[0], float(values[0] / first)
-
-
-def _largest(stack: Array) -> float:
-    """The threshold for the largest singular value, from a stack of shuffled matrices."""
-    stack = stack if stack.shape[1] <= stack.shape[2] else stack.transpose(0, 2, 1)
-    return threshold(np.sqrt(np.abs(np.linalg.eigvalsh(stack @ stack.transpose(0, 2, 1))[:, -1])))
-
-
-def driving(design: Array, signals: Sequence[Signal], seed: int) -> Array:
-    """The combinations of the covariates that some view follows more than a shuffled one does.
-
-    Only these can make individual factors agree. To regress out the others too would cost power,
-    and would choose shared factors that avoid the covariates, whose shares then come out too low.
-    """
-    weights = [np.empty((design.shape[1], 0))]
-    for signal in signals:
-        columns = signal.residualiser(design)
-        followed = overlap(orthonormal_basis(columns), signal, seed)[0]
-        weights.append(np.linalg.lstsq(columns, followed, 1e-7)[0])
-    return design @ np.hstack(weights)
+    directions: Array
+    """``(sample, direction)``, orthonormal, over the samples that have either."""
+    margin: float = 0.0
+    """The best agreement over its threshold, on Fisher's scale."""
 
 
 @dataclass(frozen=True)
@@ -148,62 +40,161 @@ class Shared:
     """The sum of the direction as each view has it."""
 
 
-def shared_directions(
-    signals: list[Signal], partial: bool, seed: int, least_correlation: float = -2.0
-) -> list[Shared]:
-    """Take the shared directions out of ``signals``, one set of views after another.
+@dataclass(frozen=True)
+class Comparison:
+    """How two signals are compared."""
 
-    A set grows from the pair that agrees best: a third view joins if it agrees with what those
-    two share, and so on. Testing three at once would take an a+c and a b+c factor for a joint one.
-    """
-    found: list[Shared] = []
-    pairs: dict[tuple[object, object], tuple[Array, float]] = {}
+    false_alarms: float
+    """Of one test."""
+    design: Array
+    """The covariates that may account for an agreement."""
+    groups: Array | None = None
+    within_groups: bool = False
+    """Whether only the deviations from the groups' means are compared."""
 
-    def of_pair(pair: tuple[int, ...]) -> tuple[Array, float]:
-        one, other = signals[pair[0]], signals[pair[1]]
-        if (key := (one.version, other.version)) not in pairs:
-            pairs[key] = overlap(one.weighted, other, seed)
-        return pairs[key]
+    def overlap(self, one: Signal, other: Signal) -> Overlap:
+        """A ridge canonical correlation analysis, on the samples that both have."""
+        nothing = Overlap(one.basis[:, :0])
+        rows = one.present & other.present
+        grouping = Grouping.of(self.groups, rows)
+        if not one.rank or not other.rank or not self._possible(rows, grouping):
+            return nothing
+        null = orthonormal_basis(other.residualiser.known[rows])
+        if rows.sum() - null.shape[1] < LEAST_FREEDOM:
+            return nothing
+        first, first_weights = self._principal(one, rows, grouping)
+        second, second_weights = self._principal(other, rows, grouping)
+        if not first.size or not second.size:
+            return nothing
+        first, basis = first * first_weights, self._centred(second[rows], grouping)
+        fixed = self._centred(first[rows], grouping)
+        left, values, right = np.linalg.svd(fixed.T @ basis * second_weights)
+        shuffled = Shuffles(null, grouping).products(fixed @ left, basis)
+        shuffled = shuffled @ (second_weights[:, None] * right.T).astype(shuffled.dtype)
+        count, margin = self._significant(fisher(values), shuffled)
+        if not count:
+            return nothing
+        versions = [first @ left[:, :count], second * second_weights @ right[:count].T]
+        if self.design.shape[1]:
+            versions = self._not_explained(versions, (one, other), rows, grouping)
+        n_views = np.maximum(1.0 * one.present + other.present, 1)
+        return Overlap(np.linalg.qr((versions[0] + versions[1]) / n_views[:, None])[0], margin)
 
-    candidates = list(combinations(range(len(signals)), 2))
-    while candidates := [pair for pair in candidates if of_pair(pair)[1] > 1]:
-        pair = max(candidates, key=lambda pair: of_pair(pair)[1])
-        chain: list[tuple[tuple[int, ...], Array]] = [(pair, of_pair(pair)[0])]
-        others = {*range(len(signals))} - {*pair}
-        while others:
-            views, common = chain[-1]
-            joining = {k: overlap(common, signals[k], seed) for k in sorted(others)}
-            others = {k for k in others if joining[k][1] > 1}
-            if others:
-                best = max(sorted(others), key=lambda k: joining[k][1])
-                chain.append(((*sorted([*views, best]),), joining[best][0]))
-                others.remove(best)
-        for views, common in reversed(chain):
-            allowed = partial or len(views) == len(signals)
-            if allowed and (taken := take(signals, views, common, least_correlation)):
-                found += taken
+    def _possible(self, rows: Array, grouping: Grouping | None) -> bool:
+        if self.within_groups:
+            return grouping is not None and grouping.freedom_within >= LEAST_FREEDOM
+        return bool(rows.any()) and (grouping is None or grouping.n_groups >= LEAST_GROUPS)
+
+    def _centred(self, scores: Array, grouping: Grouping | None) -> Array:
+        if self.within_groups and grouping is not None:
+            return grouping.deviations(scores)
+        return scores - scores.mean(axis=0)
+
+    def _principal(
+        self, signal: Signal, rows: Array, grouping: Grouping | None
+    ) -> tuple[Array, Array]:
+        """Scores whose compared part is orthonormal, strongest first, and their weights."""
+        components = signal.components
+        compared = self._centred(components[rows], grouping)
+        energies, axes = np.linalg.eigh(compared.T @ compared)
+        keep = np.flatnonzero(energies > 1e-10 * np.trace(signal.energy))[::-1]
+        scores = components @ axes[:, keep] / np.sqrt(energies[keep])
+        return scores, ridge_weights(energies[keep], rows.sum())
+
+    def _significant(self, statistics: Array, shuffled: Array) -> tuple[int, float]:
+        """How many directions pass, and the margin of the first.
+
+        Each is held against shuffles of what the ones before it leave. That threshold only falls,
+        so it is renewed only when it is missed.
+        """
+        first = needed = threshold(shuffled, self.false_alarms)
+        count = 0
+        for statistic in statistics:
+            if statistic <= needed and count:
+                needed = threshold(shuffled[:, count:, count:], self.false_alarms)
+            if statistic <= needed:
                 break
-        else:
-            candidates.remove(pair)
+            count += 1
+        return count, float(statistics[0] / max(first, 1e-300))
+
+    def _not_explained(
+        self,
+        versions: list[Array],
+        signals: Sequence[Signal],
+        rows: Array,
+        grouping: Grouping | None,
+    ) -> list[Array]:
+        compared = [self._centred(x[rows], grouping) for x in versions]
+        given = [np.hstack([self.design[rows], signal.taken[rows]]) for signal in signals]
+        known = [np.column_stack([rows[rows], self._centred(x, grouping)]) for x in given]
+        kept = veto.unexplained(compared, known, grouping)
+        return [x @ weights for x, weights in zip(versions, kept, strict=True)]
+
+
+def shared_directions(
+    signals: list[Signal], partial: bool, design: Array, groups: Array | None
+) -> list[Shared]:
+    """Take the shared directions out of ``signals``.
+
+    Where a few groups differ in many ways, their means agree by chance so well that they hide
+    what the samples within them share. So the deviations are compared by themselves too.
+    """
+    n_tests = sum(min(one.rank, other.rank) for one, other in combinations(signals, 2))
+    ways = [False] if groups is None else [False, True]
+    comparison = Comparison(FALSE_ALARMS / max(n_tests * len(ways), 1), design, groups)
+    found: list[Shared] = []
+    for within_groups in ways:
+        found += _take_all(signals, partial, replace(comparison, within_groups=within_groups))
     return found
 
 
-def take(
-    signals: list[Signal], views: tuple[int, ...], common: Array, least_correlation: float = -2.0
-) -> list[Shared]:
-    """Take directions out of some views, for as long as all pairs of them correlate enough."""
+def _take_all(signals: list[Signal], partial: bool, comparison: Comparison) -> list[Shared]:
+    """One set of views after another, each grown from the pair that agrees best."""
+    overlap = cache(comparison.overlap)
+
+    def of_pair(pair: tuple[int, ...]) -> Overlap:
+        return overlap(signals[pair[0]], signals[pair[1]])
+
+    found: list[Shared] = []
+    pairs: list[tuple[int, ...]] = list(combinations(range(len(signals)), 2))
+    while pairs := [pair for pair in pairs if of_pair(pair).directions.size]:
+        best = max(pairs, key=lambda pair: of_pair(pair).margin)
+        views, directions = _grown(signals, best, of_pair(best).directions, comparison)
+        if partial or len(views) == len(signals):
+            found += take(signals, views, directions)
+        else:
+            pairs.remove(best)
+    return found
+
+
+def _grown(
+    signals: Sequence[Signal], views: tuple[int, ...], directions: Array, comparison: Comparison
+) -> tuple[tuple[int, ...], Array]:
+    """The widest set of views that shares some of these directions, and those directions.
+
+    A third view joins if it agrees with what two share, and so on. Testing three at once would
+    take an a+c and a b+c factor for a joint one.
+    """
+    others = [k for k in range(len(signals)) if k not in views]
+    while others:
+        present = np.any([signals[k].present for k in views], axis=0)
+        common = Signal.of(directions, directions, Residualiser.of(present))
+        common = replace(common, taken=np.hstack([signals[k].taken for k in views]))
+        joining = {k: comparison.overlap(common, signals[k]) for k in others}
+        others = [k for k in others if joining[k].directions.size]
+        if others:
+            best = max(others, key=lambda k: joining[k].margin)
+            views = tuple(sorted([*views, best]))
+            directions = joining[best].directions
+            others.remove(best)
+    return views, directions
+
+
+def take(signals: list[Signal], views: tuple[int, ...], directions: Array) -> list[Shared]:
+    """Take directions out of some views, for as long as each has any left."""
     taken = []
-    for direction in common.T:
-        if not all(signals[k].basis.shape[1] for k in views):
-            break
-        weights = [signals[k].basis.T @ direction for k in views]
-        seen = np.array([signals[k].basis @ w for k, w in zip(views, weights, strict=True)])
-        both = np.array([signals[k].residualiser.present for k in views], dtype=float)
-        sizes = np.sqrt(seen**2 @ both.T)  # On the samples that each pair has in common.
-        if np.min(seen @ seen.T / np.maximum(sizes * sizes.T, 1e-300)) < least_correlation:
-            break
-        versions = [signals[k].scores @ w for k, w in zip(views, weights, strict=True)]
-        taken.append(Shared(views, np.sum(versions, axis=0)))
+    for direction in directions.T[: min(signals[k].rank for k in views)]:
+        taken.append(Shared(views, np.sum([signals[k].version(direction) for k in views], axis=0)))
         for k in views:
             signals[k] = signals[k].without(direction)
     return taken

@@ -1,14 +1,22 @@
 """The loop of variational EM. A step that would lower the bound is never taken."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.expansion import expansion
+from mvfa.core.bayes.acceleration import Acceleration
 from mvfa.core.bayes.factor_prior import fit_prior
-from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move, view_information
+from mvfa.core.bayes.factor_step import (
+    Problem,
+    State,
+    evaluate,
+    factor_move,
+    forecast,
+    view_information,
+)
 from mvfa.core.bayes.loading_step import update_loadings
 from mvfa.core.bayes.state import Factors, Loadings, Structure
 
@@ -16,10 +24,17 @@ START_VARIANCE = 0.01
 """Of starting scores of variance 1. They are taken almost as known, so that loadings can grow."""
 PATIENCE = 3
 """A run has converged when this many steps together gain less than the tolerance."""
-MOMENTUM = 0.7
-"""The share of the last move that is repeated, which speeds up weak factors."""
+SETTLING_STEPS = 8
+"""A run has settled when its factors hardly move in so many steps. The bound alone cannot tell:
+it is nearly flat along turns of the factors, which change what they mean."""
+MINOR_SHARE = 0.03
+"""Of a view's signal. A factor with half of this may move twice as far, as it is seldom read."""
+DAMPINGS = 1.0, 0.4, 0.16, 0.06
+"""The lengths at which a plain step is tried."""
 LEAST_WORTH = 0.005
 """For each sample. With thousands of them, EM would take for ever to shrink a useless factor."""
+SPARED = 4
+"""One factor in so many outlasts a round of pruning in any case."""
 LEAST_LOG_BAYES_FACTOR = 1.0
 """Fitted weights always gain a little, so below this a factor does not load on a view."""
 
@@ -90,98 +105,153 @@ def _useful_support(problem: Problem, state: State, partial: bool) -> Array:
         support |= support.sum(axis=0) > 1
     value = worth(problem, state) - LEAST_WORTH * problem.n_samples
     losing = np.argsort(value)[: np.sum(value < 0)]
-    support[:, losing[: -(-len(losing) // 2)]] = False
+    support[:, losing[: math.ceil(len(losing) / 2)]] = False
+    # Factors that have split one signal among them all look useless, so the best few always stay.
+    spared = np.argsort(-value)[: len(value) // SPARED]
+    spared = spared[~support[:, spared].any(axis=0)]
+    support[:, spared] = state.structure.support[:, spared]
     return support
 
 
+def _movement(state: State, earlier: Array) -> float:
+    """The most by which a factor's correlation with its earlier means falls short of 1."""
+    now = state.factors.mean
+    squares = np.einsum("if,if->f", now, now, dtype=float)
+    share = np.zeros(len(squares))
+    for loadings, own in zip(state.loadings, state.structure.own, strict=True):
+        signal = squares[own] * np.einsum("fj,fj->f", loadings.mean, loadings.mean)
+        share[own] = np.maximum(share[own], signal / max(signal.sum(), 1e-300))
+    lengths = np.sqrt(squares * np.einsum("if,if->f", earlier, earlier, dtype=float))
+    correlation = np.einsum("if,if->f", now, earlier, dtype=float) / np.maximum(lengths, 1e-300)
+    idle = log_bayes_factors(state).sum(axis=0) < LEAST_LOG_BAYES_FACTOR
+    return float(
+        np.max((1 - correlation) * np.minimum(share / MINOR_SHARE, 1) ** 2 * ~idle, initial=0)
+    )
+
+
 class Ascent:
-    """One run. ``history`` holds the bound since the last change of the structure."""
+    """One run. ``history`` holds the bound since the last change of the structure.
+
+    Shared factors that are ``pinned`` still turn among themselves, but keep the span that the
+    search gave them. Real views agree only in part. Over hundreds of steps, the prior of the
+    loadings would turn a shared factor into whichever factor of a single view lies nearest, and
+    which one that is changes with a handful of samples.
+    """
 
     def __init__(
         self,
         problem: Problem,
         state: State,
-        report: Callable[[float], None] | None = None,
-        partial: bool = True,
+        report: Callable[[float], None] = lambda bound: None,
+        pinned: bool = False,
     ) -> None:
-        self.problem, self.report, self.partial = problem, report, partial
-        self.n_iter, self.converged = 1, False
+        self.problem = problem
+        self.report = report
+        self.pinned = pinned
+        self.n_iter = 1
+        self.converged = False
         self._restart(state)
 
     def _restart(self, state: State) -> None:
-        self.state, self.history = state, [state.bound]
-        self._previous: Array | None = None
-        self._boldness = 1.0
+        self.state = state
+        self.history = [state.bound]
+        self._acceleration = Acceleration()
 
-    def run(
-        self, tolerance: float, max_steps: int, prune: bool = False, frugal: bool = False
-    ) -> "Ascent":
-        """Climb until converged. With ``prune``, drop factors that lower the bound on the way.
-
-        A ``frugal`` run, whose steps read data from afar, trusts a single step or a forecast.
-        Gaussian views then need no acceleration, since a pilot has settled their rotation.
-        """
-        self.converged, self._last = False, self.n_iter + max_steps
-        patience, tolerance = (1, tolerance / PATIENCE) if frugal else (PATIENCE, tolerance)
-        accelerate = not (frugal and all(view.likelihood.quadratic for view in self.problem.views))
-        while not self.converged and self.n_iter < self._last:
-            if frugal and self._forecast() < tolerance:
-                self.converged = True
-                break
-            stuck = not self._step(accelerate) and self.n_iter < self._last
-            gains = np.diff(self.history[-1 - patience :])
-            self.converged = stuck or (len(gains) == patience and gains.sum() < tolerance)
-            # The first steps are too rough to judge a factor by.
-            if prune and (self.converged or 3 < self.n_iter < self._last):
-                support = _useful_support(self.problem, self.state, self.partial)
-                if (support != self.state.structure.support).any():
-                    self._restart(restructured(self.problem, self.state, support))
-                    self.n_iter, self.converged = self.n_iter + 1, False
-            if self.report is not None:
-                self.report(self.state.bound)
+    def run(self, tolerance: float, max_steps: int) -> "Ascent":
+        """Climb until the last steps together gain less than ``tolerance``."""
+        last = self.n_iter + max_steps
+        self.converged = False
+        while not self.converged and self.n_iter < last:
+            if not self._step(last):
+                return self._stuck(tolerance, last)
+            self.converged = self._recent_gain() < tolerance
         return self
 
-    def _forecast(self) -> float:
-        """What the factors' step will gain. Only complete Gaussian loadings are at their best."""
-        if not all(view.complete for view in self.problem.views):
-            return np.inf
-        return float(np.vdot(self.state.gradient, self.state.newton_step)) / 2
+    def prune(self, tolerance: float, max_steps: int, partial: bool) -> "Ascent":
+        """As `run`, but drop the factors that lower the bound on the way."""
+        last = self.n_iter + max_steps
+        while self.n_iter < last:
+            climbed = self._step(last)
+            ended = self._recent_gain() < tolerance if climbed else self.n_iter < last
+            # The first steps are too rough to judge a factor by.
+            if ended or PATIENCE < self.n_iter < last:
+                support = _useful_support(self.problem, self.state, partial)
+                if (support != self.state.structure.support).any():
+                    self._restart(restructured(self.problem, self.state, support))
+                    self.n_iter += 1
+                elif ended:
+                    break
+        return self
 
-    def _step(self, accelerate: bool) -> bool:
+    def settle(self, tolerance: float, max_steps: int) -> "Ascent":
+        """Climb until the bound gains less than ``tolerance`` an entry, and the factors stand:
+        their correlations with what they were some steps before are as near as that to 1."""
+        last = self.n_iter + max_steps
+        least_gain = tolerance * self.problem.n_entries
+        self.converged = False
+        while not self.converged and self.n_iter < last:
+            earlier = self.state.factors.mean
+            for _ in range(SETTLING_STEPS):
+                if not self._step(last):
+                    return self._stuck(least_gain, last)
+            still = _movement(self.state, earlier) < tolerance
+            self.converged = still and self._recent_gain() < least_gain
+        return self
+
+    def run_on_streams(self, tolerance: float, max_steps: int) -> "Ascent":
+        """As `run`, for steps that read the data from afar: it trusts one step, or a forecast.
+
+        Gaussian views need no acceleration, since a pilot has settled their rotation. Only the
+        loadings of complete ones are at their best, and have nothing to add to a forecast.
+        """
+        last = self.n_iter + max_steps
+        tolerance /= PATIENCE
+        accelerate = not all(view.likelihood.quadratic for view in self.problem.views)
+        forecasts = all(view.complete for view in self.problem.views)
+        self.converged = False
+        while not self.converged and self.n_iter < last:
+            if forecasts and forecast(self.state) < tolerance:
+                self.converged = True
+            elif self._step(last, accelerate):
+                self.converged = self.history[-1] - self.history[-2] < tolerance
+            else:
+                return self._stuck(tolerance, last)
+        return self
+
+    def _recent_gain(self) -> float:
+        if len(self.history) <= PATIENCE:
+            return np.inf
+        return self.history[-1] - self.history[-1 - PATIENCE]
+
+    def _stuck(self, tolerance: float, last: int) -> "Ascent":
+        """No step has climbed. That is convergence only if there was nothing left to gain."""
+        self.converged = self.n_iter < last and forecast(self.state, self.pinned) < tolerance
+        return self
+
+    def _step(self, last: int, accelerate: bool = True) -> bool:
         """Try the accelerated step, the plain one, then shorter ones. Say whether one climbed."""
-        state, move = self.state, factor_move(self.problem, self.state)
-        plain = replace(state.factors, mean=state.factors.mean + move)
-        loadings: Sequence[Loadings]
-        factors, loadings, previous = (
-            self._accelerated(plain) if accelerate else (plain, state.loadings, None)
-        )
-        damping = 1.0
-        for attempt in range(min(4, self._last - self.n_iter)):
-            self.n_iter += 1
-            trial = sweep(
-                self.problem, state.structure, factors, loadings, state.prior.ratios, damping
-            )
-            if trial.bound >= state.bound:
-                self.state, self._previous = trial, previous
-                self._boldness = self._boldness / 2 if attempt else min(1.2 * self._boldness, 1.0)
-                self.history.append(trial.bound)
+        if self.n_iter >= last:
+            return False
+        state = self.state
+        move = factor_move(self.problem, state, self.pinned)
+        if accelerate:
+            plain = replace(state.factors, mean=state.factors.mean + move)
+            if self._climbs(*self._acceleration.proposal(self.problem, state, plain)):
                 return True
-            damping = 0.4 ** (attempt + (not accelerate))
-            factors = replace(plain, mean=state.factors.mean + damping * move)
-            loadings, previous = state.loadings, factors.mean
+            self._acceleration.failed()
+        for damping in DAMPINGS[: last - self.n_iter]:
+            factors = replace(state.factors, mean=state.factors.mean + damping * move)
+            if self._climbs(factors, state.loadings, damping):
+                return True
         return False
 
-    def _accelerated(self, plain: Factors) -> tuple[Factors, Sequence[Loadings], Array]:
-        """Add momentum and expand. Also returns the plain means in the new basis."""
-        state, mean = self.state, plain.mean
-        prior = fit_prior(self.problem.design, plain, state.structure.depth, state.prior.ratios)
-        step = self._boldness * expansion(self.problem, state, plain, prior)
-        matrix, level = np.eye(len(step)) + step, mean.mean(axis=0)
-        turned = (mean - level) @ matrix
-        ahead = turned
-        if self._previous is not None:
-            ahead = turned + self._boldness * MOMENTUM * (mean - self._previous) @ matrix
-        inverse = np.linalg.inv(matrix)
-        pairs = zip(state.loadings, state.structure.own, strict=True)
-        loadings = [old.mixed(inverse[own[:, None], own], level[own]) for old, own in pairs]
-        return Factors(ahead, matrix.T @ plain.basis, plain.scales), loadings, turned
+    def _climbs(self, factors: Factors, loadings: Sequence[Loadings], damping: float = 1.0) -> bool:
+        """Make a sweep from there, and keep it unless the bound falls."""
+        self.n_iter += 1
+        state = self.state
+        trial = sweep(self.problem, state.structure, factors, loadings, state.prior.ratios, damping)
+        if climbed := trial.bound >= state.bound:
+            self.state = trial
+            self.history.append(trial.bound)
+            self.report(trial.bound)
+        return climbed

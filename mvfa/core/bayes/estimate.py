@@ -11,16 +11,16 @@ from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.given_ranks import fit_ranks
 from mvfa.core.bayes.pilot import Pilot, extend
-from mvfa.core.bayes.search import Found, search
-from mvfa.core.bayes.starts import ROUGH, Alone
+from mvfa.core.bayes.search import Found, Samples, search
+from mvfa.core.bayes.starts import Alone
 from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.regression.protocol import Function, Learner, Rows
 
 TOLERANCE_PER_ENTRY = 300.0
-"""The bound is a sum over entries, so ``tol`` is too: by default a run stops when three steps
-gain under 3 / 10,000 for each. By then its predictions of held-out entries no longer improve."""
+"""The bound is a sum over entries, so ``tol`` is too: by default three steps must gain under
+3 / 10,000 for each. By then the predictions of held-out entries no longer improve."""
 STREAMED_ZEROS = 10
 """A pass pays for the zeros of sparse counts too, so up to this many times the entries count."""
 PILOT_STEPS = 100
@@ -35,6 +35,9 @@ class Covariates:
     basis: Array
     term: Array
     linear: bool
+    groups: Array | None = None
+    names_groups: Array | None = None
+    """``(column,)``: marks a linear term that has a level for each group."""
 
     def regress(
         self, targets: Array, weights: Array, rows: Array | slice = slice(None)
@@ -59,7 +62,6 @@ class Settings:
     tol: float
     max_iter: int
     max_rank: int | None
-    seed: int
     report: Callable[[float], None] = lambda bound: None
 
 
@@ -108,13 +110,23 @@ class Estimator:
         self.problem = Problem([each.view for each in alone], pilot.design(self.design))
         self.alone = [replace(each, design=self.problem.design) for each in alone]
 
+    @property
+    def samples(self) -> Samples:
+        """Those of the pilot."""
+        covariates, design = self.covariates, self.problem.design.matrix
+        if covariates.groups is None:
+            return Samples(design, None)
+        if covariates.linear and covariates.names_groups is not None:
+            design = design[:, ~covariates.names_groups]
+        return Samples(design, covariates.groups[self.pilot.rows])
+
     def search(self, partial: bool = True) -> Found:
         """Choose the blocks on the pilot."""
-        return search(self.problem, self.alone, partial, self.settings.seed)
+        return search(self.problem, self.alone, partial, self.samples)
 
     def start(self, layout: Layout) -> State:
         """A rough fit of the pilot at given ranks."""
-        return fit_ranks(self.problem, self.alone, layout, self.settings.seed)
+        return fit_ranks(self.problem, self.alone, layout)
 
     def _make_room(self) -> None:
         """Free the search's copies of the pilot, some 200 MB, for the fit of the full views."""
@@ -123,7 +135,7 @@ class Estimator:
             assert isinstance(view.entries, HeldEntries)
             view.entries.free_tiles()
 
-    def finish(self, state: State) -> Estimate:
+    def finish(self, state: State, searched: bool) -> Estimate:
         """Take a rough fit of the pilot to convergence on the full views."""
         settings, problem, design = self.settings, self.problem, self.design
         if not self.covariates.linear and state.scores.shape[1]:
@@ -133,20 +145,19 @@ class Estimator:
             )
             problem = replace(problem, design=self.pilot.design(design))
             state = sweep(problem, state.structure, state.factors, state.loadings)
-        tolerance, streamed = TOLERANCE_PER_ENTRY * settings.tol, not self.pilot.covers(self.views)
-        if streamed:
-            rough = max(tolerance, ROUGH / 10) * problem.n_entries
-            state = Ascent(problem, state).run(rough, PILOT_STEPS).state
+        tolerance = TOLERANCE_PER_ENTRY * settings.tol
+        if self.pilot.covers(self.views):
+            ascent = Ascent(problem, state, settings.report, pinned=searched)
+            ascent.settle(tolerance, settings.max_iter - 1)
+        else:
+            state = Ascent(problem, state, pinned=searched).settle(tolerance, PILOT_STEPS).state
             self._make_room()
             pairs = zip(self.views, problem.views, strict=True)
             views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
             problem = Problem(views, design)
-            state = extend(problem, self.pilot, state)
-        ascent = Ascent(problem, state, settings.report)
-        del state
-        size = problem.n_entries
-        if streamed:
-            size = min(STREAMED_ZEROS * size, sum(view.n_entries for view in problem.views))
-        ascent.run(tolerance * size, settings.max_iter - 1, frugal=streamed)
+            ascent = Ascent(problem, extend(problem, self.pilot, state), settings.report)
+            del state
+            size = min(STREAMED_ZEROS * problem.n_entries, sum(view.n_entries for view in views))
+            ascent.run_on_streams(tolerance * size, settings.max_iter - 1)
         history = tuple(ascent.history)
         return Estimate(problem, ascent.state, history, ascent.n_iter, ascent.converged)

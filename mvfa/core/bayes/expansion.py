@@ -30,7 +30,8 @@ def expansion(problem: Problem, state: State, factors: Factors, prior: FactorPri
     # The prior of the factors.
     gradient = -(second - mean.T @ prior.means(problem.design)) / prior.variance
     curvature = np.outer(0.9 * n * prior.variance + 0.1 * size, 1 / prior.variance)
-    # The prior of the loadings, whose slope squared stands for its curvature.
+    # The prior of the loadings. Its exact curvature, h (1 - h Var[v]), may be negative, so the
+    # square of its slope, which has the same expectation, is a floor.
     fitted, spent = np.zeros((2, len(size)))
     for view, loadings, own in zip(problem.views, state.loadings, structure.own, strict=True):
         square, part = (own[:, None], own), mean[:, own][view.present]
@@ -41,7 +42,9 @@ def expansion(problem: Problem, state: State, factors: Factors, prior: FactorPri
         gradient[square] += (
             loadings.slope @ loadings.mean.T - moments * freedom / moments.diagonal()
         )
-        curvature[square] += loadings.slope**2 @ (loadings.mean**2).T
+        exact = loadings.precision * (1 - loadings.precision * loadings.variance)
+        squares = (loadings.mean**2).T
+        curvature[square] += np.maximum(exact @ squares, loadings.slope**2 @ squares)
         fitted[own] += np.einsum("fj,fj->f", loadings.slope, loadings.mean) * ~structure.depth[own]
         spent[own] += freedom
     curvature += np.outer(size, spent / size)

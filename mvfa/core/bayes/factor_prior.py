@@ -92,8 +92,7 @@ def fit_prior(
     where n sigma^2 = E[u'u] - u'X P^-1 X'u.
     """
     n, n_factors = factors.mean.shape
-    squares = np.einsum("if,if->f", factors.mean, factors.mean, dtype=float)
-    squares += np.diagonal(factors.total_covariance)
+    squares = factors.squares
     if not design.term.size or not n_factors:
         empty = np.zeros((n_factors, len(design.member)))
         coefficients = np.zeros((n_factors, design.term.size))

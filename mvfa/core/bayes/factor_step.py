@@ -48,12 +48,6 @@ class State:
         """The means of the factors, without the corrections of depth."""
         return self.factors.mean[:, ~self.structure.depth]
 
-    @property
-    def newton_step(self) -> Array:
-        """The covariance times the gradient, which is exact for complete Gaussian views."""
-        basis = self.factors.basis
-        return times(times(self.gradient, basis) * self.factors.scales, basis.T)
-
 
 def view_information(view: View, loadings: Loadings, total_weight: Array) -> Array:
     weight = total_weight / view.n_present
@@ -134,9 +128,33 @@ def _add_view(
     return bound + np.sum(of_view * factors.scales[:, columns], dtype=float) / 2
 
 
-def factor_move(problem: Problem, state: State) -> Array:
-    """`State.newton_step`, at the length that is best for each sample."""
-    move = state.newton_step
+def _slope(state: State, pinned: bool) -> Array:
+    """The gradient along the basis of q(U), as far as the factors may follow it.
+
+    The basis is triangular by blocks, so its other columns leave the shared factors as they are.
+    """
+    slope = times(state.gradient, state.factors.basis)
+    if pinned:
+        slope[:, state.structure.support.sum(axis=0) > 1] = 0
+    return slope
+
+
+def forecast(state: State, pinned: bool = False) -> float:
+    """What Newton's step in the factors would gain, which is exact for complete Gaussian views."""
+    slope = _slope(state, pinned)
+    return float(np.einsum("if,if,if", slope, slope, state.factors.scales, dtype=float)) / 2
+
+
+def factor_move(problem: Problem, state: State, pinned: bool = False) -> Array:
+    """Newton's step, at the length that is best for each sample.
+
+    If the shared factors are ``pinned``, it moves the others alone.
+    """
+    slope = _slope(state, pinned)
+    move = slope * state.factors.scales
+    rise = np.einsum("if,if->i", move, slope)
+    del slope
+    move = times(move, state.factors.basis.T)
     curvature, longest = (
         times(move**2, 1 / state.prior.variance).astype(float),
         np.full(len(move), np.inf),
@@ -158,6 +176,5 @@ def factor_move(problem: Problem, state: State) -> Array:
         uncertain = np.diagonal(information) * fitted.variance.sum(axis=1) / second
         curvature += sums["curvature"] + share * times(part**2, uncertain)
         longest = within_reach(longest, view, sums["reach"])
-    length = np.einsum("if,if->i", move, state.gradient) / np.maximum(curvature, 1e-300)
-    move *= np.minimum(length, longest)[:, None]
+    move *= np.minimum(rise / np.maximum(curvature, 1e-300), longest)[:, None]
     return move

@@ -6,19 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import Shared, Signal, take
+from mvfa.core.bayes.agreement import Shared, take
+from mvfa.core.bayes.ascent import Ascent
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.search import as_columns
-from mvfa.core.bayes.starts import Alone, Column, begin, settle
+from mvfa.core.bayes.signal import Signal, ridge_weights
+from mvfa.core.bayes.starts import ROUGH, ROUGH_STEPS, Alone, Column, begin
 from mvfa.core.blocks import Layout
 
 SPARE_COMPONENTS = 3
 """A shared factor need not be among the very strongest of each of its views."""
 
 
-def _columns(
-    views: Sequence[Alone], layout: Layout, known: Array, spare: int, seed: int
-) -> list[Column]:
+def _weighted(signal: Signal) -> Array:
+    """The signal's basis, with its weak directions played down."""
+    energies, axes = np.linalg.eigh(signal.energy)
+    return signal.basis @ axes * ridge_weights(np.maximum(energies, 1e-300), signal.present.sum())
+
+
+def _columns(views: Sequence[Alone], layout: Layout, known: Array, spare: int) -> list[Column]:
     """Give each block in turn the directions that its views agree on best, ``known`` aside."""
     signals, shared, own = [], list[Shared](), [view.matrix[:, :0] for view in views]
     for view, factors in zip(views, layout.of_view, strict=True):
@@ -28,19 +34,19 @@ def _columns(
         if len(block.views) == 1:
             own[block.views[0]] = signals[block.views[0]].leading(block.rank)
             continue
-        joined = np.hstack([signals[k].weighted for k in block.views])
+        joined = np.hstack([_weighted(signals[k]) for k in block.views])
         common = np.linalg.svd(joined, full_matrices=False)[0][:, : block.rank]
         shared += take(signals, block.views, common)
     columns = as_columns(views, shared, own)
     # Views with fewer dimensions than ranks leave some factors with nothing to start from.
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(0)
     for block in layout.blocks:
         lacking = block.rank - sum(touched == block.views for touched, _ in columns)
         columns += [(block.views, z) for z in generator.standard_normal((lacking, len(known)))]
     return columns
 
 
-def fit_ranks(problem: Problem, views: Sequence[Alone], layout: Layout, seed: int) -> State:
+def fit_ranks(problem: Problem, views: Sequence[Alone], layout: Layout) -> State:
     """The best rough fit from a few starts, which differ in what they call shared."""
     views = [
         replace(view, max_rank=len(own) + SPARE_COMPONENTS)
@@ -51,5 +57,6 @@ def fit_ranks(problem: Problem, views: Sequence[Alone], layout: Layout, seed: in
     if any(len(block.views) > 1 for block in layout.blocks):
         recipes += [(design, SPARE_COMPONENTS), *[(design[:, :0], 0)] * bool(design.size)]
     dispersions = [view.dispersion for view in views]
-    starts = (begin(problem, _columns(views, layout, *way, seed), dispersions) for way in recipes)
-    return max((settle(problem, start, prune=False) for start in starts), key=lambda x: x.bound)
+    starts = (begin(problem, _columns(views, layout, *way), dispersions) for way in recipes)
+    runs = (Ascent(problem, start).run(ROUGH * problem.n_entries, ROUGH_STEPS) for start in starts)
+    return max((run.state for run in runs), key=lambda state: state.bound)

@@ -9,19 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import Shared, Signal, driving, shared_directions
-from mvfa.core.bayes.ascent import Ascent, restructured, worth
+from mvfa.core.bayes.agreement import Shared, shared_directions
+from mvfa.core.bayes.ascent import restructured, worth
 from mvfa.core.bayes.components import varimax
 from mvfa.core.bayes.factor_step import Problem, State
-from mvfa.core.bayes.starts import ROUGH, ROUGH_STEPS, Alone, Column, begin
+from mvfa.core.bayes.starts import Alone, Column, begin, pruned
 from mvfa.core.bayes.widening import widened_support
 
-SHARED_THROUGH_COVARIATES = 0.93
-"""Individual factors that the same covariates drive also agree, but seldom as closely as this."""
 ROUNDS = 2
 """Of looking at the residuals. Later rounds change little, and each costs a fit."""
 
 Ranks = dict[tuple[int, ...], int]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What makes views agree without a shared factor."""
+
+    design: Array
+    """The covariates, but for any that name the groups: those act through the shuffles."""
+    groups: Array | None
 
 
 @dataclass(frozen=True)
@@ -47,17 +54,9 @@ def as_columns(
     ]
 
 
-def _first_columns(views: Sequence[Alone], partial: bool, seed: int) -> list[Column]:
-    design = views[0].design.matrix
-    if design.size:
-        whole = [Signal.of(view.scores, view.matrix, view.residualiser()) for view in views]
-        design = driving(design, whole, seed)
-    signals = [Signal.of(view.scores, view.matrix, view.residualiser(design)) for view in views]
-    shared = shared_directions(signals, partial, seed)
-    if design.size:
-        pairs = zip(signals, views, strict=True)
-        signals = [Signal.of(left.scores, view.matrix, view.residualiser()) for left, view in pairs]
-        shared += shared_directions(signals, partial, seed, SHARED_THROUGH_COVARIATES)
+def _first_columns(views: Sequence[Alone], partial: bool, samples: Samples) -> list[Column]:
+    signals = [view.signal for view in views]
+    shared = shared_directions(signals, partial, samples.design, samples.groups)
     own = []
     for view, left in zip(views, signals, strict=True):
         taken = view.scores.shape[1] - left.scores.shape[1]
@@ -75,23 +74,22 @@ def _within_limits(problem: Problem, state: State, support: Array, max_rank: int
     return support
 
 
-def search(problem: Problem, views: Sequence[Alone], partial: bool, seed: int) -> Found:
+def search(problem: Problem, views: Sequence[Alone], partial: bool, samples: Samples) -> Found:
     """Without ``partial``, a factor belongs to one view or to all."""
     tried: list[tuple[Ranks, float]] = []
 
     def fitted(state: State) -> State:
-        ascent = Ascent(problem, state, partial=partial)
-        state = ascent.run(ROUGH * problem.n_entries, ROUGH_STEPS, prune=True).state
+        state = pruned(problem, state, partial)
         tried.append((state.structure.ranks, state.bound))
         return state
 
     state = views[0].fit
     if len(views) > 1:
         dispersions = [view.fit.loadings[0].dispersion for view in views]
-        state = begin(problem, _first_columns(views, partial, seed), dispersions)
+        state = begin(problem, _first_columns(views, partial, samples), dispersions)
     state, growing = fitted(state), np.ones(len(views), bool)
     for _ in range(ROUNDS):
-        support, now = widened_support(views, state), state.structure.support
+        support, now = widened_support(views, state, samples.groups), state.structure.support
         if not partial:
             support = np.where(support.all(axis=0), support, now)
         support = _within_limits(problem, state, support, views[0].max_rank)

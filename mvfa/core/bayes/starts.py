@@ -8,10 +8,10 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import components
-from mvfa.core.bayes.agreement import Residualiser
 from mvfa.core.bayes.ascent import START_VARIANCE, Ascent, restructured, sweep
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State
+from mvfa.core.bayes.signal import Residualiser, Signal
 from mvfa.core.bayes.state import Factors, Loadings, Structure
 from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.likelihoods.protocol import Dispersion
@@ -64,9 +64,9 @@ def begin(
     return sweep(problem, structure, factors, loadings, first=True)
 
 
-def settle(problem: Problem, state: State, steps: int = ROUGH_STEPS, prune: bool = True) -> State:
-    """A rough fit."""
-    return Ascent(problem, state).run(ROUGH * problem.n_entries, steps, prune).state
+def pruned(problem: Problem, state: State, partial: bool = True) -> State:
+    """A rough fit, without the factors that lower the bound."""
+    return Ascent(problem, state).prune(ROUGH * problem.n_entries, ROUGH_STEPS, partial).state
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class Alone:
         )
         # Where most entries are gaps the noise edge does not hold, and new factors would fit the
         # few values of single features exactly, at the cost of all predictions.
-        if room < 1 or dof < 5 or 2 * self.view.n_entries < self.view.n_present * p:
+        if room < 1 or dof < 5 or self.view.mostly_gaps:
             return self.matrix[:, :0]
         residuals = self.residuals(state, k, residualiser)
         # At length 1, the little that is left of a feature with a large leverage would stand out.
@@ -174,17 +174,21 @@ class Alone:
         dispersion = self.dispersion
         for _ in range(2):
             columns = [((0,), column) for column in components.varimax(scores, self.matrix).T]
-            state = settle(problem, begin(problem, columns, [dispersion]))
+            state = pruned(problem, begin(problem, columns, [dispersion]))
             scores = state.scores * self.view.present[:, None]
             dispersion = state.loadings[0].dispersion
             if scores.shape[1] < 2:
                 break
         if (missed := self.missed_factors(state, 0)).size:
             support = np.ones((1, len(state.structure.depth) + missed.shape[1]), bool)
-            state = settle(problem, restructured(problem, state, support, missed))
+            state = pruned(problem, restructured(problem, state, support, missed))
         return state
 
     @property
     def scores(self) -> Array:
         """What stands for the view when it is compared with others."""
         return self.matrix if self.handful else self.fit.scores * self.view.present[:, None]
+
+    @property
+    def signal(self) -> Signal:
+        return Signal.of(self.scores, self.matrix, self.residualiser())

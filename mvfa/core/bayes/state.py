@@ -89,6 +89,12 @@ class Factors:
     def total_covariance(self) -> Array:
         return self.basis * self.scales.sum(axis=0, dtype=float) @ self.basis.T
 
+    @property
+    def squares(self) -> Array:
+        """``(factor,)``: E[u'u]."""
+        of_means = np.einsum("if,if->f", self.mean, self.mean, dtype=float)
+        return of_means + np.diagonal(self.total_covariance)
+
     def axes(self, own: Array) -> tuple[Array, Array]:
         """The columns of A that some factors involve, and that part of A."""
         columns = np.flatnonzero(self.basis[own].any(axis=0))

@@ -152,6 +152,11 @@ class View:
         """Whether it is Gaussian, and each sample has all of it or none."""
         return self.likelihood.quadratic and self.n_entries == self.n_present * self.n_features
 
+    @property
+    def mostly_gaps(self) -> bool:
+        """Whether over half of the entries are missing in the samples that have the view."""
+        return 2 * self.n_entries < self.n_present * self.n_features
+
     @cached_property
     def uneven(self) -> bool:
         """Whether the weights differ so much that a step must be measured against the entries."""

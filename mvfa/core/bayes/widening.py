@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import Residualiser
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.starts import Alone
+from mvfa.core.groups import Grouping
 from mvfa.core.linalg import orthonormal_basis, unit_columns
 
 MARGIN = 4.0
@@ -19,6 +19,8 @@ MARGIN = 4.0
 Normal noise would need 2.5 for one false alarm in 10,000; real residuals have longer tails."""
 FALSE_ALARMS = 2e-3
 """The chance, for a whole fit, that some single feature passes its test by luck."""
+LEAST_FREEDOM = 5
+"""Residuals with fewer degrees of freedom can show nothing."""
 
 
 def _in_many_features(scores: Array, residuals: Array, n_features: float, noise: float) -> Array:
@@ -40,47 +42,82 @@ def _in_many_features(scores: Array, residuals: Array, n_features: float, noise:
     return np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ unit_columns(scores)).argmax()
 
 
-def _in_one_feature(scores: Array, residuals: Array, residualiser: Residualiser) -> Array:
-    """For each factor, Bonferroni's p-value of the feature that it correlates with most.
-
-    The factors are ranked and made normal, so Student's t holds for features of any distribution.
-    """
-    present, dof = residualiser.present, residualiser.freedom - 1
+def _normal_scores(scores: Array, present: Array) -> Array:
+    """Ranked and made normal, so that Student's t holds for features of any distribution."""
     normal = np.zeros_like(scores)
-    normal[present] = special.ndtri((scores[present].argsort(0).argsort(0) + 0.5) / present.sum())
-    r = np.abs(unit_columns(residualiser(normal)).T @ residuals).max(axis=1).clip(0, 1 - 1e-12)
+    ranks = scores[present].argsort(axis=0).argsort(axis=0)
+    normal[present] = special.ndtri((ranks + 0.5) / present.sum())
+    return normal
+
+
+def _in_one_feature(scores: Array, residuals: Array, dof: int) -> Array:
+    """For each factor, Bonferroni's p-value of the feature that it correlates with most."""
+    r = np.abs(unit_columns(scores).T @ residuals).max(axis=1).clip(0, 1 - 1e-12)
     return 2 * special.stdtr(dof, -r * np.sqrt(dof / (1 - r**2))) * residuals.shape[1]
 
 
-def widened_support(views: Sequence[Alone], state: State) -> Array:
-    """The support, with each factor added to the views in which it shows."""
-    structure, mean = state.structure, state.factors.mean
-    support = structure.support.copy()
-    n_tests = np.sum(~support[:, ~structure.depth])
-    for k, alone in enumerate(views):
-        others = np.flatnonzero(~structure.support[k] & ~structure.depth)
-        residualiser = alone.residualiser(mean[:, structure.own[k]], alone.design.matrix)
-        if not len(others) or (dof := residualiser.freedom) < 5:
-            continue
-        residuals = alone.residuals(state, k, residualiser)
-        p_values = _in_one_feature(mean[:, others], residuals, residualiser)
-        support[k, others] = p_values * n_tests < FALSE_ALARMS
+def _levelled(residuals: Array, grouping: Grouping, known: Array) -> Array:
+    """Shrink each feature's group means until they vary no more than its deviations imply.
 
-        # A sample that is noisy in every view must not pass for agreement.
-        lengths = np.einsum("ij,ij->i", residuals, residuals)
-        residuals /= np.sqrt(np.maximum(lengths / lengths[alone.view.present].mean(), 1))[:, None]
-        # Correlated features count as fewer: as many as give a random direction's sum of squares
-        # its variance, 2 (sum of l^2 / dof - mean^2) / (dof + 2) for the eigenvalues l.
-        gram = (
-            residuals @ residuals.T
-            if len(mean) < alone.view.n_features
-            else residuals.T @ residuals
-        )
-        level = np.trace(gram) / dof
-        variance = 2 * max(np.vdot(gram, gram) / dof - level**2, 1e-12) / (dof + 2)
-        n_features = min(2 * level**2 / variance, alone.view.n_features)
-        for block, own in structure.blocks.items():
-            if k not in block and len(own := own[~structure.depth[own]]):
-                scores, noise = residualiser(mean[:, own]), np.sqrt(level / n_features)
-                support[k, own] |= _in_many_features(scores, residuals, n_features, noise)
-    return support
+    A factor that is stable within groups then agrees with the residuals by chance no better than
+    it would with independent ones. The ``known`` columns have used up dimensions of both kinds.
+    """
+    spent_between = grouping.sizes @ np.sum(grouping.means(known) ** 2, axis=1)
+    spent_within = known.shape[1] - spent_between
+    means, deviations = grouping.means(residuals), grouping.deviations(residuals)
+    within = np.sum(deviations**2, axis=0) / max(grouping.freedom_within - spent_within, 1)
+    between = grouping.sizes @ means**2 / max(grouping.n_groups - spent_between, 1e-3)
+    # A mean of m samples has the variance (within + m excess) / m.
+    excess = np.maximum(between - within, 0) / grouping.sizes.mean()
+    kept = within / np.maximum(within + grouping.sizes[:, None] * excess, 1e-300)
+    return deviations + (np.sqrt(kept) * means)[grouping.index]
+
+
+def _effective_features(residuals: Array, dof: int) -> float:
+    """Correlated features count as fewer: as many as give a random direction's sum of squares
+    its variance, 2 (sum of l^2 / dof - mean^2) / (dof + 2) for the eigenvalues l."""
+    n, p = residuals.shape
+    gram = residuals @ residuals.T if n < p else residuals.T @ residuals
+    mean = np.trace(gram) / dof
+    variance = 2 * max(np.vdot(gram, gram) / dof - mean**2, 1e-12) / (dof + 2)
+    return float(min(2 * mean**2 / variance, p))
+
+
+def _shown(alone: Alone, state: State, k: int, groups: Array | None, false_alarms: float) -> Array:
+    """``(factor,)``: which factors of other views show in the residuals of view k."""
+    structure, mean, rows = state.structure, state.factors.mean, alone.view.present
+    shown = np.zeros(len(structure.depth), bool)
+    others = ~structure.support[k] & ~structure.depth
+    residualiser = alone.residualiser(mean[:, structure.own[k]], alone.design.matrix)
+    if not others.any() or residualiser.freedom < LEAST_FREEDOM:
+        return shown
+    residuals = alone.residuals(state, k, residualiser)[rows]
+    known = residualiser.known[rows]
+    if (grouping := Grouping.of(groups, rows)) is not None:
+        residuals = unit_columns(_levelled(residuals, grouping, known))
+        residuals = unit_columns(residuals - known @ (known.T @ residuals))
+    normal = residualiser(_normal_scores(mean[:, others], rows))[rows]
+    shown[others] = _in_one_feature(normal, residuals, residualiser.freedom - 1) < false_alarms
+
+    # A sample that is noisy in every view must not pass for agreement.
+    lengths = np.einsum("ij,ij->i", residuals, residuals)
+    residuals /= np.sqrt(np.maximum(lengths / lengths.mean(), 1))[:, None]
+    n_features = _effective_features(residuals, residualiser.freedom)
+    if grouping is not None:
+        means = grouping.means(residuals) * np.sqrt(grouping.sizes)[:, None]
+        n_features = min(n_features, _effective_features(means, max(grouping.n_groups - 1, 1)))
+    noise = np.sqrt(np.vdot(residuals, residuals) / residualiser.freedom / n_features)
+    for own in structure.blocks.values():
+        if len(own := own[others[own]]):
+            scores = residualiser(mean[:, own])[rows]
+            shown[own] |= _in_many_features(scores, residuals, n_features, noise)
+    return shown
+
+
+def widened_support(views: Sequence[Alone], state: State, groups: Array | None) -> Array:
+    """The support, with each factor added to the views in which it shows."""
+    support = state.structure.support
+    false_alarms = FALSE_ALARMS / max(np.sum(~support[:, ~state.structure.depth]), 1)
+    return support | [
+        _shown(alone, state, k, groups, false_alarms) for k, alone in enumerate(views)
+    ]

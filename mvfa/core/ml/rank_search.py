@@ -126,7 +126,16 @@ class Choice:
     """``ranks``, or if some views are too small, ranks with a block that leaves them out."""
 
 
-def first_guess(data: Data, signal_ranks: list[int], span: Array) -> Ranks:
+def _shares_too_much(ranks: Ranks, most_shared: Array) -> bool:
+    shared = np.zeros_like(most_shared)
+    for block in ranks:
+        shared[np.ix_(block.views, block.views)] += block.rank
+    return bool(np.triu(shared > most_shared, 1).any())
+
+
+def first_guess(
+    data: Data, signal_ranks: list[int], span: Array, most_shared: Array | None = None
+) -> Ranks:
     """Call a direction joint if all the views' signals nearly contain it, covariates aside."""
     everything = tuple(range(len(signal_ranks)))
     joint = 0
@@ -138,12 +147,19 @@ def first_guess(data: Data, signal_ranks: list[int], span: Array) -> Ranks:
         squared = np.linalg.svd(np.hstack(bases), compute_uv=False) ** 2
         agreed = squared > 1 + (len(bases) - 1) * JOINT_AGREEMENT - 0.01
         joint = min(int(agreed.sum()), *signal_ranks)
+    if most_shared is not None:
+        joint = min(joint, int(most_shared.min()))
     blocks = [Block((k,), rank - joint) for k, rank in enumerate(signal_ranks)]
     return in_order(block for block in [Block(everything, joint), *blocks] if block.rank)
 
 
-def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
-    """Start from each view's signal rank, and keep the factors that gain more than noise could."""
+def choose_ranks(
+    data: Data, settings: Settings, partial: bool, most_shared: Array | None = None
+) -> Choice:
+    """Start from each view's signal rank, and keep the factors that gain more than noise could.
+
+    ``most_shared`` limits, for each pair of views, the factors that load on both.
+    """
     distinct = without_copies(data)
     n_copies = int(np.max(data.n_present - distinct.n_present))
     data = distinct.pooled() if settings.learner.poolable else distinct
@@ -160,6 +176,8 @@ def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
             return trials[ranks].score
         if settings.max_rank and not allowed(data, ranks, settings.max_rank):
             return -np.inf
+        if most_shared is not None and _shares_too_much(ranks, most_shared):
+            return -np.inf
         layout = Layout(ranks, n_views)
         problem = Problem(data, layout, span, settings.orthogonal)
         cost = penalty(data, layout, span.shape[1] - 1)
@@ -174,7 +192,7 @@ def choose_ranks(data: Data, settings: Settings, partial: bool) -> Choice:
         trials[ranks] = Trial(ascent.log_likelihood, cost)
         return trials[ranks].score
 
-    best = search(data, first_guess(data, signal_ranks, span), score, partial)
+    best = search(data, first_guess(data, signal_ranks, span, most_shared), score, partial)
     choice = Choice(best, signal_ranks, dict(trials), n_copies, [], best)
     # A joint factor needs room in every view, so a view of few features caps the joint rank.
     joint = sum(block.rank for block in best if len(block.views) == n_views)
