@@ -81,7 +81,7 @@ def test_plain_xarray_reads_the_file(tmp_path):
     with xr.open_datatree(tmp_path / "fit.nc") as tree:
         xr.testing.assert_equal(tree["fit/factors"], fit.factors)
         xr.testing.assert_equal(tree["views/a/loadings"], fit.loadings["a"])
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == 3
         assert json.loads(tree.attrs["metadata"])["options"]["conditions"] == "general"
         assert tree.equals(fit.to_datatree())
     with pytest.raises(FileExistsError):

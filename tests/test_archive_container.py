@@ -245,7 +245,7 @@ def test_groups_are_independent(archive, path):
 def test_plain_xarray_sees_natural_values(archive, path):
     write(archive, path)
     with xr.open_datatree(path) as tree:
-        assert (tree.attrs["format_version"], tree.attrs["kind"]) == (2, "fit")
+        assert (tree.attrs["format_version"], tree.attrs["kind"]) == (3, "fit")
         assert tree.attrs["library_version"] == mvfa.__version__
         assert json.loads(tree.attrs["metadata"], parse_constant=pytest.fail)["scale"] is None
         xr.testing.assert_equal(tree["views/a_b"].to_dataset(), archive.views["a_b"])
@@ -289,8 +289,8 @@ def test_foreign_newer_and_rewritten_files(archive, path):
             read(path)
     write(archive, path, overwrite=True)
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 3
-    with pytest.raises(ValueError, match=r"newer format version 3.*Upgrade"):
+        file.format_version = 4
+    with pytest.raises(ValueError, match=r"newer format version 4.*Upgrade"):
         read(path)
     to_datatree(archive).to_netcdf(path, engine="netcdf4")
     with pytest.warns(UserWarning, match="rewritten by another program"):

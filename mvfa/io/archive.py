@@ -19,7 +19,7 @@ from mvfa.io.groups import decode_group, encode_group, legal_names
 from mvfa.io.netcdf import Reader, damaged, open_file, write_groups
 from mvfa.io.values import dumps, pack, unpack
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "mvfa archive"
 _FAULTS = (ArithmeticError, AttributeError, LookupError, OSError, RuntimeError, TypeError)
 

@@ -219,6 +219,26 @@ class Coding:
         coords = {"covariate": labels, "term": ("covariate", terms)}
         return Frame(("covariate",), labels.shape, xr.Dataset(coords=coords))
 
+    def decoded(self, design: Array, sample_dim: str) -> xr.Dataset:
+        """Covariates that give this design again, NaN in its gaps, under numbers for names."""
+        terms: dict[str, list[Array]] = {term: [] for term in self.terms}
+        for variable, columns in zip(self.variables, self.positions, strict=True):
+            values = design[:, columns]
+            if variable.kind == "categorical":
+                # Equal widths make the numbers sort as the levels do.
+                labels = np.array([f"{level:09}" for level in range(len(variable.levels))], object)
+                levels = np.nan_to_num(values) @ np.arange(1, len(labels))
+                known = np.isfinite(values).all(axis=1)
+                terms[variable.term].append(np.where(known, labels[levels.astype(int)], ""))
+            else:
+                terms[variable.term].append(values[:, 0])
+        variables = {}
+        for number, parts in enumerate(terms.values()):
+            name = f"term {number}"
+            values = parts[0] if len(parts) == 1 else np.column_stack(parts)
+            variables[name] = (sample_dim, f"columns of {name}")[: values.ndim], values
+        return xr.Dataset(variables)
+
     def encode(self, table: Table, n_samples: int) -> Array:
         """The design, with NaN in the gaps and for a term that the table lacks."""
         given = {term: _columns(term, table[term]) for term in self.terms if term in table}

@@ -130,6 +130,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         "converged": training.converged,
         "n_iter": training.n_iter,
         "n_passes": training.n_passes,
+        "folded": training.folded,
     }
     return io.Archive(KIND, root, views, parts, metadata)
 
@@ -210,6 +211,7 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         agreement=_optional(root, "agreement"),
         offsets=_optional(root, "log_size_factor"),
         unknown=_optional(root, "unknown_covariate"),
+        folded=metadata.get("folded", model.uncertainty is None),
         **stored,
         **{name: metadata[name] for name in ("n_iter", "n_passes", "converged")},
     )

@@ -13,6 +13,7 @@ import xarray as xr
 
 from mvfa import io
 from mvfa._messages import check_choice, listing
+from mvfa._progress import ProgressOption
 from mvfa._typing import Array
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates
@@ -26,6 +27,7 @@ from mvfa.results import (
     new_samples,
     partial_effects,
     reconstruction,
+    reproducibility,
     summary,
 )
 from mvfa.results.leading import Ranking
@@ -390,6 +392,36 @@ class SIFAResult:
             _kept(self._training.agreement, 'by="factor"')
         effects.warn_of_few_counts(self._model, self._training)
         return effects.Effects(self._model, self._training, by).table()
+
+    def reproducibility(
+        self, ds: xr.Dataset, n_resamples: int = 20, *, progress: ProgressOption = "auto"
+    ) -> xr.Dataset:
+        """Whether the factors, and the share of each view that is shared, come again.
+
+        The whole fit, with its search for the blocks, is run again on random subsamples of 80% of
+        the samples, or of the groups. It takes about ``n_resamples`` times as long as the fit did.
+        Ranks that were given stay as they are.
+
+        Parameters
+        ----------
+        ds
+            The data of the fit. The covariates and the options are the fit's own.
+        n_resamples
+            The number of subsamples.
+        progress
+            As for ``ds.sifa.fit``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``recurrence`` ``(factor,)`` is the median correlation of a factor with its best match
+            in a subsample, and ``in_view`` ``(factor, view)`` says how often that match loads on
+            each view. ``shared`` ``(view,)`` is the share of a view's variance that the fit calls
+            shared, and ``lower`` and ``upper`` are the ends of its 95% interval.
+        """
+        return reproducibility.reproducibility(
+            self._model, self._training, ds, n_resamples, progress
+        )
 
     def top_features(self, factor: str, n: int = 10, *, uncertainty: bool = False) -> pd.DataFrame:
         """The ``n`` largest loadings of a factor by size, over all the views that it touches.

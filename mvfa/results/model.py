@@ -266,6 +266,9 @@ class Training(_ReadOnly):
     """``(group, view, factor)``, if the fit had groups."""
     unknown: Array | None = None
     """Like ``design``: its gaps, if any. They hold their means given the sample's views too."""
+    folded: bool = True
+    """Whether shared factors hold all the variance that they explain. Those of a Bayesian fit from
+    a version 2 archive do not."""
 
 
 def split_shares(model: Model, factors: Array, shares: Array) -> Array:

@@ -5,12 +5,21 @@ from typing import Any
 from mvfa._messages import check_choice
 from mvfa._typing import Array
 from mvfa.core.regression.basis import BasisFunction
-from mvfa.core.regression.external import Regressor, Unarchived
+from mvfa.core.regression.external import Predictors, Regressor, Unarchived
 from mvfa.core.regression.linear import Lasso, Linear
 from mvfa.core.regression.protocol import CovariateModel, Function
 from mvfa.core.regression.smooth import Kernel, SparseAdditive, Spline
 
-__all__ = ["Kernel", "Lasso", "Linear", "SparseAdditive", "Spline", "resolve", "restore"]
+__all__ = [
+    "Kernel",
+    "Lasso",
+    "Linear",
+    "SparseAdditive",
+    "Spline",
+    "described",
+    "resolve",
+    "restore",
+]
 
 _MODELS = (Linear, Lasso, Spline, Kernel, SparseAdditive)
 
@@ -24,6 +33,19 @@ def resolve(covariate_model: Any) -> CovariateModel:
     if isinstance(covariate_model, _MODELS):
         return covariate_model
     return Regressor(covariate_model)
+
+
+def described(description: dict[str, Any], function: Function) -> Any:
+    """The ``covariate_model`` of a fit, from its description and the function that it fitted."""
+    options = dict(description)
+    name = options.pop("name")
+    if "regressor" not in options:
+        return next(model for model in _MODELS if model.name == name)(**options)
+    if isinstance(function, Unarchived):
+        function()  # It says why it cannot.
+    # Without covariates, or factors, the regressor was never used.
+    used = function.regressors if isinstance(function, Predictors) else ()
+    return used[0] if used else Linear()
 
 
 def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Function:
