@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+import mvfa  # noqa: F401  (It registers ds.sifa.)
 from benchmarks.report import Skipped
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"

@@ -1,13 +1,18 @@
 from threadpoolctl import threadpool_limits
 
-from benchmarks.real import counts, gaussian
+from benchmarks.real import counts, gaussian, sharing
 from benchmarks.report import main
 
 CASES = {
     "held_out": gaussian.held_out,
     "many_features": gaussian.many_features,
     "shuffles": gaussian.shuffles,
-    "findings": gaussian.findings,
+    "stability": sharing.stability,
+    "settled": sharing.settled,
+    "leukaemia": sharing.leukaemia,
+    "small_studies": sharing.small_studies,
+    "coverage": sharing.coverage,
+    "sound_factors": sharing.sound_factors,
     "sparse": gaussian.sparse,
     "settings": gaussian.settings,
     "citeseq": counts.citeseq,

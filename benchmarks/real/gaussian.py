@@ -160,25 +160,3 @@ def shuffles() -> Iterator[Row]:
             ranks = cpu(partial(select, covariates if seed % 2 else None, partial=True))[1].ranks
             clean += not n_shared(ranks, ds)
         yield {"Data": name, "Shuffles with no shared factor": f"{clean} of {count}"}
-
-
-def findings() -> list[Row]:
-    mice, covariates = load("nutrimouse")
-    rows: list[Row] = [
-        {
-            "Finding": "Joint factors of nutrimouse",
-            "Value": mice.sifa.fit(covariates).ranks["joint"],
-        }
-    ]
-    ds, covariates = load("cll")
-    seconds, fit = cpu(partial(ds.sifa.fit, covariates))
-    shared = fit.factors.isel(factor=~np.isin(fit.factors["block"], list(ds.data_vars)))
-    for marker in ("IGHV", "trisomy12"):
-        best = abs(xr.corr(shared, ds[marker], "sample")).max().item()
-        rows.append(
-            {
-                "Finding": f"Best correlation of a shared factor of CLL with {marker}",
-                "Value": f"{best:.2f}",
-            }
-        )
-    return [*rows, {"Finding": "Seconds to fit CLL", "Value": f"{seconds:.1f}"}]
