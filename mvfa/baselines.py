@@ -16,7 +16,7 @@ from mvfa._typing import Array
 from mvfa.analyses.checks import check_design, check_ranks
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.linalg import orthonormal_basis, polar
-from mvfa.core.spectrum import principal_scores
+from mvfa.core.ml.spectrum import principal_scores
 from mvfa.engines.resources import check_memory
 from mvfa.labels.blocks import factor_frame, parse_ranks
 from mvfa.labels.covariates import Covariates, build_design

@@ -12,7 +12,7 @@ import xarray as xr
 from mixed_views import BLOCKS, LINKED, blocks_of, mixed, shrink_the_pilot
 from toy import chunked, with_gaps
 
-from mvfa.core.bayes.views import HeldEntries
+from mvfa.core.bayes.entries import HeldEntries
 from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.engines import tiling
 from mvfa.engines.bayes_passes import StreamedEntries

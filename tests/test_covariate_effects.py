@@ -10,8 +10,8 @@ import xarray as xr
 from toy import RANKS, toy
 
 import mvfa
-from mvfa.core.driven_variance import Regression, own_noise_share, split, unspread
-from mvfa.core.filled_design import Filled
+from mvfa.core.missing_covariates.filled_design import Filled
+from mvfa.core.statistics.driven_variance import Regression, own_noise_share, split, unspread
 
 ONE = {"ranks": {"joint": 1}, "n_starts": 1}
 

@@ -12,7 +12,7 @@ from test_bayes_bound import estimated
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.fold import Fold, _Moments
 from mvfa.core.bayes.state import Factors
-from mvfa.core.groups import Grouping
+from mvfa.core.statistics.grouping import Grouping
 
 pytestmark = pytest.mark.filterwarnings("error")
 

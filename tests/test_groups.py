@@ -13,8 +13,8 @@ from mvfa.analyses.cross_validation import _folds
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.cli import main
-from mvfa.core.covariate_distribution import ridge
-from mvfa.core.driven_variance import Regression
+from mvfa.core.missing_covariates.distribution import ridge
+from mvfa.core.statistics.driven_variance import Regression
 
 
 def visits(n_subjects=30, size=5, seed=0, within=0.5):

@@ -82,10 +82,10 @@ sys.modules.update(dict.fromkeys(["xarray", "pandas", "dask", "sklearn"]))
 sys.modules["mvfa"] = types.ModuleType("mvfa")
 sys.modules["mvfa"].__path__ = [sys.argv[1]]
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.data import Data
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import estimate
-from mvfa.core.views import DenseView
+from mvfa.core.ml.view_forms import DenseView
 from mvfa.core.regression import Linear
 
 y, x = np.random.default_rng(0).standard_normal((30, 5)), np.empty((30, 0))

@@ -5,7 +5,7 @@ import pytest
 from bayes_oracle import NODE_WEIGHTS, NODES, log_probability
 from scipy import optimize, special, stats
 
-from mvfa.core.bayes.views import View
+from mvfa.core.bayes.entries import View
 from mvfa.core.likelihoods import LIKELIHOODS, gaussian
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mvfa.core import linalg
-from mvfa.core.data import Groups
-from mvfa.core.posterior import Evidence, Posterior
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.posterior import Evidence, Posterior
 
 
 @pytest.mark.parametrize("smallest", [0.5, 1e-6, 1e-12, 0.0])

@@ -10,9 +10,9 @@ from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.data import Data
 from mvfa.core.ml import detection, rank_search
-from mvfa.core.views import DenseView
+from mvfa.core.ml.data import Data
+from mvfa.core.ml.view_forms import DenseView
 from mvfa.engines import plan
 
 TRUE = {"joint": 2, "view1": 3, "view2": 3}

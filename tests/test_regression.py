@@ -7,7 +7,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 import mvfa
 from mvfa.core import regression
-from mvfa.core.regression.protocol import Columns, Rows
+from mvfa.core.regression.covariate_model import Columns, Rows
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.uniform(-2, 2, (300, 6))

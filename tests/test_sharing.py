@@ -7,11 +7,11 @@ from mixed_views import blocks_of
 from scipy import stats
 
 import mvfa
-from mvfa.core.bayes import veto, widening
-from mvfa.core.bayes.agreement import Comparison
-from mvfa.core.bayes.chance import Shuffles, fisher, threshold
-from mvfa.core.bayes.signal import Residualiser, Signal
-from mvfa.core.groups import Grouping
+from mvfa.core.bayes.search import veto, widening
+from mvfa.core.bayes.search.agreement import Comparison
+from mvfa.core.bayes.search.chance import Shuffles, fisher, threshold
+from mvfa.core.bayes.search.signal import Residualiser, Signal
+from mvfa.core.statistics.grouping import Grouping
 
 pytestmark = pytest.mark.filterwarnings("error")
 FEW = "samples in common. So few"

@@ -5,8 +5,8 @@ import pytest
 from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, toy, with_gaps
 
-from mvfa.core import evidence, packed, posterior, stacks
 from mvfa.core.linalg import unpack
+from mvfa.core.scoring import evidence, packed, posterior, stacks
 
 
 def use_loops(patch, compiled=True):

@@ -14,9 +14,9 @@ from sklearn.neighbors import KNeighborsRegressor
 from toy import chunked, with_gaps
 
 import mvfa
-from mvfa.core.calibration import tempered
-from mvfa.core.covariate_distribution import CovariateDistribution
-from mvfa.core.sample_model import kept_evidence
+from mvfa.core.missing_covariates.calibration import tempered
+from mvfa.core.missing_covariates.distribution import CovariateDistribution
+from mvfa.core.scoring.sample_model import kept_evidence
 from mvfa.results import new_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Covariates are unknown")

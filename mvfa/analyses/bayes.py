@@ -14,7 +14,7 @@ from mvfa.analyses.study import Study
 from mvfa.core.bayes.ascent import LEAST_LOG_BAYES_FACTOR, log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
 from mvfa.core.bayes.factor_step import State
-from mvfa.core.bayes.search import Found, Ranks
+from mvfa.core.bayes.search.structure import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
 from mvfa.engines.bayes_reading import Reading, ViewRequest
 from mvfa.engines.depth import MOST_TOTALS

@@ -12,8 +12,8 @@ from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.mixture import NormalMeans, batches
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.regression.basis import Basis, BasisFunction
-from mvfa.core.regression.protocol import Function
-from mvfa.core.sample_model import Findings, agreement, detailed_samples
+from mvfa.core.regression.covariate_model import Function
+from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples
 from mvfa.engines.bayes_passes import explained_job
 from mvfa.engines.products import spread_out
 from mvfa.labels.blocks import with_empty_blocks

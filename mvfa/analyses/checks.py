@@ -8,13 +8,13 @@ from scipy.sparse.csgraph import connected_components
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import LEAST_GROUPS
+from mvfa.core.bayes.search.agreement import LEAST_GROUPS
 from mvfa.core.blocks import Layout, linked
-from mvfa.core.data import Data
-from mvfa.core.groups import Grouping
 from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import span_of
-from mvfa.core.posterior import Posterior
+from mvfa.core.scoring.posterior import Posterior
+from mvfa.core.statistics.grouping import Grouping
 from mvfa.engines.survey import Survey
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Design

@@ -15,7 +15,7 @@ from mvfa.analyses.checks import check_ranks
 from mvfa.analyses.covariate_gaps import draw_gaps
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
-from mvfa.core.bayes.equal_noise import CLEARLY_UNEQUAL, has_unequal_noise, spread_exceeds
+from mvfa.core.bayes.search.equal_noise import CLEARLY_UNEQUAL, has_unequal_noise, spread_exceeds
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import unit_columns
 from mvfa.engines.resources import check_memory

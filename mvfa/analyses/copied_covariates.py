@@ -16,7 +16,7 @@ from mvfa._messages import warn
 from mvfa._typing import Array
 from mvfa.analyses.choice import Plan
 from mvfa.analyses.study import Study
-from mvfa.core.bayes.views import HeldEntries
+from mvfa.core.bayes.entries import HeldEntries
 from mvfa.labels.coding import Variable
 from mvfa.labels.frames import Frame
 

@@ -16,19 +16,19 @@ from mvfa._typing import Array
 from mvfa.analyses.assembly import aligned_views
 from mvfa.analyses.study import Study
 from mvfa.core.bayes.factor_prior import Design, prior_from_sums
-from mvfa.core.covariate_distribution import (
+from mvfa.core.likelihoods import Likelihood
+from mvfa.core.linalg import gram_factor
+from mvfa.core.missing_covariates.distribution import (
     MOST_ROWS,
     CovariateDistribution,
     evenly,
     patterns,
     stratified_choice,
 )
-from mvfa.core.gap_steps import Moments, redraw, refit
-from mvfa.core.likelihoods import Likelihood
-from mvfa.core.linalg import gram_factor
+from mvfa.core.missing_covariates.em_steps import Moments, redraw, refit
+from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.basis import BasisFunction
-from mvfa.core.sample_model import Findings, kept_evidence
-from mvfa.core.unknown_covariates import Unknown
+from mvfa.core.scoring.sample_model import Findings, kept_evidence
 from mvfa.engines.parts import part_job
 from mvfa.engines.runner import Runner
 from mvfa.results.model import Model, Training

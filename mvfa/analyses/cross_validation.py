@@ -13,8 +13,8 @@ from mvfa.analyses.choice import inherit
 from mvfa.analyses.fitting import fit
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
-from mvfa.core.driven_variance import group_sums
 from mvfa.core.likelihoods import Likelihood
+from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.engines.compress import hold_job
 from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner

@@ -14,13 +14,13 @@ from mvfa.analyses.choice import Plan
 from mvfa.analyses.select_ranks import choose_automatically
 from mvfa.analyses.study import Study
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
 from mvfa.core.linalg import inverse
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data
+from mvfa.core.ml.description import false_sign_rates, posterior_and_shares, shrinkage
 from mvfa.core.ml.estimate import Estimate, estimate
-from mvfa.core.ml.summaries import false_sign_rates, posterior_and_shares, shrinkage
-from mvfa.core.posterior import Parameters, project_all
-from mvfa.core.sample_model import agreement, detailed_samples
+from mvfa.core.scoring.posterior import Parameters, project_all
+from mvfa.core.scoring.sample_model import agreement, detailed_samples
 from mvfa.engines.products import check_scattered_memory
 from mvfa.engines.reduction import Reduction
 from mvfa.labels.blocks import with_empty_blocks

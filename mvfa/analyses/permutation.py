@@ -16,9 +16,9 @@ from mvfa.analyses.ml import Solution
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.analyses.term_free import Scores, scores_without
-from mvfa.core.data import Groups
-from mvfa.core.driven_variance import group_sums
-from mvfa.core.permutation import Partial, between_groups, calibrated
+from mvfa.core.ml.data import Groups
+from mvfa.core.statistics.driven_variance import group_sums
+from mvfa.core.statistics.permutation import Partial, between_groups, calibrated
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.groups import constant_within, naming_groups

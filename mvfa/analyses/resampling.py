@@ -13,18 +13,18 @@ from mvfa.analyses.ml import Solution
 from mvfa.analyses.term_free import visible_factors
 from mvfa.core.bayes import estimate as bayes
 from mvfa.core.bayes.ascent import Ascent, sweep
+from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem
 from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.state import Loadings
-from mvfa.core.bayes.views import HeldEntries, View
 from mvfa.core.blocks import Layout, linked
-from mvfa.core.data import Data
 from mvfa.core.linalg import inverse
+from mvfa.core.ml.data import Data
+from mvfa.core.ml.description import posterior_and_shares
 from mvfa.core.ml.estimate import estimate, span_of
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import overlapping
-from mvfa.core.ml.summaries import posterior_and_shares
 from mvfa.core.regression.basis import Basis
 from mvfa.engines.compress import hold_job
 from mvfa.engines.products import spread_out

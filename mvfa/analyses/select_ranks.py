@@ -16,14 +16,14 @@ from mvfa.analyses.choice import plan
 from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.data import Data
-from mvfa.core.groups import Grouping
 from mvfa.core.ml import detection
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
-from mvfa.core.spectrum import spectrum
+from mvfa.core.ml.spectrum import spectrum
+from mvfa.core.statistics.grouping import Grouping
 from mvfa.engines.folds import fold
 from mvfa.engines.reduction import Reduction
 from mvfa.engines.runner import Runner

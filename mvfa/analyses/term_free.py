@@ -9,17 +9,17 @@ from mvfa.analyses.assembly import aligned_views
 from mvfa.analyses.ml import Solution, lift_views
 from mvfa.analyses.study import Study
 from mvfa.core.bayes import ascent as bayes
+from mvfa.core.bayes.entries import HeldEntries
 from mvfa.core.bayes.estimate import TOLERANCE_PER_ENTRY, Estimate
 from mvfa.core.bayes.state import Structure
-from mvfa.core.bayes.views import HeldEntries
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale
 from mvfa.core.ml.ascent import Problem
+from mvfa.core.ml.data import Groups
 from mvfa.core.ml.estimate import span_of
 from mvfa.core.ml.identify import normalised
 from mvfa.core.ml.race import climb
-from mvfa.core.posterior import Evidence, gather_evidence
+from mvfa.core.scoring.posterior import Evidence, gather_evidence
 from mvfa.engines.products import project_views
 
 

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes.entries import HeldEntries, View, working_type
 from mvfa.core.bayes.pilot import Pilot
-from mvfa.core.bayes.views import HeldEntries, View, working_type
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import merged_tally, tally
-from mvfa.core.likelihoods.protocol import Margins
+from mvfa.core.likelihoods.likelihood import Margins
 from mvfa.engines.bayes_passes import StreamedEntries
 from mvfa.engines.depth import estimated_size_factors, outlier_limit, typical_abundance
 from mvfa.engines.graph import Job, Partials, Piece, ordered

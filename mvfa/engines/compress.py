@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data, Groups, Pool
 from mvfa.core.linalg import significant_eigenpairs
-from mvfa.core.views import DenseView, MaskedView, View
+from mvfa.core.ml.data import Data, Groups, Pool
+from mvfa.core.ml.view_forms import DenseView, MaskedView, View
 from mvfa.engines.graph import Job, Partials, Piece, ordered
 from mvfa.engines.survey import Scaling, Survey, centre, survey_arrays, surveyed
 from mvfa.engines.tiling import Source

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.views import DenseView
+from mvfa.core.ml.view_forms import DenseView
 from mvfa.engines.compress import gram_job, gram_view
 from mvfa.engines.reduction import Reduction
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
 from mvfa.core.linalg import unpack, with_norms
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.moments import sample_moments, view_moments
 from mvfa.core.ml.prior_steps import update_covariance
-from mvfa.core.views import View
+from mvfa.core.ml.view_forms import View
 
 
 @dataclass(frozen=True)

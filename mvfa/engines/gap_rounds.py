@@ -14,8 +14,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Block
-from mvfa.core.data import Data
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.loading_steps import NoNoiseError
 

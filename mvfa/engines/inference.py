@@ -7,9 +7,9 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Groups
-from mvfa.core.packed import Packed
-from mvfa.core.posterior import Evidence, Posterior, Projection
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.packed import Packed
+from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 from mvfa.engines.graph import Piece
 from mvfa.engines.products import standardised
 

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes import laplace
-from mvfa.core.bayes.views import LARGEST_SINGLE_VALUE
-from mvfa.core.data import Groups
+from mvfa.core.bayes.entries import LARGEST_SINGLE_VALUE
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
-from mvfa.core.posterior import Projection
-from mvfa.core.sample_model import Findings, SampleModel
-from mvfa.core.unknown_covariates import Unknown
+from mvfa.core.missing_covariates.integration import Unknown
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring import laplace
+from mvfa.core.scoring.posterior import Projection
+from mvfa.core.scoring.sample_model import Findings, SampleModel
 from mvfa.engines.graph import Job, Partials, Piece, concatenated
 from mvfa.engines.products import FittedView, first_projections, project_views
 from mvfa.engines.resources import check_memory

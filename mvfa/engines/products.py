@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Groups
 from mvfa.core.linalg import packed_outer, unpack
-from mvfa.core.posterior import Projection
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.posterior import Projection
 from mvfa.engines.graph import Job, Partials, Piece, concatenated
 from mvfa.engines.resources import check_memory
 from mvfa.engines.runner import Runner

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.regression.protocol import Learner
-from mvfa.core.spectrum import principal_scores
-from mvfa.core.views import DenseView, View
+from mvfa.core.ml.spectrum import principal_scores
+from mvfa.core.ml.view_forms import DenseView, View
+from mvfa.core.regression.covariate_model import Learner
 from mvfa.engines import compress
 from mvfa.engines.gap_rounds import (
     MAX_READS,

@@ -9,8 +9,8 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.spectrum import principal_scores
-from mvfa.core.views import DenseView, View
+from mvfa.core.ml.spectrum import principal_scores
+from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.engines.graph import Job, Partials, Piece, ordered
 from mvfa.engines.products import products
 from mvfa.engines.survey import Survey, centre, survey_arrays, surveyed

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis, packed_outer, unpack
 from mvfa.core.ml.ascent import Settings
-from mvfa.core.spectrum import principal_scores
-from mvfa.core.views import DenseView, ProjectedView, View
+from mvfa.core.ml.data import Data
+from mvfa.core.ml.spectrum import principal_scores
+from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
 from mvfa.engines.gap_regression import polished, regressions
 from mvfa.engines.gap_rounds import MAX_READS, Fit, Round, pass_tolerance
 from mvfa.engines.products import products

@@ -16,15 +16,15 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data, Pool
 from mvfa.core.linalg import diagonal_scale
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data, Pool
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import least_count
 from mvfa.core.ml.loading_steps import NoNoiseError
-from mvfa.core.posterior import Parameters
-from mvfa.core.sample_model import detailed_samples
-from mvfa.core.views import DenseView
+from mvfa.core.ml.view_forms import DenseView
+from mvfa.core.scoring.posterior import Parameters
+from mvfa.core.scoring.sample_model import detailed_samples
 from mvfa.engines.extrapolation import Extrapolation
 from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round
 from mvfa.engines.runner import Runner

@@ -13,13 +13,13 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data, Groups, Pool
 from mvfa.core.linalg import diagonal_scale, inverse, pack, packed_outer, unpack
+from mvfa.core.ml.data import Data, Groups, Pool
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.loading_steps import tangent
-from mvfa.core.regression.protocol import Function, Rows
-from mvfa.core.views import DenseView
+from mvfa.core.ml.view_forms import DenseView
+from mvfa.core.regression.covariate_model import Function, Rows
 from mvfa.engines.gap_rounds import Round, square_enough
 from mvfa.engines.graph import Job, Partials, Piece, concatenated, run_here
 from mvfa.engines.inference import RowModel

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
 from mvfa.core.linalg import (
     diagonal_scale,
     orthonormal_basis,
@@ -21,8 +20,9 @@ from mvfa.core.linalg import (
     unpack,
 )
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.views import DenseView, ProjectedView
+from mvfa.core.ml.view_forms import DenseView, ProjectedView
 from mvfa.engines.gap_regression import FeatureRegression, polished, regressions
 from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round, square_enough
 from mvfa.engines.graph import Job, Partials, Piece, concatenated

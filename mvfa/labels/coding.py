@@ -10,7 +10,7 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.core.regression.protocol import Columns
+from mvfa.core.regression.covariate_model import Columns
 from mvfa.labels.frames import Frame
 
 Table = dict[str, Any]

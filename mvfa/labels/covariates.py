@@ -10,7 +10,7 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.core.covariate_distribution import CovariateDistribution
+from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.coding import Coding, Table
 from mvfa.labels.columns import as_column, as_pandas

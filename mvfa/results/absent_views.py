@@ -8,7 +8,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import symmetric_power
-from mvfa.core.sample_model import Findings
+from mvfa.core.scoring.sample_model import Findings
 from mvfa.results.model import Model, ViewModel
 
 PENALTIES = np.logspace(-4, 1.5, 23)

@@ -13,8 +13,8 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.driven_variance import Regression, own_noise_share, unspread
-from mvfa.core.filled_design import Filled
+from mvfa.core.missing_covariates.filled_design import Filled
+from mvfa.core.statistics.driven_variance import Regression, own_noise_share, unspread
 from mvfa.labels.groups import groups_of, level_numbers, random_term
 from mvfa.results.model import Model, Training
 

@@ -9,13 +9,24 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.core.calibration import Influence, best_blend, blend, left_out, tempered
-from mvfa.core.covariate_distribution import N_FOLDS, CovariateDistribution, evenly, patterns
-from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale, inverse, symmetric_power
-from mvfa.core.posterior import Evidence, Posterior, Projection
-from mvfa.core.sample_model import kept_evidence
-from mvfa.core.unknown_covariates import some_of
+from mvfa.core.missing_covariates.calibration import (
+    Influence,
+    best_blend,
+    blend,
+    left_out,
+    tempered,
+)
+from mvfa.core.missing_covariates.distribution import (
+    N_FOLDS,
+    CovariateDistribution,
+    evenly,
+    patterns,
+)
+from mvfa.core.missing_covariates.integration import some_of
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
+from mvfa.core.scoring.sample_model import kept_evidence
 from mvfa.labels.coding import Variable
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import Frame

@@ -8,8 +8,8 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.core.driven_variance import split
-from mvfa.core.filled_design import Filled
+from mvfa.core.missing_covariates.filled_design import Filled
+from mvfa.core.statistics.driven_variance import split
 from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import groups_of

@@ -11,9 +11,9 @@ import xarray as xr
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
-from mvfa.core.regression.protocol import Function
-from mvfa.core.sample_model import Findings, SampleModel
-from mvfa.core.unknown_covariates import Unknown
+from mvfa.core.missing_covariates.integration import Unknown
+from mvfa.core.regression.covariate_model import Function
+from mvfa.core.scoring.sample_model import Findings, SampleModel
 from mvfa.engines.posteriors import LinkedView, infer_samples
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner

@@ -9,9 +9,9 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
-from mvfa.core.covariate_distribution import CovariateDistribution
-from mvfa.core.sample_model import Findings
-from mvfa.core.unknown_covariates import Unknown
+from mvfa.core.missing_covariates.distribution import CovariateDistribution
+from mvfa.core.missing_covariates.integration import Unknown
+from mvfa.core.scoring.sample_model import Findings
 from mvfa.engines.depth import estimated_size_factors
 from mvfa.engines.products import FittedView
 from mvfa.engines.runner import Runner

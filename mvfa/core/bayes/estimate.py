@@ -7,16 +7,16 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes.ascent import Ascent, sweep
+from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State
-from mvfa.core.bayes.given_ranks import fit_ranks
 from mvfa.core.bayes.pilot import Pilot, extend
-from mvfa.core.bayes.search import Found, Samples, search
-from mvfa.core.bayes.starts import Alone
-from mvfa.core.bayes.views import HeldEntries, View
+from mvfa.core.bayes.search.given_ranks import fit_ranks
+from mvfa.core.bayes.search.starts import Alone
+from mvfa.core.bayes.search.structure import Found, Samples, search
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
-from mvfa.core.regression.protocol import Function, Learner, Rows
+from mvfa.core.regression.covariate_model import Function, Learner, Rows
 
 TOLERANCE_PER_ENTRY = 300.0
 """The bound is a sum over entries, so ``tol`` is too: by default three steps must gain under

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from mvfa._typing import Array
+from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.factor_prior import Design, FactorPrior
 from mvfa.core.bayes.loading_step import TINY, within_reach
 from mvfa.core.bayes.state import Factors, Loadings, Structure, times
-from mvfa.core.bayes.views import View
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from mvfa._typing import Array
 from mvfa.core.bayes.factor_prior import Design, fit_prior, prior_from_sums
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.state import Factors, Loadings, times
-from mvfa.core.groups import Grouping
 from mvfa.core.linalg import inverse
+from mvfa.core.statistics.grouping import Grouping
 
 CHANCE_SQUARE = 2.0
 """A coefficient of z standard errors keeps 1 - 2 / z^2 of its size, and nothing where Akaike's

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.mixture import NormalMeans, Shrunk, batches
 from mvfa.core.bayes.state import Factors, Loadings, times
-from mvfa.core.bayes.views import View
 from mvfa.core.linalg import inverse
 
 MAX_REACH = 3.0

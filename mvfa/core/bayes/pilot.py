@@ -7,10 +7,10 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes.ascent import sweep
+from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move
 from mvfa.core.bayes.state import Factors, Loadings, storage_type
-from mvfa.core.bayes.views import View
 
 
 @dataclass(frozen=True)

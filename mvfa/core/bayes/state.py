@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.tiles import Operands
-from mvfa.core.bayes.views import View
-from mvfa.core.likelihoods.protocol import Dispersion
+from mvfa.core.likelihoods.likelihood import Dispersion
 
 LONG = 2**17
 """Arrays over more samples or features than this are kept in float32, which halves the memory of a

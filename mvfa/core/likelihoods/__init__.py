@@ -3,6 +3,6 @@
 from mvfa.core.likelihoods.binary import Binary
 from mvfa.core.likelihoods.counts import Counts
 from mvfa.core.likelihoods.gaussian import Gaussian
-from mvfa.core.likelihoods.protocol import Likelihood
+from mvfa.core.likelihoods.likelihood import Likelihood
 
 LIKELIHOODS: dict[str, Likelihood] = {each.name: each for each in (Gaussian(), Counts(), Binary())}

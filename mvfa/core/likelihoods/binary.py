@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
+from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Margins
 from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
-from mvfa.core.likelihoods.protocol import Dispersion, Expansion, Margins
 
 
 class Binary:

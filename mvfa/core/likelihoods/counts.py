@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
+from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Margins
 from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
-from mvfa.core.likelihoods.protocol import Dispersion, Expansion, Margins
 
 THETA_RANGE = (1e-3, 1e3)
 """At the upper end counts are Poisson for all purposes, and float32 still resolves 1 - p."""

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from mvfa._typing import Array
-from mvfa.core.likelihoods.protocol import Dispersion, Expansion, Margins
+from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Margins
 
 NOISE_FLOOR = 1e-7
 """Added to each standardised noise variance, so that a view without noise has a finite fit."""

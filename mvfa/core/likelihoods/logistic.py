@@ -9,7 +9,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.compiled import compiled
-from mvfa.core.likelihoods.protocol import Expansion
+from mvfa.core.likelihoods.likelihood import Expansion
 
 LARGEST_LOGIT = 40.0
 """Beyond this, products of probabilities would soon leave the range of float32."""

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
-from mvfa.core.views import DenseView, MaskedView, ProjectedView, View
+from mvfa.core.ml.data import Data
+from mvfa.core.ml.view_forms import DenseView, MaskedView, ProjectedView, View
 
 _LEAST_FEATURES = 20
 """With fewer, different samples of counts or ratings are often equal by chance."""

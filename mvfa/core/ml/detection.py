@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.dependence import sample_dimensions
 from mvfa.core.ml.loading_steps import NOISE_FLOOR
-from mvfa.core.spectrum import spectrum
-from mvfa.core.views import MaskedView, ProjectedView, View
+from mvfa.core.ml.spectrum import spectrum
+from mvfa.core.ml.view_forms import MaskedView, ProjectedView, View
 
 TRACY_WIDOM = 3.272
 """The 99.9% point of the Tracy-Widom law of order 1."""

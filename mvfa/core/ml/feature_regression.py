@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.stacks import solutions
+from mvfa.core.scoring.stacks import solutions
 
 SAMPLES_PER_COEFFICIENT = 3
 """With fewer, least squares predicts with an excess error of half the noise variance or more."""

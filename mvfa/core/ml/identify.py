@@ -6,9 +6,9 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
 from mvfa.core.linalg import eigh, inverse, symmetric_power, triangular_inverse
-from mvfa.core.posterior import Parameters
+from mvfa.core.ml.data import Data
+from mvfa.core.scoring.posterior import Parameters
 
 
 def change_basis(

@@ -13,8 +13,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.ml.ascent import Ascent, Point, Problem, Settings
-from mvfa.core.posterior import Parameters, Posterior, posterior_of
-from mvfa.core.views import DenseView, MaskedView
+from mvfa.core.ml.view_forms import DenseView, MaskedView
+from mvfa.core.scoring.posterior import Parameters, Posterior, posterior_of
 
 LEAST_FACTORS = 32
 """From about here, an exact step costs more than the further steps that imputing takes."""

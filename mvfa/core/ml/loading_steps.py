@@ -6,11 +6,11 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
 from mvfa.core.linalg import polar, solve
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.identify import whitened
 from mvfa.core.ml.moments import Moments, view_moments
-from mvfa.core.posterior import Parameters, Posterior
+from mvfa.core.scoring.posterior import Parameters, Posterior
 
 NOISE_FLOOR = 1e-12
 """Below this share of a view's sum of squares, its residual is rounding error."""

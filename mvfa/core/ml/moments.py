@@ -7,12 +7,12 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
 from mvfa.core.linalg import inverse, unpack
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.feature_regression import solve_features
-from mvfa.core.packed import second_moments
-from mvfa.core.posterior import Posterior
-from mvfa.core.views import DenseView, MaskedView, ProjectedView
+from mvfa.core.ml.view_forms import DenseView, MaskedView, ProjectedView
+from mvfa.core.scoring.packed import second_moments
+from mvfa.core.scoring.posterior import Posterior
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import cholesky, diagonal_scale, eigh, inverse, triangular_inverse
-from mvfa.core.posterior import Posterior
+from mvfa.core.scoring.posterior import Posterior
 
 VARIANCE_FLOOR = 1e-10
 """The least factor variance while iterating, in units of the factor's measurement error.

@@ -8,16 +8,16 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout, in_order, linked
-from mvfa.core.data import Data
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.ascent import Problem, Settings
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.dependence import sample_dimensions, without_copies
 from mvfa.core.ml.detection import rank_limit, signal_rank, spurious_gain
 from mvfa.core.ml.estimate import first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.race import climb
+from mvfa.core.ml.spectrum import spectrum
 from mvfa.core.ml.starts import off_span
-from mvfa.core.spectrum import spectrum
 
 Ranks = tuple[Block, ...]
 """Blocks of positive rank, `in_order`."""

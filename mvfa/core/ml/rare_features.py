@@ -6,12 +6,12 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
 from mvfa.core.linalg import with_norms
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.feature_regression import RarePrior, least_count, solve_features
 from mvfa.core.ml.moments import MaskedMoments, view_moments
-from mvfa.core.posterior import Parameters, Posterior
-from mvfa.core.views import MaskedView
+from mvfa.core.ml.view_forms import MaskedView
+from mvfa.core.scoring.posterior import Parameters, Posterior
 
 
 def rare_features(data: Data, layout: Layout) -> dict[int, Array]:

@@ -1,13 +1,13 @@
-"""Covariate models, behind the protocol in `mvfa.core.regression.protocol`."""
+"""Covariate models, behind the protocol in `mvfa.core.regression.covariate_model`."""
 
 from typing import Any
 
 from mvfa._messages import check_choice
 from mvfa._typing import Array
 from mvfa.core.regression.basis import BasisFunction
+from mvfa.core.regression.covariate_model import CovariateModel, Function
 from mvfa.core.regression.external import Predictors, Regressor, Unarchived
 from mvfa.core.regression.linear import Lasso, Linear
-from mvfa.core.regression.protocol import CovariateModel, Function
 from mvfa.core.regression.smooth import Kernel, SparseAdditive, Spline
 
 __all__ = [

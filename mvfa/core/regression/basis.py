@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.regression.protocol import Rows
+from mvfa.core.regression.covariate_model import Rows
 
 _CHUNK_ROWS = 16384
 """Rows expanded at once: 65 MB for the 500 columns of the widest default basis."""

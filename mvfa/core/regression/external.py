@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.regression.protocol import Columns, Rows
+from mvfa.core.regression.covariate_model import Columns, Rows
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from mvfa._typing import Array
 from mvfa.core.regression.basis import Basis, BasisLearner, Centred, Options
-from mvfa.core.regression.protocol import Columns
+from mvfa.core.regression.covariate_model import Columns
 
 
 def least_squares(basis: Array, targets: Array) -> tuple[Array, int]:

@@ -9,9 +9,9 @@ import scipy.linalg
 from mvfa._messages import check_integer
 from mvfa._typing import Array
 from mvfa.core.regression.basis import Basis, BasisLearner, Centred, Options, Radial, radial
+from mvfa.core.regression.covariate_model import Columns
 from mvfa.core.regression.linear import search_penalty
 from mvfa.core.regression.penalised import Partialled
-from mvfa.core.regression.protocol import Columns
 
 _BANDWIDTHS = (0.2, 0.4, 0.8, 1.6, 3.2)
 """Times the typical distance between samples: from very local to nearly linear, by doubling."""

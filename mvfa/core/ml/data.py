@@ -9,8 +9,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import gram_factor
-from mvfa.core.regression.protocol import Rows
-from mvfa.core.views import DenseView, MaskedView, ProjectedView, View
+from mvfa.core.ml.view_forms import DenseView, MaskedView, ProjectedView, View
+from mvfa.core.regression.covariate_model import Rows
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Groups
 from mvfa.core.linalg import diagonal_scale
-from mvfa.core.posterior import Evidence, Posterior, Projection
-from mvfa.core.unknown_covariates import Integrated, Unknown, some_of
+from mvfa.core.missing_covariates.integration import Integrated, Unknown, some_of
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 
 Findings: TypeAlias = dict[str, Array]
 """Arrays with one row for each sample, or for each that was asked for in detail.

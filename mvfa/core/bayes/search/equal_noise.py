@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.starts import Alone
+from mvfa.core.bayes.search.starts import Alone
 from mvfa.core.likelihoods.gaussian import fit_prior, log_marginal
 
 NEARLY_EQUAL = 50.0

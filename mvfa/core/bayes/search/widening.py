@@ -10,9 +10,9 @@ from scipy import special
 
 from mvfa._typing import Array
 from mvfa.core.bayes.factor_step import State
-from mvfa.core.bayes.starts import Alone
-from mvfa.core.groups import Grouping
+from mvfa.core.bayes.search.starts import Alone
 from mvfa.core.linalg import orthonormal_basis, unit_columns
+from mvfa.core.statistics.grouping import Grouping
 
 MARGIN = 4.0
 """How far a singular value of noise must exceed its edge, in the noise's standard deviations.

@@ -8,11 +8,11 @@ from itertools import combinations
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes import veto
-from mvfa.core.bayes.chance import Shuffles, fisher, threshold
-from mvfa.core.bayes.signal import Residualiser, Signal, ridge_weights
-from mvfa.core.groups import Grouping
+from mvfa.core.bayes.search import veto
+from mvfa.core.bayes.search.chance import Shuffles, fisher, threshold
+from mvfa.core.bayes.search.signal import Residualiser, Signal, ridge_weights
 from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.statistics.grouping import Grouping
 
 FALSE_ALARMS = 0.01
 """The chance, for a whole fit, that views agree by luck. It is divided among all the directions

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes import components
 from mvfa.core.bayes.ascent import START_VARIANCE, Ascent, restructured, sweep
+from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.bayes.factor_prior import Design
 from mvfa.core.bayes.factor_step import Problem, State
-from mvfa.core.bayes.signal import Residualiser, Signal
+from mvfa.core.bayes.search import components
+from mvfa.core.bayes.search.signal import Residualiser, Signal
 from mvfa.core.bayes.state import Factors, Loadings, Structure
-from mvfa.core.bayes.views import HeldEntries, View
-from mvfa.core.likelihoods.protocol import Dispersion
+from mvfa.core.likelihoods.likelihood import Dispersion
 from mvfa.core.linalg import orthonormal_basis, unit_columns
 
 Column = tuple[tuple[int, ...], Array]

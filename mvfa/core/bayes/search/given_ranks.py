@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import Shared, take
 from mvfa.core.bayes.ascent import Ascent
 from mvfa.core.bayes.factor_step import Problem, State
-from mvfa.core.bayes.search import as_columns
-from mvfa.core.bayes.signal import Signal, ridge_weights
-from mvfa.core.bayes.starts import ROUGH, ROUGH_STEPS, Alone, Column, begin
+from mvfa.core.bayes.search.agreement import Shared, take
+from mvfa.core.bayes.search.signal import Signal, ridge_weights
+from mvfa.core.bayes.search.starts import ROUGH, ROUGH_STEPS, Alone, Column, begin
+from mvfa.core.bayes.search.structure import as_columns
 from mvfa.core.blocks import Layout
 
 SPARE_COMPONENTS = 3

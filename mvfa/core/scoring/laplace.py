@@ -14,7 +14,7 @@ from mvfa.core.bayes.loading_step import MAX_REACH
 from mvfa.core.bayes.state import times
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.linalg import packed_outer, unpack
-from mvfa.core.posterior import Projection
+from mvfa.core.scoring.posterior import Projection
 
 NEWTON_STEPS = 60
 SETTLED = 1e-3

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from mvfa._typing import Array
-from mvfa.core.bayes.chance import fisher
-from mvfa.core.groups import Grouping
+from mvfa.core.bayes.search.chance import fisher
 from mvfa.core.linalg import orthonormal_basis, symmetric_power, unit_columns
+from mvfa.core.statistics.grouping import Grouping
 
 NEGLIGIBLE = 0.3
 """Views whose residuals correlate by less have under a tenth of those in common."""

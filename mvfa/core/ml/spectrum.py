@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from mvfa._typing import Array
-from mvfa.core.data import Data
-from mvfa.core.views import DenseView
+from mvfa.core.ml.data import Data
+from mvfa.core.ml.view_forms import DenseView
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import softmax
 
 from mvfa._typing import Array
-from mvfa.core.posterior import Evidence
-from mvfa.core.unknown_covariates import Unknown, some_of
+from mvfa.core.missing_covariates.integration import Unknown, some_of
+from mvfa.core.scoring.posterior import Evidence
 
 POWERS = 0.7 ** np.arange(10)
 SHARES = np.linspace(0, 1, 11)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.views import HeldEntries, View
+from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.likelihoods.gaussian import moderated
 from mvfa.core.linalg import orthonormal_basis, polar
 

@@ -8,11 +8,17 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
-from mvfa.core.evidence import Evidence, Parameters, Projection, gather_evidence, project_all
 from mvfa.core.linalg import WELL_CONDITIONED, cholesky, diagonal_scale, inverse, triangular_inverse
-from mvfa.core.split_prior import SplitPrior
-from mvfa.core.stacks import inverses
+from mvfa.core.ml.data import Data
+from mvfa.core.scoring.evidence import (
+    Evidence,
+    Parameters,
+    Projection,
+    gather_evidence,
+    project_all,
+)
+from mvfa.core.scoring.split_prior import SplitPrior
+from mvfa.core.scoring.stacks import inverses
 
 __all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
 

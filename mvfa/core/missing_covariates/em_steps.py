@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.covariate_distribution import stratified_choice
 from mvfa.core.linalg import symmetric_power
-from mvfa.core.posterior import Evidence, Posterior
+from mvfa.core.missing_covariates.distribution import stratified_choice
+from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.basis import BasisFunction
-from mvfa.core.unknown_covariates import Unknown
+from mvfa.core.scoring.posterior import Evidence, Posterior
 
 MAX_STEPS = 30
 SETTLED = 1e-4

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.agreement import Shared, shared_directions
 from mvfa.core.bayes.ascent import restructured, worth
-from mvfa.core.bayes.components import varimax
 from mvfa.core.bayes.factor_step import Problem, State
-from mvfa.core.bayes.starts import Alone, Column, begin, pruned
-from mvfa.core.bayes.widening import widened_support
+from mvfa.core.bayes.search.agreement import Shared, shared_directions
+from mvfa.core.bayes.search.components import varimax
+from mvfa.core.bayes.search.starts import Alone, Column, begin, pruned
+from mvfa.core.bayes.search.widening import widened_support
 
 ROUNDS = 2
 """Of looking at the residuals. Later rounds change little, and each costs a fit."""

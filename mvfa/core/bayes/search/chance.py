@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mvfa._typing import Array
-from mvfa.core.groups import Grouping
+from mvfa.core.statistics.grouping import Grouping
 
 SHUFFLES = 100, 400
 """The least and the most. A small study needs many, since its statistics vary widely."""

@@ -11,15 +11,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mvfa._typing import Array
-from mvfa.core.covariate_distribution import (
+from mvfa.core.missing_covariates.distribution import (
     MOST_DONORS,
     Conditional,
     CovariateDistribution,
     evenly,
     patterns,
 )
-from mvfa.core.data import Groups
-from mvfa.core.posterior import Evidence, Posterior
+from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.posterior import Evidence, Posterior
 
 LEAST_BANDWIDTH = 0.15
 """In standard deviations: it bridges the sparse tails of one variable, and blurs a curve little."""

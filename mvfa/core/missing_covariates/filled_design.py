@@ -10,8 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.covariate_distribution import MOST_DONORS, CovariateDistribution, evenly, patterns
-from mvfa.core.driven_variance import Regression
+from mvfa.core.missing_covariates.distribution import (
+    MOST_DONORS,
+    CovariateDistribution,
+    evenly,
+    patterns,
+)
+from mvfa.core.statistics.driven_variance import Regression
 
 LEAST_RESIDUAL = 1e-3
 """Of the residual variance, that is taken for the response's own when the gaps may explain all."""

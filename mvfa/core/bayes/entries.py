@@ -12,7 +12,7 @@ from mvfa.core.bayes.mixture import variance_grid
 from mvfa.core.bayes.tiles import CompleteTile, Operands, Side, Sums, Tile, run_on, tile_of
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import tally
-from mvfa.core.likelihoods.protocol import Margins
+from mvfa.core.likelihoods.likelihood import Margins
 
 TILE_ENTRIES = 2**16
 """A tile and its few temporaries stay in a core's own cache."""

@@ -7,11 +7,11 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data, Groups
 from mvfa.core.linalg import WELL_CONDITIONED, cholesky, triangular_inverse
-from mvfa.core.packed import Packed
-from mvfa.core.stacks import LARGE_STACK
-from mvfa.core.views import DenseView, ProjectedView, View
+from mvfa.core.ml.data import Data, Groups
+from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
+from mvfa.core.scoring.packed import Packed
+from mvfa.core.scoring.stacks import LARGE_STACK
 
 
 @dataclass(frozen=True)

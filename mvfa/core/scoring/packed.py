@@ -10,7 +10,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.compiled import compiled
 from mvfa.core.linalg import pack, packed_outer, positions
-from mvfa.core.stacks import LARGE_STACK
+from mvfa.core.scoring.stacks import LARGE_STACK
 
 
 @compiled

@@ -5,9 +5,9 @@ from scipy.special import ndtr
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.data import Data
 from mvfa.core.linalg import diagonal_scale, inverse, symmetric_power
-from mvfa.core.posterior import Evidence, Parameters, Posterior, project_all
+from mvfa.core.ml.data import Data
+from mvfa.core.scoring.posterior import Evidence, Parameters, Posterior, project_all
 
 
 def posterior_and_shares(

@@ -1,0 +1,1 @@
+"""Covariates that are unknown for some samples: their distribution, and integrating them out."""

@@ -1,0 +1,1 @@
+"""Shares of variance, permutation tests and groups of samples, for either estimator."""
