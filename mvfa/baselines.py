@@ -17,7 +17,7 @@ from mvfa.analyses.checks import check_design, check_ranks
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.linalg import orthonormal_basis, polar
 from mvfa.core.ml.spectrum import principal_scores
-from mvfa.engines.resources import check_memory
+from mvfa.engines.passes.resources import check_memory
 from mvfa.labels.blocks import factor_frame, parse_ranks
 from mvfa.labels.covariates import Covariates, build_design
 from mvfa.labels.frames import Frame

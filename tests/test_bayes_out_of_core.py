@@ -14,9 +14,9 @@ from toy import chunked, with_gaps
 
 from mvfa.core.bayes.entries import HeldEntries
 from mvfa.core.likelihoods import LIKELIHOODS
-from mvfa.engines import tiling
-from mvfa.engines.bayes_passes import StreamedEntries
-from mvfa.engines.runner import Runner
+from mvfa.engines.bayes.streamed_entries import StreamedEntries
+from mvfa.engines.passes import tiling
+from mvfa.engines.passes.runner import Runner
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHAPES = {"wide": (60, (200, 40)), "tall": (300, (30, 24)), "both ways": (220, (70, 20))}

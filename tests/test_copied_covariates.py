@@ -13,7 +13,7 @@ from mvfa.analyses import fitting
 from mvfa.analyses.choice import plan
 from mvfa.analyses.copied_covariates import warn_of_copied_covariates
 from mvfa.analyses.options import Options
-from mvfa.engines import bayes_reading
+from mvfa.engines.bayes import first_pass
 
 AGE = np.random.default_rng(1).normal(60, 10, 60)
 
@@ -147,7 +147,7 @@ def test_chunked_views_are_not_read_for_the_check(estimation, warnings_given, mo
 
 
 def test_a_pilot_of_some_samples_shows_a_copy(monkeypatch):
-    monkeypatch.setattr(bayes_reading, "pilot_shape", lambda shapes: (300, [12, 9]))
+    monkeypatch.setattr(first_pass, "pilot_shape", lambda shapes: (300, [12, 9]))
     ds = toy(900)
     ds["b"].values[:, 0] = 1.0
     ds["b"].values[:, 4] = ds["x"].values[:, 0]

@@ -16,11 +16,11 @@ from dask.callbacks import Callback
 from dask.sizeof import sizeof
 from toy import RANKS, chunked, toy
 
-from mvfa.engines import blockwise, resources, tiling
-from mvfa.engines.checkpoint import Checkpoint
-from mvfa.engines.graph import Job, concatenated
-from mvfa.engines.runner import Runner
-from mvfa.engines.tiling import Source
+from mvfa.engines.passes import blockwise, resources, tiling
+from mvfa.engines.passes.checkpoint import Checkpoint
+from mvfa.engines.passes.job import Job, concatenated
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 VALUES = np.random.default_rng(0).standard_normal((60, 80))
 
@@ -168,7 +168,7 @@ def test_the_limit_of_a_batch_job_binds_its_tasks(
 
 UNDER_ULIMIT = """
 import resource, psutil
-from mvfa.engines.resources import available_memory
+from mvfa.engines.passes.resources import available_memory
 limit = psutil.Process().memory_info().vms + 10**8
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 assert 0.9e8 < available_memory() <= 1e8

@@ -13,7 +13,7 @@ import xarray as xr
 from mixed_views import mixed, shrink_the_pilot
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
-from mvfa.engines import plan, reduction
+from mvfa.engines.ml import reduction, routes
 
 WIDE = toy(40, (150, 90))
 

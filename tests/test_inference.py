@@ -10,7 +10,7 @@ from test_covariate_effects import views_of
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.engines import plan
+from mvfa.engines.ml import routes
 
 
 def with_terms(ds, seed=0):
@@ -130,7 +130,7 @@ def test_tall_chunked_data_gives_the_same_test_and_like_intervals(monkeypatch):
     options = {"covariates": ["x", "idle"], "ranks": RANKS}
     test = ds.sifa.test_covariates(**options, n_permutations=99)
     intervals = ds.sifa.bootstrap(**options, n_resamples=40)
-    monkeypatch.setattr(plan, "SMALL_ENTRIES", 10)
+    monkeypatch.setattr(routes, "SMALL_ENTRIES", 10)
     lazy = chunked(ds, 1200, -1)
     xr.testing.assert_allclose(
         lazy.sifa.test_covariates(**options, n_permutations=99).p_value, test.p_value

@@ -11,8 +11,10 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa  # noqa: F401
-from mvfa.engines import plan, posteriors, reduction, tall_gaps, tiling
-from mvfa.engines.extrapolation import Extrapolation
+from mvfa.engines.jobs import posteriors
+from mvfa.engines.ml import reduction, routes, tall_gaps
+from mvfa.engines.ml.extrapolation import Extrapolation
+from mvfa.engines.passes import tiling
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (500, (12, 9)), "mixed": (60, (200, 9))}
 SHAPES["both ways"] = (90, (80, 70))
@@ -24,12 +26,12 @@ def out_of_core(shape=None):
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
         patch.setattr(tiling, "TILE_BYTES", 40_000)
         patch.setattr(tiling, "PIECE_ENTRIES", 3000)
-        patch.setattr(plan, "SMALL_ENTRIES", 200)
+        patch.setattr(routes, "SMALL_ENTRIES", 200)
         patch.setattr(reduction, "SMALL_ENTRIES", 200)
         patch.setattr(posteriors, "SLAB_ENTRIES", 2000)
         if shape == "both ways":
             patch.setattr(reduction, "LONGEST_SHORT_SIDE", 0)
-            patch.setattr(plan, "_PASS", -1e9)
+            patch.setattr(routes, "_PASS", -1e9)
         yield
 
 

@@ -13,7 +13,9 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 import mvfa
-from mvfa.engines import blockwise, plan, products, resources, stream, tiling
+from mvfa.engines.jobs import products
+from mvfa.engines.ml import routes, stream
+from mvfa.engines.passes import blockwise, resources, tiling
 from mvfa.labels import views
 
 SHAPES = {"wide": (40, (150, 90)), "tall": (400, (12, 9)), "mixed": (80, (200, 9))}
@@ -24,14 +26,14 @@ def small_tiles(monkeypatch):
     """Make toy data take the routes of large data, in many tiles and pieces."""
     monkeypatch.setattr(tiling, "TILE_BYTES", 12_000)
     monkeypatch.setattr(tiling, "PIECE_ENTRIES", 700)
-    monkeypatch.setattr(plan, "SMALL_ENTRIES", 100)
+    monkeypatch.setattr(routes, "SMALL_ENTRIES", 100)
     with dask.config.set(scheduler="sync"):
         yield
 
 
 def exact(ds, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "SMALL_ENTRIES", 2**22)
+        patch.setattr(routes, "SMALL_ENTRIES", 2**22)
         patch.setattr(tiling, "PIECE_ENTRIES", 2**21)
         return ds.sifa.fit("x", ranks=RANKS, **options)
 
@@ -77,7 +79,7 @@ def test_a_streamed_subspace_is_cut_back_without_harm(monkeypatch):
 def test_scattered_gaps_that_are_held_or_streamed(shape, strategy, monkeypatch):
     monkeypatch.setattr(tiling, "TILE_BYTES", 50_000)
     monkeypatch.setattr(tiling, "PIECE_ENTRIES", 2**21)
-    monkeypatch.setattr(plan, "SMALL_ENTRIES", 2**22)
+    monkeypatch.setattr(routes, "SMALL_ENTRIES", 2**22)
     ds = toy(*SHAPES[shape])
     ds["a"] = with_gaps(ds, 0.2, 0.1)["a"]
     fit = chunked(ds, 150, 100).sifa.fit("x", ranks=RANKS, n_starts=1, strategy=strategy)
@@ -99,7 +101,7 @@ def test_numpy_beside_dask_and_uneven_chunks(shape):
 @pytest.mark.parametrize(("shape", "chunks"), [("wide", (2, -1)), ("tall", (-1, 1))])
 def test_chunks_against_the_grain_are_read_again_and_counted(shape, chunks, monkeypatch):
     monkeypatch.setattr(tiling, "STRIPE_BYTES", 30_000)
-    monkeypatch.setattr(plan, "_CHUNK", 0)
+    monkeypatch.setattr(routes, "_CHUNK", 0)
     ds, reads = toy(*SHAPES[shape]), Counter()
     lazy = chunked(ds, *chunks, hook=lambda *chunk: reads.update([chunk]))
     fit = lazy.sifa.fit("x", ranks=RANKS, strategy="compress")

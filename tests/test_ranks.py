@@ -13,7 +13,7 @@ from mvfa.core.blocks import Block, Layout
 from mvfa.core.ml import detection, rank_search
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.view_forms import DenseView
-from mvfa.engines import plan
+from mvfa.engines.ml import routes
 
 TRUE = {"joint": 2, "view1": 3, "view2": 3}
 
@@ -54,7 +54,7 @@ def test_cross_validation_picks_the_true_ranks_among_the_papers_candidates():
 def test_fold_scores_equal_separate_fits_on_the_training_samples(
     scale, n, sizes, gaps, monkeypatch
 ):
-    monkeypatch.setattr(plan, "SMALL_ENTRIES", 1000)
+    monkeypatch.setattr(routes, "SMALL_ENTRIES", 1000)
     ds, reads = with_gaps(toy(n, sizes), *gaps), Counter()
     lazy = chunked(ds, 100, 35, lambda *chunk: reads.update([chunk]))
     options = {"scale": scale, "conditions": "orthogonal", "n_starts": 3}

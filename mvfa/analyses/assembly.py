@@ -8,8 +8,8 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.analyses.study import Study
 from mvfa.core.blocks import Layout
-from mvfa.engines.products import FittedView
-from mvfa.engines.survey import Survey
+from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.survey import Survey
 from mvfa.results.model import ViewModel
 
 

@@ -16,11 +16,11 @@ from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search.structure import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
-from mvfa.engines.bayes_reading import Reading, ViewRequest
-from mvfa.engines.depth import MOST_TOTALS
-from mvfa.engines.resources import blas_threads, check_memory
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey
+from mvfa.engines.bayes.first_pass import Reading, ViewRequest
+from mvfa.engines.jobs.depth import MOST_TOTALS
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.passes.resources import blas_threads, check_memory
+from mvfa.engines.passes.runner import Runner
 from mvfa.labels.groups import naming_groups
 from mvfa.labels.size_factors import check_size_factors
 from mvfa.labels.sources import naming_culprits

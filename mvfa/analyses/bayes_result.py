@@ -14,8 +14,8 @@ from mvfa.core.blocks import Block, Layout
 from mvfa.core.regression.basis import Basis, BasisFunction
 from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples
-from mvfa.engines.bayes_passes import explained_job
-from mvfa.engines.products import spread_out
+from mvfa.engines.bayes.streamed_entries import explained_job
+from mvfa.engines.jobs.products import spread_out
 from mvfa.labels.blocks import with_empty_blocks
 from mvfa.results.model import DETAILED_SAMPLES, Anchors, Depth, Model, Spread, Training, ViewModel
 

@@ -15,7 +15,7 @@ from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import span_of
 from mvfa.core.scoring.posterior import Posterior
 from mvfa.core.statistics.grouping import Grouping
-from mvfa.engines.survey import Survey
+from mvfa.engines.jobs.survey import Survey
 from mvfa.labels.blocks import block_label
 from mvfa.labels.covariates import Design
 from mvfa.labels.frames import Frame

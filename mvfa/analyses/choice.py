@@ -18,9 +18,9 @@ from mvfa.analyses.study import Study
 from mvfa.core.bayes.search.equal_noise import CLEARLY_UNEQUAL, has_unequal_noise, spread_exceeds
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import unit_columns
-from mvfa.engines.resources import check_memory
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.passes.resources import check_memory
+from mvfa.engines.passes.runner import Runner
 from mvfa.labels.blocks import parse_ranks, ranks_by_label, with_empty_blocks
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.groups import many_levels

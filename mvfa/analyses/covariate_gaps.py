@@ -29,8 +29,8 @@ from mvfa.core.missing_covariates.em_steps import Moments, redraw, refit
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.basis import BasisFunction
 from mvfa.core.scoring.sample_model import Findings, kept_evidence
-from mvfa.engines.parts import part_job
-from mvfa.engines.runner import Runner
+from mvfa.engines.jobs.parts import part_job
+from mvfa.engines.passes.runner import Runner
 from mvfa.results.model import Model, Training
 
 SEED = 0

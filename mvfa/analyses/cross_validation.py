@@ -15,9 +15,9 @@ from mvfa.analyses.options import Options
 from mvfa.analyses.study import Study
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.statistics.driven_variance import group_sums
-from mvfa.engines.compress import hold_job
-from mvfa.engines.resources import check_memory
-from mvfa.engines.runner import Runner
+from mvfa.engines.ml.compress import hold_job
+from mvfa.engines.passes.resources import check_memory
+from mvfa.engines.passes.runner import Runner
 from mvfa.labels.covariates import Covariates
 
 LEAST_EXPECTED = 1e-3

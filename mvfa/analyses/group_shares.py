@@ -8,8 +8,8 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.analyses.study import Study
 from mvfa.core.statistics.driven_variance import group_sums
-from mvfa.engines.bayes_passes import explained_job
-from mvfa.engines.runner import Runner
+from mvfa.engines.bayes.streamed_entries import explained_job
+from mvfa.engines.passes.runner import Runner
 from mvfa.results.model import Model, Training
 
 

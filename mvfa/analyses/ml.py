@@ -21,8 +21,8 @@ from mvfa.core.ml.description import false_sign_rates, posterior_and_shares, shr
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.scoring.posterior import Parameters, project_all
 from mvfa.core.scoring.sample_model import agreement, detailed_samples
-from mvfa.engines.products import check_scattered_memory
-from mvfa.engines.reduction import Reduction
+from mvfa.engines.jobs.products import check_scattered_memory
+from mvfa.engines.ml.reduction import Reduction
 from mvfa.labels.blocks import with_empty_blocks
 from mvfa.results.model import DETAILED_SAMPLES, Anchors, Model, Training, ViewModel, split_shares
 from mvfa.results.rank_selection import RankSelection

@@ -26,9 +26,9 @@ from mvfa.core.ml.estimate import estimate, span_of
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import overlapping
 from mvfa.core.regression.basis import Basis
-from mvfa.engines.compress import hold_job
-from mvfa.engines.products import spread_out
-from mvfa.engines.resources import check_memory
+from mvfa.engines.jobs.products import spread_out
+from mvfa.engines.ml.compress import hold_job
+from mvfa.engines.passes.resources import check_memory
 from mvfa.results.model import Model
 
 

@@ -24,9 +24,9 @@ from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
 from mvfa.core.ml.spectrum import spectrum
 from mvfa.core.statistics.grouping import Grouping
-from mvfa.engines.folds import fold
-from mvfa.engines.reduction import Reduction
-from mvfa.engines.runner import Runner
+from mvfa.engines.ml.folds import fold
+from mvfa.engines.ml.reduction import Reduction
+from mvfa.engines.passes.runner import Runner
 from mvfa.labels.blocks import parse_ranks, ranks_by_label
 from mvfa.labels.covariates import Covariates
 from mvfa.results.rank_selection import RankSelection, record

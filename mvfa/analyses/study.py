@@ -27,11 +27,11 @@ from mvfa.analyses.checks import (
 from mvfa.analyses.options import Options
 from mvfa.core import regression
 from mvfa.core.ml.ascent import Settings
-from mvfa.engines.checkpoint import Checkpoint, digest
-from mvfa.engines.reduction import Reduction, Request
-from mvfa.engines.resources import blas_threads
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.ml.reduction import Reduction, Request
+from mvfa.engines.passes.checkpoint import Checkpoint, digest
+from mvfa.engines.passes.resources import blas_threads
+from mvfa.engines.passes.runner import Runner
 from mvfa.io.classic import check_sources
 from mvfa.labels.cf import decoded
 from mvfa.labels.covariates import Covariates, build_design

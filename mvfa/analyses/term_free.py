@@ -20,7 +20,7 @@ from mvfa.core.ml.estimate import span_of
 from mvfa.core.ml.identify import normalised
 from mvfa.core.ml.race import climb
 from mvfa.core.scoring.posterior import Evidence, gather_evidence
-from mvfa.engines.products import project_views
+from mvfa.engines.jobs.products import project_views
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from netCDF4 import default_fillvals
 
 from mvfa._messages import warn
 from mvfa._typing import Array
-from mvfa.engines.dense import is_sparse
+from mvfa.engines.passes.dense import is_sparse
 
 _CODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from mvfa._typing import Array
-from mvfa.engines.dense import is_sparse
+from mvfa.engines.passes.dense import is_sparse
 
 _BLOCK_ENTRIES = 2**22  # 32 MB in float64: half of a tile.
 

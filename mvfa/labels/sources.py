@@ -10,8 +10,8 @@ import xarray as xr
 from mvfa._typing import Array
 from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.core.ml.loading_steps import NoNoiseError
-from mvfa.engines.survey import InfiniteValueError
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.survey import InfiniteValueError
+from mvfa.engines.passes.tiling import Source
 from mvfa.labels.frames import Frame
 from mvfa.labels.views import flatten
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.engines.dense import is_sparse
-from mvfa.engines.tiling import TILE_BYTES, Source
+from mvfa.engines.passes.dense import is_sparse
+from mvfa.engines.passes.tiling import TILE_BYTES, Source
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.samples import check_known_sizes, check_samples
 

@@ -14,10 +14,10 @@ from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.sample_model import Findings, SampleModel
-from mvfa.engines.posteriors import LinkedView, infer_samples
-from mvfa.engines.products import FittedView
-from mvfa.engines.runner import Runner
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.posteriors import LinkedView, infer_samples
+from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 from mvfa.labels.blocks import factor_frame
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame

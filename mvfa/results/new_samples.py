@@ -12,10 +12,10 @@ from mvfa._typing import Array
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.scoring.sample_model import Findings
-from mvfa.engines.depth import estimated_size_factors
-from mvfa.engines.products import FittedView
-from mvfa.engines.runner import Runner
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.depth import estimated_size_factors
+from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 from mvfa.io.classic import check_sources
 from mvfa.labels.covariates import Covariates, design_for, has_any_term, samples_of
 from mvfa.labels.frames import Frame

@@ -13,25 +13,25 @@ from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.spectrum import principal_scores
 from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.core.regression.covariate_model import Learner
-from mvfa.engines import compress
-from mvfa.engines.gap_rounds import (
+from mvfa.engines.jobs.products import product_norms, products, spread_out
+from mvfa.engines.jobs.survey import Scaling, Survey
+from mvfa.engines.ml import compress
+from mvfa.engines.ml.gap_rounds import (
     MAX_READS,
     Fit,
     Round,
     maximise_in_rounds,
     pass_tolerance,
 )
-from mvfa.engines.graph import Job
-from mvfa.engines.plan import SMALL_ENTRIES, Route, Strategy, plan_routes
-from mvfa.engines.products import product_norms, products, spread_out
-from mvfa.engines.resources import TooLargeError, check_memory
-from mvfa.engines.runner import Runner
-from mvfa.engines.stream import SPARE_DIRECTIONS, Subspace, padded, settled, sketch_job, trimmed
-from mvfa.engines.streamed_gaps import StreamedGaps
-from mvfa.engines.survey import Scaling, Survey
-from mvfa.engines.tall_gaps import TallGaps
-from mvfa.engines.tiling import Source
-from mvfa.engines.wide_gaps import WideGaps
+from mvfa.engines.ml.routes import SMALL_ENTRIES, Route, Strategy, plan_routes
+from mvfa.engines.ml.stream import SPARE_DIRECTIONS, Subspace, padded, settled, sketch_job, trimmed
+from mvfa.engines.ml.streamed_gaps import StreamedGaps
+from mvfa.engines.ml.tall_gaps import TallGaps
+from mvfa.engines.ml.wide_gaps import WideGaps
+from mvfa.engines.passes.job import Job
+from mvfa.engines.passes.resources import TooLargeError, check_memory
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 LONGEST_SHORT_SIDE = 5000
 """Up to this, views with gaps are compressed: an eigendecomposition a round saves ten passes."""

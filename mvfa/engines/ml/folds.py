@@ -8,8 +8,8 @@ from mvfa._typing import Array
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.view_forms import DenseView
-from mvfa.engines.compress import gram_job, gram_view
-from mvfa.engines.reduction import Reduction
+from mvfa.engines.ml.compress import gram_job, gram_view
+from mvfa.engines.ml.reduction import Reduction
 
 
 @dataclass(frozen=True)

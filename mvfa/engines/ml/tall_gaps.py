@@ -25,12 +25,12 @@ from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.view_forms import DenseView
 from mvfa.core.scoring.posterior import Parameters
 from mvfa.core.scoring.sample_model import detailed_samples
-from mvfa.engines.extrapolation import Extrapolation
-from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey
-from mvfa.engines.tall_rows import TallRows
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.ml.extrapolation import Extrapolation
+from mvfa.engines.ml.gap_rounds import ROUGH_ASPECT, Round
+from mvfa.engines.ml.tall_rows import TallRows
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 LEAST_PILOT, PILOT_ENTRIES = 2**13, 2**25
 """The pilot has this many samples, or more up to this many entries: 130 MB in float32."""

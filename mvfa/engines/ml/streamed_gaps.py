@@ -16,14 +16,14 @@ from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.spectrum import principal_scores
 from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
-from mvfa.engines.gap_regression import polished, regressions
-from mvfa.engines.gap_rounds import MAX_READS, Fit, Round, pass_tolerance
-from mvfa.engines.products import products
-from mvfa.engines.resources import check_memory
-from mvfa.engines.runner import Runner
-from mvfa.engines.stream import SPARE_DIRECTIONS, settled
-from mvfa.engines.survey import Survey
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.products import products
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.ml.gap_regression import polished, regressions
+from mvfa.engines.ml.gap_rounds import MAX_READS, Fit, Round, pass_tolerance
+from mvfa.engines.ml.stream import SPARE_DIRECTIONS, settled
+from mvfa.engines.passes.resources import check_memory
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 POWER_STEPS = 2
 """Of the subspace iteration that gives a start. The rounds go on from there, and do better."""

@@ -11,9 +11,9 @@ from mvfa._typing import Array
 from mvfa.core.linalg import significant_eigenpairs
 from mvfa.core.ml.data import Data, Groups, Pool
 from mvfa.core.ml.view_forms import DenseView, MaskedView, View
-from mvfa.engines.graph import Job, Partials, Piece, ordered
-from mvfa.engines.survey import Scaling, Survey, centre, survey_arrays, surveyed
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.survey import Scaling, Survey, centre, survey_arrays, surveyed
+from mvfa.engines.passes.job import Job, Partials, Piece, ordered
+from mvfa.engines.passes.tiling import Source
 
 
 def _long_enough(short: int) -> int:

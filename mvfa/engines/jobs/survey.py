@@ -8,7 +8,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.likelihoods import Likelihood
-from mvfa.engines.graph import Partials, Piece, ordered
+from mvfa.engines.passes.job import Partials, Piece, ordered
 
 Scaling = Literal["view", "feature"] | None
 

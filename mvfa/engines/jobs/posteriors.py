@@ -13,12 +13,12 @@ from mvfa.core.ml.data import Groups
 from mvfa.core.scoring import laplace
 from mvfa.core.scoring.posterior import Projection
 from mvfa.core.scoring.sample_model import Findings, SampleModel
-from mvfa.engines.graph import Job, Partials, Piece, concatenated
-from mvfa.engines.products import FittedView, first_projections, project_views
-from mvfa.engines.resources import check_memory
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import check_domain, gaps_in
-from mvfa.engines.tiling import slices
+from mvfa.engines.jobs.products import FittedView, first_projections, project_views
+from mvfa.engines.jobs.survey import check_domain, gaps_in
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.passes.resources import check_memory
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import slices
 
 SINGLE_FEATURES = 512
 """A narrower view costs too little to give up any digits for."""

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.engines.graph import Job, Partials, Piece, concatenated
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 MOST_TOTALS = 30
 """One count that exceeds so many samples' whole totals says nothing of its sample's depth."""

@@ -9,10 +9,10 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes.tiles import Operands, Side, Sums, run_on, tile_of
 from mvfa.core.likelihoods import Likelihood
-from mvfa.engines.graph import Job, Partials, Piece, concatenated
-from mvfa.engines.products import spread_out
-from mvfa.engines.runner import Runner
-from mvfa.engines.tiling import Source, slices
+from mvfa.engines.jobs.products import spread_out
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source, slices
 
 CACHED_ENTRIES = 2**16
 """A view with a link makes a dozen passes over a block, so it takes them in the cache."""

@@ -12,12 +12,12 @@ from mvfa.core.bayes.pilot import Pilot
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import merged_tally, tally
 from mvfa.core.likelihoods.likelihood import Margins
-from mvfa.engines.bayes_passes import StreamedEntries
-from mvfa.engines.depth import estimated_size_factors, outlier_limit, typical_abundance
-from mvfa.engines.graph import Job, Partials, Piece, ordered
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
-from mvfa.engines.tiling import Source
+from mvfa.engines.bayes.streamed_entries import StreamedEntries
+from mvfa.engines.jobs.depth import estimated_size_factors, outlier_limit, typical_abundance
+from mvfa.engines.jobs.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
+from mvfa.engines.passes.job import Job, Partials, Piece, ordered
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 PILOT_ENTRIES = 2**23
 """The entries of one view that the search for blocks works on. A view of twice as many is still

@@ -20,13 +20,13 @@ from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.loading_steps import tangent
 from mvfa.core.ml.view_forms import DenseView
 from mvfa.core.regression.covariate_model import Function, Rows
-from mvfa.engines.gap_rounds import Round, square_enough
-from mvfa.engines.graph import Job, Partials, Piece, concatenated, run_here
-from mvfa.engines.inference import RowModel
-from mvfa.engines.products import spread_out
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.products import spread_out
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.ml.gap_rounds import Round, square_enough
+from mvfa.engines.ml.inference import RowModel
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated, run_here
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 
 def _expect_rows(

@@ -15,7 +15,7 @@ import numpy as np
 from mvfa._atomic import atomic_path
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.engines.graph import Job, Kernel, Partials, Piece
+from mvfa.engines.passes.job import Job, Kernel, Partials, Piece
 
 _MANIFEST = "mvfa-checkpoint.json"
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mvfa._messages import listing
-from mvfa.engines.resources import available_memory, check_memory
-from mvfa.engines.stream import stripes
-from mvfa.engines.tiling import Source, Whole, plan_tiles
+from mvfa.engines.ml.stream import stripes
+from mvfa.engines.passes.resources import available_memory, check_memory
+from mvfa.engines.passes.tiling import Source, Whole, plan_tiles
 
 Strategy = Literal["auto", "compress", "stream"]
 Route = Literal["hold", "gram", "pool", "stream"]

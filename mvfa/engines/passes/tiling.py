@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mvfa.engines.dense import is_sparse
+from mvfa.engines.passes.dense import is_sparse
 
 TILE_BYTES = 64 * 2**20
 """Chunks are merged into tiles of about this size, as stored, which dwarfs a task's overhead."""

@@ -11,11 +11,11 @@ from typing import Any
 from mvfa._messages import listing
 from mvfa._progress import Progress
 from mvfa._typing import Array
-from mvfa.engines.checkpoint import Checkpoint
-from mvfa.engines.graph import Job, Partials, add_up, run_here
-from mvfa.engines.resources import blas_thread_count, blas_threads, release_memory
-from mvfa.engines.survey import InfiniteValueError
-from mvfa.engines.tiling import TILE_BYTES, Source
+from mvfa.engines.jobs.survey import InfiniteValueError
+from mvfa.engines.passes.checkpoint import Checkpoint
+from mvfa.engines.passes.job import Job, Partials, add_up, run_here
+from mvfa.engines.passes.resources import blas_thread_count, blas_threads, release_memory
+from mvfa.engines.passes.tiling import TILE_BYTES, Source
 
 
 class ReadError(OSError):
@@ -99,8 +99,8 @@ class Runner:
 
     def _on_dask(self, jobs: list[Job]) -> tuple[list[Partials], Counter[str]]:
         """The outputs of each job, and the most times that a chunk of each view was read."""
-        from mvfa.engines.blockwise import outputs, waves
-        from mvfa.engines.scheduler import Scheduler
+        from mvfa.engines.passes.blockwise import outputs, waves
+        from mvfa.engines.passes.scheduler import Scheduler
 
         scheduler, tilings = Scheduler(), [job.tiling() for job in jobs]
         size = scheduler.wave_size if any(tiling.rereads > 1 for tiling in tilings) else 1

@@ -23,14 +23,14 @@ from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.view_forms import DenseView, ProjectedView
-from mvfa.engines.gap_regression import FeatureRegression, polished, regressions
-from mvfa.engines.gap_rounds import ROUGH_ASPECT, Round, square_enough
-from mvfa.engines.graph import Job, Partials, Piece, concatenated
-from mvfa.engines.products import standardised
-from mvfa.engines.runner import Runner
-from mvfa.engines.stream import padded
-from mvfa.engines.survey import Survey
-from mvfa.engines.tiling import Source
+from mvfa.engines.jobs.products import standardised
+from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.ml.gap_regression import FeatureRegression, polished, regressions
+from mvfa.engines.ml.gap_rounds import ROUGH_ASPECT, Round, square_enough
+from mvfa.engines.ml.stream import padded
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 
 
 def _regress_columns(

@@ -9,11 +9,11 @@ from mvfa._typing import Array
 from mvfa.core.linalg import packed_outer, unpack
 from mvfa.core.ml.data import Groups
 from mvfa.core.scoring.posterior import Projection
-from mvfa.engines.graph import Job, Partials, Piece, concatenated
-from mvfa.engines.resources import check_memory
-from mvfa.engines.runner import Runner
-from mvfa.engines.survey import Survey, gaps_in
-from mvfa.engines.tiling import Source, Whole
+from mvfa.engines.jobs.survey import Survey, gaps_in
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.passes.resources import check_memory
+from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source, Whole
 
 
 def _products(

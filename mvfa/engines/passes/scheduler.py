@@ -12,8 +12,8 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
-from mvfa.engines.resources import available_memory
-from mvfa.engines.tiling import STRIPE_BYTES
+from mvfa.engines.passes.resources import available_memory
+from mvfa.engines.passes.tiling import STRIPE_BYTES
 
 _FETCH = 8
 """Outputs fetched from a cluster at once. A worker must bring them all back from its disk."""

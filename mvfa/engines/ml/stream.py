@@ -11,10 +11,10 @@ from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.spectrum import principal_scores
 from mvfa.core.ml.view_forms import DenseView, View
-from mvfa.engines.graph import Job, Partials, Piece, ordered
-from mvfa.engines.products import products
-from mvfa.engines.survey import Survey, centre, survey_arrays, surveyed
-from mvfa.engines.tiling import PIECE_ENTRIES, Source, Whole, plan_tiles
+from mvfa.engines.jobs.products import products
+from mvfa.engines.jobs.survey import Survey, centre, survey_arrays, surveyed
+from mvfa.engines.passes.job import Job, Partials, Piece, ordered
+from mvfa.engines.passes.tiling import PIECE_ENTRIES, Source, Whole, plan_tiles
 
 SPARE_DIRECTIONS = 6
 """Streamed beside the factors, so that a component just behind them can still overtake."""

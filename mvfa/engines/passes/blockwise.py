@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 
-from mvfa.engines.graph import (
+from mvfa.engines.passes.job import (
     Band,
     ColumnStart,
     Job,
@@ -24,7 +24,7 @@ from mvfa.engines.graph import (
     bands,
     tile_kernel,
 )
-from mvfa.engines.tiling import Source, Tiling, slices
+from mvfa.engines.passes.tiling import Source, Tiling, slices
 
 _META = np.empty((0, 0), object)
 _FAN_IN = 2

@@ -10,8 +10,8 @@ from mvfa.core.blocks import Layout
 from mvfa.core.ml.data import Groups
 from mvfa.core.scoring.packed import Packed
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
-from mvfa.engines.graph import Piece
-from mvfa.engines.products import standardised
+from mvfa.engines.jobs.products import standardised
+from mvfa.engines.passes.job import Piece
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.engines.dense import dense_pieces
-from mvfa.engines.tiling import Source, Tiling, Whole, plan_tiles, slices
+from mvfa.engines.passes.dense import dense_pieces
+from mvfa.engines.passes.tiling import Source, Tiling, Whole, plan_tiles, slices
 
 Partials = dict[tuple[Any, ...], Any]
 """Outputs by key. Outputs with the same key are added; a key's first item names the output.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.engines.graph import Job, Partials, Piece
-from mvfa.engines.tiling import Source
+from mvfa.engines.passes.job import Job, Partials, Piece
+from mvfa.engines.passes.tiling import Source
 
 
 def _chosen(piece: Piece, *, rows: Array, columns: Array) -> Partials:

@@ -1,0 +1,1 @@
+"""What both estimators, and a result, ask of a pass."""

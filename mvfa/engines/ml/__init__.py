@@ -1,0 +1,1 @@
+"""The passes of maximum likelihood, which reduce the views to what EM needs."""
