@@ -15,9 +15,9 @@ if _TYPE_CHECKING:
     from mvfa.core.regression import Kernel, Lasso, SparseAdditive, Spline
     from mvfa.estimator import SIFA
     from mvfa.inputs import from_arrays, from_mudata, read_tables, to_mudata
-    from mvfa.results.bootstrap import Bootstrap
     from mvfa.results.covariate_test import CovariateTest
-    from mvfa.results.fit import SIFAResult
+    from mvfa.results.fit_result import SIFAResult
+    from mvfa.results.intervals import Bootstrap
     from mvfa.results.opening import open_result
     from mvfa.results.rank_selection import RankSelection
 
@@ -45,12 +45,12 @@ __all__ = [
 
 _HOMES = {
     "estimator": ("SIFA",),
-    "results.bootstrap": ("Bootstrap",),
+    "results.intervals": ("Bootstrap",),
     "results.covariate_test": ("CovariateTest",),
     "inputs": ("from_arrays", "from_mudata", "read_tables", "to_mudata"),
     "results.opening": ("open_result",),
     "core.regression": ("Kernel", "Lasso", "SparseAdditive", "Spline"),
-    "results.fit": ("SIFAResult",),
+    "results.fit_result": ("SIFAResult",),
     "results.rank_selection": ("RankSelection",),
 }
 

@@ -12,9 +12,9 @@ from mvfa.analyses.options import Options, takes_options
 
 if TYPE_CHECKING:
     from mvfa.labels.covariates import Covariates
-    from mvfa.results.bootstrap import Bootstrap
     from mvfa.results.covariate_test import CovariateTest
-    from mvfa.results.fit import SIFAResult
+    from mvfa.results.fit_result import SIFAResult
+    from mvfa.results.intervals import Bootstrap
     from mvfa.results.rank_selection import RankSelection
 
     Ranks: TypeAlias = (

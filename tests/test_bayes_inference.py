@@ -8,7 +8,7 @@ from mixed_views import LINKED, loadings_of, mixed
 from scipy import special, stats
 from toy import with_gaps
 
-from mvfa.results import absent_views
+from mvfa.results.prediction import absent_views
 
 pytestmark = pytest.mark.filterwarnings("error")
 PARTLY = {"joint": 2, ("a", "c"): 1, "b": 1}

@@ -13,7 +13,7 @@ from toy import RANKS, toy
 
 import mvfa
 from mvfa.cli import main
-from mvfa.results import effects
+from mvfa.results.effects import covariate_shares
 
 ARCHIVES = Path(__file__).parents[1] / "io"
 FITS = ["linear", "lasso", "spline", "regressor", "unsupervised", "rank_zero"]
@@ -185,8 +185,10 @@ def test_the_largest_factors_stand_in_where_none_leads(fit, pyplot):
 
 def test_a_display_finds_the_adjusted_shares_once(fit, pyplot, monkeypatch):
     calls = []
-    original = effects.adjusted_blocks
-    monkeypatch.setattr(effects, "adjusted_blocks", lambda *x: calls.append(1) or original(*x))
+    original = covariate_shares.adjusted_blocks
+    monkeypatch.setattr(
+        covariate_shares, "adjusted_blocks", lambda *x: calls.append(1) or original(*x)
+    )
     displays = [
         lambda fit: [fit.leading, fit.leading],
         lambda fit: fit.summary(),

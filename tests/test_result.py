@@ -64,7 +64,9 @@ def test_new_samples_keep_their_labels_and_features_match_by_label(ds):
 
 @pytest.mark.parametrize("shrink", [True, False])
 def test_parts_add_up(fit, shrink):
-    part = {name: fit.reconstruct(name, shrink) for name in mvfa.results.reconstruction.PARTS}
+    part = {
+        name: fit.reconstruct(name, shrink) for name in mvfa.results.prediction.reconstruction.PARTS
+    }
     centred = part["signal"] - xr.Dataset(fit.means)
     xr.testing.assert_allclose(part["joint"] + part["partial"] + part["individual"], centred)
     xr.testing.assert_allclose(part["covariate"] + part["random"], centred)

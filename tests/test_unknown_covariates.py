@@ -17,7 +17,7 @@ import mvfa
 from mvfa.core.missing_covariates.calibration import tempered
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.scoring.sample_model import kept_evidence
-from mvfa.results import new_samples
+from mvfa.results.prediction import new_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Covariates are unknown")
 LEVELS = np.array(["low", "mid", "top"])

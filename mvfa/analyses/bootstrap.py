@@ -18,9 +18,9 @@ from mvfa.analyses.resampling import BayesRefits, LikelihoodRefits, Refit, resam
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import LEAST_GROUPS, dealt, many_levels, naming_groups
-from mvfa.results.bootstrap import Bootstrap
-from mvfa.results.effects import Effects
-from mvfa.results.fit import SIFAResult
+from mvfa.results.effects.covariate_shares import Effects
+from mvfa.results.fit_result import SIFAResult
+from mvfa.results.intervals import Bootstrap
 
 POOLS = 40
 """Tall data is resampled in this many random pools of samples, from their cross-products."""

@@ -24,7 +24,7 @@ from mvfa.engines.passes.runner import Runner
 from mvfa.labels.blocks import parse_ranks, ranks_by_label, with_empty_blocks
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.groups import many_levels
-from mvfa.results.fit import SIFAResult
+from mvfa.results.fit_result import SIFAResult
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
 

@@ -20,7 +20,7 @@ from mvfa.analyses.options import Options
 from mvfa.core.bayes.estimate import Estimate
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates
-from mvfa.results.fit import SIFAResult
+from mvfa.results.fit_result import SIFAResult
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
 

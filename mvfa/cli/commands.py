@@ -13,7 +13,7 @@ from mvfa.analyses.options import Options
 from mvfa.cli.export import write_tables
 from mvfa.cli.loading import load, named_paths
 from mvfa.cli.report import describe
-from mvfa.results.fit import SIFAResult
+from mvfa.results.fit_result import SIFAResult
 from mvfa.results.opening import open_result
 
 

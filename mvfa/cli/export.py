@@ -12,7 +12,7 @@ import xarray as xr
 from mvfa._atomic import atomic_path
 from mvfa._messages import listing, warn
 from mvfa.labels.frames import avoiding
-from mvfa.results.fit import SIFAResult
+from mvfa.results.fit_result import SIFAResult
 
 # By these names an export knows the tables of an earlier one that it would not write over.
 _OPTIONAL = ("coefficients", "covariate_effects", "agreement")

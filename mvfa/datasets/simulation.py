@@ -12,7 +12,7 @@ from mvfa._typing import Array
 from mvfa.analyses.checks import check_ranks
 from mvfa.core.blocks import Layout
 from mvfa.labels.blocks import factor_frame, parse_ranks, ranks_by_label
-from mvfa.results.reconstruction import fitted_values
+from mvfa.results.prediction.reconstruction import fitted_values
 
 # For shared blocks, odd views' own, and even views' own; other ranks interpolate these.
 _DEVIATIONS = ((9, 5), (6, 4, 2), (7, 3, 1))

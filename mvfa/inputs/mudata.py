@@ -13,7 +13,7 @@ from mvfa.labels.frames import avoiding
 from mvfa.labels.samples import check_unique
 
 if TYPE_CHECKING:
-    from mvfa.results.fit import SIFAResult
+    from mvfa.results.fit_result import SIFAResult
 
 
 def _modalities(data: Any) -> Mapping[str, Any]:

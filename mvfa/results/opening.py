@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from mvfa import io
-from mvfa.results import archive
-from mvfa.results.bootstrap import Bootstrap
+from mvfa.results import stored_fit
 from mvfa.results.covariate_test import CovariateTest
-from mvfa.results.fit import SIFAResult
+from mvfa.results.fit_result import SIFAResult
+from mvfa.results.intervals import Bootstrap
 from mvfa.results.rank_selection import RankSelection
 
 _READERS: dict[str, Callable[[io.Archive], Any]] = {
-    archive.KIND: lambda stored: SIFAResult(*archive.unpack(stored)),
+    stored_fit.KIND: lambda stored: SIFAResult(*stored_fit.unpack(stored)),
     "rank_selection": lambda stored: RankSelection(stored.root),
     "covariate_test": lambda stored: CovariateTest(stored.root),
     "bootstrap": Bootstrap,

@@ -5,8 +5,8 @@ from html import escape
 
 import pandas as pd
 
+from mvfa.results.display.summary import facts, tables
 from mvfa.results.model import Model, Training
-from mvfa.results.summary import facts, tables
 
 _CELL = "padding:1px 6px;border:none;vertical-align:top;"
 _NAME = "text-align:left;white-space:nowrap"

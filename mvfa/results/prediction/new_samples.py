@@ -25,9 +25,9 @@ from mvfa.labels.samples import check_samples
 from mvfa.labels.size_factors import check_size_factors, size_factors_for
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
-from mvfa.results.absent_views import predicted_scores
 from mvfa.results.model import Model, Training
-from mvfa.results.reconstruction import expected_values, fitted_view, fitted_views
+from mvfa.results.prediction.absent_views import predicted_scores
+from mvfa.results.prediction.reconstruction import expected_values, fitted_view, fitted_views
 
 
 @dataclass(frozen=True)

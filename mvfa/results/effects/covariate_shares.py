@@ -13,7 +13,7 @@ from mvfa.core.statistics.driven_variance import split
 from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import groups_of
-from mvfa.results.adjustment import Adjusted, adjusted_blocks
+from mvfa.results.effects.adjustment import Adjusted, adjusted_blocks
 from mvfa.results.model import Model, Training
 
 MOST_UNSURE = 0.5

@@ -7,11 +7,11 @@ from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.blocks import ranks_by_label
 from mvfa.plot.shares import named_sources
-from mvfa.results.effects import from_covariates
-from mvfa.results.leading import LEAST_SHARE, Ranking
+from mvfa.results.display.text_layout import Table, table_lines, wrapped
+from mvfa.results.effects.covariate_shares import from_covariates
+from mvfa.results.findings.leading import LEAST_SHARE, Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
-from mvfa.results.text_layout import Table, table_lines, wrapped
 
 _percent = "{:.1%}".format
 

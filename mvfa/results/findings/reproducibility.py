@@ -16,7 +16,7 @@ from mvfa.core import regression
 from mvfa.core.linalg import unit_columns
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import LEAST_GROUPS, groups_of
-from mvfa.results.fitted_data import fitted_views
+from mvfa.results.findings.fitted_data import fitted_views
 from mvfa.results.model import Model, Training
 
 KEPT = 0.8

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.results.effects import Effects
+from mvfa.results.effects.covariate_shares import Effects
 from mvfa.results.model import Model, Training
 
 LEAST_SHARE = 0.02

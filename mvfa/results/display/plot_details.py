@@ -11,10 +11,10 @@ from mvfa._typing import Array
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
 from mvfa.labels.views import as_view
-from mvfa.results.effects import adjustable, warn_of_few_counts
-from mvfa.results.leading import Ranking
+from mvfa.results.effects.covariate_shares import adjustable, warn_of_few_counts
+from mvfa.results.findings.leading import Ranking
 from mvfa.results.model import Model, Training
-from mvfa.results.reconstruction import expected_values
+from mvfa.results.prediction.reconstruction import expected_values
 
 
 @dataclass(frozen=True)

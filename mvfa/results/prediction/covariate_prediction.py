@@ -32,7 +32,7 @@ from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import LEAST_GROUPS, constant_within, groups_of
 from mvfa.results.model import Anchors, Model, Training
-from mvfa.results.new_samples import Inference, infer
+from mvfa.results.prediction.new_samples import Inference, infer
 
 LEAST_ANCHORS = 12
 TUNING_ANCHORS = 500

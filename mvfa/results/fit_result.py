@@ -19,20 +19,14 @@ from mvfa.labels.blocks import ranks_by_label
 from mvfa.labels.covariates import Covariates
 from mvfa.labels.frames import Frame
 from mvfa.plot import FitPlots
-from mvfa.results import (
-    archive,
-    covariate_prediction,
-    effects,
-    html,
-    new_samples,
-    partial_effects,
-    reconstruction,
-    reproducibility,
-    summary,
-)
-from mvfa.results.leading import Ranking
+from mvfa.results import stored_fit
+from mvfa.results.display import html, summary
+from mvfa.results.display.plot_details import PlotDetails
+from mvfa.results.effects import covariate_shares, partial_effects
+from mvfa.results.findings import reproducibility
+from mvfa.results.findings.leading import Ranking
 from mvfa.results.model import Model, Training
-from mvfa.results.plot_details import PlotDetails
+from mvfa.results.prediction import covariate_prediction, new_samples, reconstruction
 from mvfa.results.rank_selection import RankSelection, inheritance
 
 
@@ -366,7 +360,7 @@ class SIFAResult:
         """
         check_choice("by", by, ["source", "factor", "group"])
         if by == "group":
-            return effects.by_group(self._model, self._training)
+            return covariate_shares.by_group(self._model, self._training)
         if by == "factor":
             shares = self._model.view_frame().label_with(
                 self._model.factors(), self._training.factor_shares
@@ -390,8 +384,8 @@ class SIFAResult:
         check_choice("by", by, ["block", "factor"])
         if by == "factor":
             _kept(self._training.agreement, 'by="factor"')
-        effects.warn_of_few_counts(self._model, self._training)
-        return effects.Effects(self._model, self._training, by).table()
+        covariate_shares.warn_of_few_counts(self._model, self._training)
+        return covariate_shares.Effects(self._model, self._training, by).table()
 
     def reproducibility(
         self, ds: xr.Dataset, n_resamples: int = 20, *, progress: ProgressOption = "auto"
@@ -458,11 +452,11 @@ class SIFAResult:
 
     def to_datatree(self) -> xr.DataTree:
         """The result as the tree that `to_netcdf` writes."""
-        return io.to_datatree(archive.pack(self._model, self._training, self._selection))
+        return io.to_datatree(stored_fit.pack(self._model, self._training, self._selection))
 
     def to_netcdf(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save to one netCDF-4 file, atomically; `mvfa.open_result` reads it back."""
-        packed = archive.pack(self._model, self._training, self._selection)
+        packed = stored_fit.pack(self._model, self._training, self._selection)
         io.write(packed, path, overwrite=overwrite)
 
     def __repr__(self) -> str:

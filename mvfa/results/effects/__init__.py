@@ -1,0 +1,1 @@
+"""What the covariates drive: their shares of the factors, and their curves."""

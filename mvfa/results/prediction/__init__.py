@@ -1,0 +1,1 @@
+"""A fitted model applied to samples: factors, imputed views and covariates."""
