@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import xarray as xr
 
-from mvfa.analyses.options import Options, takes_options
+from mvfa.fitting.options import Options, takes_options
 
 if TYPE_CHECKING:
-    from mvfa.labels.covariates import Covariates
+    from mvfa.labels.design import Covariates
     from mvfa.results.covariate_test import CovariateTest
     from mvfa.results.fit_result import SIFAResult
     from mvfa.results.intervals import Bootstrap
@@ -121,7 +121,7 @@ class SIFAAccessor:
         >>> round(fit.log_likelihood, 1)
         5512.3
         """
-        from mvfa.analyses.fitting import fit
+        from mvfa.analyses.fit import fit
 
         return fit(self._ds, covariates, ranks, Options(**options), checkpoint, progress)
 
@@ -207,7 +207,7 @@ class SIFAAccessor:
         >>> float(test.p_value.sel(block="lipid", term="diet"))
         0.001
         """
-        from mvfa.analyses.permutation import permutation_test
+        from mvfa.analyses.test_covariates import permutation_test
 
         return permutation_test(
             self._ds, covariates, ranks, Options(**options), n_permutations, progress
@@ -287,7 +287,7 @@ class SIFAAccessor:
         >>> bool(scores.mean() > 0.5)
         True
         """
-        from mvfa.analyses.cross_validation import cross_validate
+        from mvfa.analyses.cross_validate import cross_validate
 
         return cross_validate(
             self._ds, covariates, ranks, Options(**options), task, n_folds, progress

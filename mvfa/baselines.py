@@ -13,14 +13,14 @@ import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, warn
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_design, check_ranks
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.linalg import orthonormal_basis, polar
 from mvfa.core.ml.spectrum import principal_scores
 from mvfa.engines.passes.resources import check_memory
-from mvfa.labels.blocks import factor_frame, parse_ranks
-from mvfa.labels.covariates import Covariates, build_design
+from mvfa.fitting.checks import check_design, check_ranks
+from mvfa.labels.design import Covariates, build_design
 from mvfa.labels.frames import Frame
+from mvfa.labels.ranks import factor_frame, parse_ranks
 from mvfa.labels.rows import densified
 from mvfa.labels.views import select_views
 

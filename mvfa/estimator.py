@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.analyses.fitting import fit
-from mvfa.analyses.options import Options
-from mvfa.labels.columns import as_pandas
+from mvfa.analyses.fit import fit
+from mvfa.fitting.options import Options
+from mvfa.labels.foreign_tables import as_pandas
 from mvfa.labels.rows import unmasked
 
 

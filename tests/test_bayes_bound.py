@@ -11,14 +11,14 @@ from toy import with_gaps
 
 import mvfa
 from mvfa._progress import Progress
-from mvfa.analyses.choice import plan
-from mvfa.analyses.fitting import fitted
-from mvfa.analyses.options import Options
+from mvfa.analyses.fit import fitted
 from mvfa.core.bayes import ascent
 from mvfa.core.bayes.ascent import Ascent
-from mvfa.core.bayes.factor_prior import Design, fit_prior
+from mvfa.core.bayes.factor_prior import RidgeDesign, fit_prior
 from mvfa.core.bayes.mixture import NormalMeans
 from mvfa.core.bayes.state import Factors
+from mvfa.fitting.choice import plan
+from mvfa.fitting.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error")
 PARTLY = {"joint": 1, ("a", "c"): 1, "b": 1}
@@ -134,7 +134,7 @@ def test_a_loading_has_the_posterior_that_quadrature_gives():
 def test_the_prior_of_a_factor_is_a_ridge_of_the_highest_evidence():
     generator, n = np.random.default_rng(0), 60
     x = generator.standard_normal((n, 5)) @ (np.eye(5) + 0.3)
-    design = Design(x - x.mean(axis=0), np.array([0, 1, 1, 1, 2]))
+    design = RidgeDesign(x - x.mean(axis=0), np.array([0, 1, 1, 1, 2]))
     scores = design.matrix @ [1.0, 0.3, -0.4, 0.5, 0] + generator.standard_normal(n)
     factors, prior = Factors.at(scores[:, None], np.array([1e-12])), None
     for _ in range(8):

@@ -9,11 +9,10 @@ import xarray as xr
 from toy import RANKS, chunked, toy, with_gaps
 
 from mvfa._progress import Progress
-from mvfa.analyses import fitting
-from mvfa.analyses.choice import plan
-from mvfa.analyses.copied_covariates import warn_of_copied_covariates
-from mvfa.analyses.options import Options
 from mvfa.engines.bayes import first_pass
+from mvfa.fitting.choice import plan
+from mvfa.fitting.copied_covariates import warn_of_copied_covariates
+from mvfa.fitting.options import Options
 
 AGE = np.random.default_rng(1).normal(60, 10, 60)
 
@@ -141,7 +140,7 @@ def test_chunked_views_are_not_read_for_the_check(estimation, warnings_given, mo
 
     assert len(said(fit)) == warnings_given
     with_check = sorted(reads)
-    monkeypatch.setattr(fitting, "warn_of_copied_covariates", lambda planned: None)
+    monkeypatch.setattr("mvfa.analyses.fit.warn_of_copied_covariates", lambda planned: None)
     fit()
     assert with_check == sorted(reads)
 

@@ -8,7 +8,7 @@ from mixed_views import BLOCKS, LINKED, mixed
 from scipy import special, stats
 from toy import with_gaps
 
-from mvfa.analyses import cross_validation
+from mvfa.analyses import cross_validate
 
 pytestmark = pytest.mark.filterwarnings("error")
 DS = with_gaps(mixed(60, (20, 15, 10), likelihood=LINKED), 0.1, 0.02)
@@ -31,13 +31,13 @@ def by_hand(name, training, hidden, filled):
 
 @pytest.mark.parametrize("task", ["entries", "views"])
 def test_each_fold_is_scored_on_values_that_its_fit_never_saw(task, monkeypatch):
-    fit, seen = cross_validation.fit, []
+    fit, seen = cross_validate.fit, []
 
     def spy(training, *arguments, **named):
         seen.append((training, fit(training, *arguments, **named)))
         return seen[-1][1]
 
-    monkeypatch.setattr(cross_validation, "fit", spy)
+    monkeypatch.setattr(cross_validate, "fit", spy)
     warnings.filterwarnings("ignore", "The data give no support")  # A fold has few entries left.
     scores = DS.sifa.cross_validate("x", task=task, n_folds=2, **OPTIONS)
     assert scores.dims == ("fold", "view") and scores["view"].values.tolist() == list("abc")

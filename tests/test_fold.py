@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import stats
 from test_bayes_bound import estimated
 
-from mvfa.core.bayes.factor_prior import Design
-from mvfa.core.bayes.fold import Fold, _Moments
+from mvfa.core.bayes.factor_prior import RidgeDesign
+from mvfa.core.bayes.fold import Fold, _BlockScores
 from mvfa.core.bayes.state import Factors
 from mvfa.core.statistics.grouping import Grouping
 
@@ -68,8 +68,8 @@ def test_the_slopes_are_those_of_generalised_least_squares():
     x, wide, own = generator.standard_normal((3, 300))
     wide = wide + 2 * x
     scores = np.c_[wide, own + 0.4 * wide + 3 * x]
-    design, factors = Design(x[:, None], np.zeros(1, int)), Factors.at(scores, np.zeros(2))
-    moments = _Moments.of(design, factors, np.ones(300, bool))
+    design, factors = RidgeDesign(x[:, None], np.zeros(1, int)), Factors.at(scores, np.zeros(2))
+    moments = _BlockScores.of(design, factors, np.ones(300, bool))
     slope, variance = moments.regression(np.array([0]), np.array([1]), None)
     predictors = np.c_[wide, x, np.ones(300)]
     expected, (squares,) = np.linalg.lstsq(predictors, scores[:, 1])[:2]
@@ -79,8 +79,8 @@ def test_the_slopes_are_those_of_generalised_least_squares():
 
     # Five copies of each sample are five times as many, but tell no more.
     rows = np.repeat(np.arange(300), 5)
-    copies = Design(design.matrix[rows], design.term), Factors.at(scores[rows], np.zeros(2))
-    moments = _Moments.of(*copies, np.ones(1500, bool))
+    copies = RidgeDesign(design.matrix[rows], design.term), Factors.at(scores[rows], np.zeros(2))
+    moments = _BlockScores.of(*copies, np.ones(1500, bool))
     variance = moments.regression(np.array([0]), np.array([1]), Grouping.of(rows))[1]
     assert variance.item() == pytest.approx(error, rel=0.25)
 

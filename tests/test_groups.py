@@ -9,12 +9,12 @@ from test_covariate_effects import ONE, single, total, views_of
 from toy import RANKS, chunked, toy
 
 import mvfa
-from mvfa.analyses.cross_validation import _folds
-from mvfa.analyses.options import Options
-from mvfa.analyses.study import Study
+from mvfa.analyses.cross_validate import _folds
 from mvfa.cli import main
 from mvfa.core.missing_covariates.distribution import ridge
 from mvfa.core.statistics.driven_variance import Regression
+from mvfa.fitting.options import Options
+from mvfa.fitting.study import Study
 
 
 def visits(n_subjects=30, size=5, seed=0, within=0.5):

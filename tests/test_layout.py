@@ -16,6 +16,7 @@ LAYERS = [
     {"__init__", "__main__", "accessor", "estimator", "cli"},
     {"baselines", "metrics", "datasets"},
     {"analyses"},
+    {"fitting"},
     {"inputs"},
     {"results"},
     {"plot"},

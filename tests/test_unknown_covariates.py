@@ -237,7 +237,7 @@ def test_a_term_that_is_mostly_gaps_is_not_significant_through_its_own_imputatio
     def circular(study, runner):
         study.use_design(np.where(study.design.unknown, 3 * factors[:, :1], study.design.matrix))
 
-    monkeypatch.setattr("mvfa.analyses.choice.draw_gaps", circular)
+    monkeypatch.setattr("mvfa.fitting.choice.draw_gaps", circular)
     with pytest.warns(UserWarning, match="Covariates are unknown|Only the 40 of 100") as caught:
         test = hide(ds, "x", slice(60)).sifa.test_covariates("x", ranks=RANKS)
     assert "Only the 40" in str(caught[-1].message)

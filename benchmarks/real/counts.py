@@ -33,7 +33,7 @@ from benchmarks.real import (
 from benchmarks.real.gaussian import BLOCKS, planted
 from benchmarks.report import Row, timed
 from benchmarks.speed.large import in_fresh_process, peak_gigabytes
-from mvfa.analyses.bayes import BayesRun
+from mvfa.fitting.bayes.run import BayesRun
 
 CITESEQ = {"rna": "counts", "adt": "counts"}
 

@@ -1,1 +1,1 @@
-"""One module for each method of ``ds.sifa``, over one checked `Study`. Internal."""
+"""The work behind each method of ``ds.sifa``, one file for each."""

@@ -10,12 +10,12 @@ from mvfa import io
 from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.choice import plan
-from mvfa.analyses.fitting import fitted
-from mvfa.analyses.ml import Solution
-from mvfa.analyses.options import Options
-from mvfa.analyses.resampling import BayesRefits, LikelihoodRefits, Refit, resampled
-from mvfa.labels.covariates import Covariates
+from mvfa.analyses.fit import fitted
+from mvfa.fitting.choice import plan
+from mvfa.fitting.ml.run import Solution
+from mvfa.fitting.options import Options
+from mvfa.fitting.resampling import BayesRefits, LikelihoodRefits, Refit, resampled
+from mvfa.labels.design import Covariates
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import LEAST_GROUPS, dealt, many_levels, naming_groups
 from mvfa.results.effects.covariate_shares import Effects

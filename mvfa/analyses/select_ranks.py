@@ -10,11 +10,6 @@ import xarray as xr
 from mvfa._messages import check_choice, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.bayes import BayesRun
-from mvfa.analyses.checks import check_identified, check_power, check_views_linked, thinly_linked
-from mvfa.analyses.choice import plan
-from mvfa.analyses.options import Options
-from mvfa.analyses.study import Study
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.ml import detection
 from mvfa.core.ml.ascent import Settings
@@ -27,8 +22,13 @@ from mvfa.core.statistics.grouping import Grouping
 from mvfa.engines.ml.folds import fold
 from mvfa.engines.ml.reduction import Reduction
 from mvfa.engines.passes.runner import Runner
-from mvfa.labels.blocks import parse_ranks, ranks_by_label
-from mvfa.labels.covariates import Covariates
+from mvfa.fitting.bayes.run import BayesRun
+from mvfa.fitting.checks import check_identified, check_power, check_views_linked, thinly_linked
+from mvfa.fitting.choice import plan
+from mvfa.fitting.options import Options
+from mvfa.fitting.study import Study
+from mvfa.labels.design import Covariates
+from mvfa.labels.ranks import parse_ranks, ranks_by_label
 from mvfa.results.rank_selection import RankSelection, record
 
 

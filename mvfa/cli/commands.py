@@ -8,11 +8,11 @@ from typing import Any
 
 from mvfa import io
 from mvfa._messages import require
-from mvfa.analyses import fitting
-from mvfa.analyses.options import Options
+from mvfa.analyses.fit import fit as fit_views
 from mvfa.cli.export import write_tables
 from mvfa.cli.loading import load, named_paths
 from mvfa.cli.report import describe
+from mvfa.fitting.options import Options
 from mvfa.results.fit_result import SIFAResult
 from mvfa.results.opening import open_result
 
@@ -41,9 +41,7 @@ def fit(arguments: Namespace) -> None:
             distributed = require("distributed", "cluster")
             stack.enter_context(distributed.Client(arguments.scheduler, timeout=15))
         progress: Any = False if arguments.quiet else "auto"
-        result = fitting.fit(
-            ds, covariates, arguments.ranks, options, arguments.checkpoint, progress
-        )
+        result = fit_views(ds, covariates, arguments.ranks, options, arguments.checkpoint, progress)
     result.to_netcdf(output, overwrite=arguments.overwrite)
     if not arguments.quiet:
         _print(f"{result.summary()}\n\nSaved {output}")

@@ -12,7 +12,7 @@ from mvfa._messages import check_choice, listing, require
 from mvfa.cli.flags import FILE_FLAGS
 from mvfa.inputs import reading, spelling
 from mvfa.inputs.formats.single_cell import holds_cells
-from mvfa.inputs.options import COVARIATES
+from mvfa.inputs.read_options import COVARIATES
 from mvfa.inputs.sheet import Sheet, read_sheet
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

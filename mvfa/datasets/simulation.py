@@ -9,9 +9,9 @@ import xarray as xr
 
 from mvfa._messages import check_choice, check_integer
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_ranks
 from mvfa.core.blocks import Layout
-from mvfa.labels.blocks import factor_frame, parse_ranks, ranks_by_label
+from mvfa.fitting.checks import check_ranks
+from mvfa.labels.ranks import factor_frame, parse_ranks, ranks_by_label
 from mvfa.results.prediction.reconstruction import fitted_values
 
 # For shared blocks, odd views' own, and even views' own; other ranks interpolate these.

@@ -11,7 +11,7 @@ import xarray as xr
 from mvfa._messages import check_choice, listing, require, warn
 from mvfa._typing import Array
 from mvfa.labels.cf import decoded, without_unwritten
-from mvfa.labels.columns import as_coordinate, as_pandas
+from mvfa.labels.foreign_tables import as_coordinate, as_pandas
 from mvfa.labels.frames import avoiding
 from mvfa.labels.rows import densified, take_rows, unmasked
 from mvfa.labels.samples import check_known_sizes, check_unique

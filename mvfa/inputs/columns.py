@@ -11,19 +11,21 @@ import numpy as np
 from mvfa._messages import listing, warn
 from mvfa.inputs import spelling
 from mvfa.inputs.formats import names
-from mvfa.inputs.options import matching
+from mvfa.inputs.read_options import matching
 from mvfa.inputs.table import Table
 
 
 @dataclass
-class Columns:
+class ColumnRoles:
     values: list[int]
     notes: list[int]
     """Annotations, which become coordinates. What is in neither list is left out."""
     renamed: dict[int, str] = field(default_factory=dict)
 
 
-def choose(table: Table, turned: bool, sheet: Collection[str], others: Collection[str]) -> Columns:
+def choose(
+    table: Table, turned: bool, sheet: Collection[str], others: Collection[str]
+) -> ColumnRoles:
     """``sheet`` and ``others`` have the keys of the samples in the sample sheet and other views."""
     header = table.header
     rest = [j for j in table.columns if j != table.label and j not in table.row_numbers]
@@ -37,16 +39,18 @@ def choose(table: Table, turned: bool, sheet: Collection[str], others: Collectio
         values = [j for j in rest if picked[j]]
         whole = _quantity(table, values) if turned else {}
         renamed = whole if len(whole) == len(values) else {}
-        return Columns(values, sorted(notes - set(values)), renamed)
+        return ColumnRoles(values, sorted(notes - set(values)), renamed)
     if table.layout.annotation_columns:
         notes = {j for j in rest if j < table.layout.annotation_columns}
-        return Columns([j for j in rest if j not in notes], sorted(notes))
+        return ColumnRoles([j for j in rest if j not in notes], sorted(notes))
     values = [j for j in rest if j not in notes]
     if turned and (quantity := _quantity(table, values)) and listed <= _of_samples(table, quantity):
         notes = set(rest) - _of_samples(table, quantity)
         table.report.append(f"The values are the columns like {header[min(quantity)]!r}.")
         # A table of nothing else has been cut down by hand, and its labels are as they were meant.
-        return Columns(list(quantity), sorted(notes), quantity if len(quantity) < len(rest) else {})
+        return ColumnRoles(
+            list(quantity), sorted(notes), quantity if len(quantity) < len(rest) else {}
+        )
     known = listed | {j for j in values if turned and others and spelling.key(header[j]) in others}
     strays = _strays(table, values, known, bool(listed))
     values = [j for j in values if j not in strays]
@@ -65,7 +69,7 @@ def choose(table: Table, turned: bool, sheet: Collection[str], others: Collectio
             f"annotations, and are not {'samples' if turned else 'features'}. If they are, pick "
             "the columns with columns=, and declare any words that mark gaps with missing=."
         )
-    return Columns(values, sorted(notes | strays))
+    return ColumnRoles(values, sorted(notes | strays))
 
 
 def _describes_features(table: Table, rest: list[int]) -> set[int]:

@@ -10,12 +10,12 @@ import xarray as xr
 from mvfa.inputs import spelling
 from mvfa.inputs.arrays import Join, Matrix, from_arrays
 from mvfa.inputs.sheet import Sheet
-from mvfa.inputs.view import View
-from mvfa.labels.columns import as_coordinate
+from mvfa.inputs.view import TableView
+from mvfa.labels.foreign_tables import as_coordinate
 from mvfa.labels.frames import avoiding
 
 
-def joined(views: dict[str, View], sheet: Sheet | None, join: Join) -> xr.Dataset:
+def joined(views: dict[str, TableView], sheet: Sheet | None, join: Join) -> xr.Dataset:
     _respell(views, sheet)
     frame = None
     if sheet is not None:
@@ -45,7 +45,7 @@ def joined(views: dict[str, View], sheet: Sheet | None, join: Join) -> xr.Datase
     return ds.assign_coords(_sample_notes(ds, views, sheet.faults if sheet else ()))
 
 
-def _respell(views: dict[str, View], sheet: Sheet | None) -> None:
+def _respell(views: dict[str, TableView], sheet: Sheet | None) -> None:
     """Give all tables one spelling of each sample: the one that has been changed the least."""
     labels = {name: list(view.samples) for name, view in views.items()}
     paths = {name: view.path for name, view in views.items()}
@@ -74,7 +74,7 @@ def _respell(views: dict[str, View], sheet: Sheet | None) -> None:
 
 
 def _sample_notes(
-    ds: xr.Dataset, views: dict[str, View], reserved: Collection[str]
+    ds: xr.Dataset, views: dict[str, TableView], reserved: Collection[str]
 ) -> dict[str, xr.Variable]:
     """What the files say of the samples; a name that is not free gets its view's in front."""
     by_title: dict[str, dict[str, pd.Series]] = {}

@@ -7,12 +7,12 @@ import pandas as pd
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.inputs.checks import check_numbers
 from mvfa.inputs.covariates import annotation
 from mvfa.inputs.formats import names
-from mvfa.inputs.options import FileOptions, matching
+from mvfa.inputs.read_options import FileOptions, matching
+from mvfa.inputs.table_checks import check_numbers
 from mvfa.inputs.text.grid import Grid
-from mvfa.inputs.view import View, blank_codes
+from mvfa.inputs.view import TableView, blank_codes
 
 _EXAMPLE = "long={'sample': 'A', 'feature': 'B', 'value': 'C'}"
 # 17 GB of numbers; a long table that spreads so far has the wrong columns for its labels.
@@ -89,7 +89,7 @@ def _is_crossed(grid: Grid, roles: dict[str, int]) -> bool:
     return not (has_own_labels and names.bare(grid.header[roles["value"]]) != "value")
 
 
-def long_views(grid: Grid, roles: dict[str, int], options: FileOptions) -> dict[str, View]:
+def long_views(grid: Grid, roles: dict[str, int], options: FileOptions) -> dict[str, TableView]:
     """The views by the names that the table gives them; a single one has the empty name."""
     labels = {role: grid.labels(j) for role, j in roles.items() if role != "value"}
     keep = np.ones(len(grid.values), bool)
@@ -119,7 +119,7 @@ def _view(
     rows: Array,
     others: Collection[int],
     options: FileOptions,
-) -> View:
+) -> TableView:
     found = grid.values[rows, roles["value"]].astype(float)
     check_numbers(grid, found[:, None], rows, [roles["value"]])
     for message in blank_codes(found, options.missing, grid.path, grid.mark):
@@ -135,7 +135,7 @@ def _view(
         cells = _settled(grid, cells, roles, rows[~np.isnan(found)], options.duplicates)
     values = np.full((len(samples), len(features)), np.nan)
     values.flat[cells.index] = cells
-    view = View(
+    view = TableView(
         grid.path, values, pd.Index(samples, dtype=object), pd.Index(features, dtype=object)
     )
     said = ", ".join(f"the {role} in {grid.header[j]!r}" for role, j in roles.items())

@@ -15,11 +15,11 @@ from mvfa.inputs.arrays import Join
 from mvfa.inputs.formats.single_cell import holds_cells, read_cells
 from mvfa.inputs.joining import joined
 from mvfa.inputs.long import long_roles, long_views
-from mvfa.inputs.options import COVARIATES, FileOptions, is_by_file, matching
+from mvfa.inputs.read_options import COVARIATES, FileOptions, is_by_file, matching
 from mvfa.inputs.sheet import Sheet, read_sheet
 from mvfa.inputs.table import Table
 from mvfa.inputs.text.load import load
-from mvfa.inputs.view import View
+from mvfa.inputs.view import TableView
 from mvfa.inputs.wide import wide_view
 
 
@@ -104,7 +104,7 @@ def _turned(features_in_rows: bool | Collection[str] | None, views: list[str]) -
     return _names(features_in_rows)
 
 
-def _open(path: Path, options: FileOptions) -> Table | dict[str, View]:
+def _open(path: Path, options: FileOptions) -> Table | dict[str, TableView]:
     """A wide table, whose orientation is still open; or the views of any other file."""
     if holds_cells(path):
         for option in ("columns", "drop_columns", "drop_rows", "missing"):
@@ -123,7 +123,7 @@ def open_sheet(path: Path, given: Mapping[str, Any], files: Collection[str]) -> 
     return Table(load(path, options, all_text=True), options)
 
 
-def _named(files: dict[str, dict[str, View]], taken: Collection[str]) -> dict[str, View]:
+def _named(files: dict[str, dict[str, TableView]], taken: Collection[str]) -> dict[str, TableView]:
     """A file gives the view that has its name, or else all its views under their own."""
     chosen = {name: {name: own[name]} if name in own else own for name, own in files.items()}
     counts = Counter([*taken, *(inner or name for name, own in chosen.items() for inner in own)])

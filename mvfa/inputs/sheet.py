@@ -11,11 +11,11 @@ import pandas as pd
 
 from mvfa._messages import listing, warn
 from mvfa.inputs import spelling
-from mvfa.inputs.checks import check_labels
 from mvfa.inputs.covariates import Untidy, categories, covariate, spelled_alike
 from mvfa.inputs.formats import names
-from mvfa.inputs.options import matching
+from mvfa.inputs.read_options import matching
 from mvfa.inputs.table import Table
+from mvfa.inputs.table_checks import check_labels
 from mvfa.inputs.text.numbers import is_ambiguous
 from mvfa.inputs.view import blank_codes, numbered
 

@@ -7,7 +7,7 @@ import numpy as np
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.inputs.formats import names
-from mvfa.inputs.options import matching
+from mvfa.inputs.read_options import matching
 from mvfa.inputs.table import Table
 
 

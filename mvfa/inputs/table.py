@@ -11,7 +11,7 @@ from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.inputs import formats
 from mvfa.inputs.formats import names
-from mvfa.inputs.options import FileOptions, matching
+from mvfa.inputs.read_options import FileOptions, matching
 from mvfa.inputs.text.grid import Grid, as_label
 from mvfa.inputs.text.numbers import FAILED_NUMBER
 

@@ -15,7 +15,7 @@ from mvfa.inputs.text.numbers import value_of
 
 
 @dataclass
-class View:
+class TableView:
     path: Path
     values: Any
     """``(sample, feature)``, dense or sparse."""

@@ -8,15 +8,17 @@ import pandas as pd
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.inputs import columns as choosing
-from mvfa.inputs.checks import check_header, check_labels, check_numbers, check_size, doubt
 from mvfa.inputs.covariates import annotation
 from mvfa.inputs.formats import names
 from mvfa.inputs.summaries import value_columns, value_rows
 from mvfa.inputs.table import Table
-from mvfa.inputs.view import View, blank_codes, numbered
+from mvfa.inputs.table_checks import check_header, check_labels, check_numbers, check_size, doubt
+from mvfa.inputs.view import TableView, blank_codes, numbered
 
 
-def wide_view(table: Table, turned: bool, sheet: Collection[str], others: Collection[str]) -> View:
+def wide_view(
+    table: Table, turned: bool, sheet: Collection[str], others: Collection[str]
+) -> TableView:
     """``turned`` says that the features are in rows; for the keys, see `columns.choose`."""
     grid, options = table.grid, table.options
     labels = _row_labels(table, turned)
@@ -46,9 +48,9 @@ def wide_view(table: Table, turned: bool, sheet: Collection[str], others: Collec
     }
     down, across = pd.Index(kept, dtype=object), pd.Index(headings, dtype=object)
     if turned:
-        view = View(grid.path, values.T, across, down, column_notes, row_notes)
+        view = TableView(grid.path, values.T, across, down, column_notes, row_notes)
     else:
-        view = View(grid.path, values, down, across, row_notes, column_notes)
+        view = TableView(grid.path, values, down, across, row_notes, column_notes)
     view.report = _report(table, turned, {*columns, *chosen.notes}, view)
     doubt(table, turned, view, chosen)
     return view
@@ -73,7 +75,7 @@ def _row_labels(table: Table, turned: bool) -> Array:
     return labels
 
 
-def _report(table: Table, turned: bool, used: set[int], view: View) -> list[str]:
+def _report(table: Table, turned: bool, used: set[int], view: TableView) -> list[str]:
     corner, sheet = table.header[table.label], table.grid.sheet
     lines = [
         f"{'Features' if turned else 'Samples'} are in the rows"

@@ -15,7 +15,7 @@ from mvfa._atomic import atomic_path
 from mvfa._messages import warn
 from mvfa._version import __version__
 from mvfa.io.edits import EditedError, check_version_1_fit, checksum
-from mvfa.io.groups import decode_group, encode_group, legal_names
+from mvfa.io.group_coding import decode_group, encode_group, legal_names
 from mvfa.io.netcdf import Reader, damaged, open_file, write_groups
 from mvfa.io.values import dumps, pack, unpack
 

@@ -7,7 +7,7 @@ import xarray as xr
 from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.labels.coding import Coding, find_gaps
-from mvfa.labels.covariates import covariate_table
+from mvfa.labels.design import covariate_table
 
 MANY_LEVELS = 100
 """A categorical term with this many levels names subjects, and is best seen as a random effect."""

@@ -10,7 +10,7 @@ import xarray as xr
 from mvfa._messages import check_choice, listing
 from mvfa._typing import Array
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
-from mvfa.labels.covariates import covariate_table
+from mvfa.labels.design import covariate_table
 
 
 def _by_view(

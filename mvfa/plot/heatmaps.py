@@ -10,7 +10,7 @@ from mvfa._typing import Array
 from mvfa.plot import style
 from mvfa.plot.features import TopFeatures
 from mvfa.plot.labels import text, texts
-from mvfa.plot.samples import MOST_COLUMNS, Variable, draw_strip
+from mvfa.plot.scatter import MOST_COLUMNS, SampleVariable, draw_strip
 
 _MOST_LINES = 400
 _DEVIATIONS = 2.5  # The end of the colour scale; 1% of normal values lie beyond it.
@@ -30,7 +30,7 @@ def draw_along_factor(
     factor: Array,
     views: Sequence[tuple[TopFeatures, Array]],
     kind: str,
-    colour: Variable | None,
+    colour: SampleVariable | None,
 ) -> Any:
     """Each view comes with its ``(sample, feature)`` values, which are of the ``kind`` named."""
     order, n = np.argsort(factor, kind="stable"), len(factor)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mvfa.plot import features, samples, shares, style
+from mvfa.plot import features, scatter, shares, style
 from mvfa.plot.labels import counted, text
 from mvfa.plot.subject import Colour, Subject
 
@@ -27,13 +27,13 @@ def _headline(subject: Subject) -> str:
     return f"{counted(len(subject.fit.factors), 'sample')} in {counted(views, 'view')}: {found}"
 
 
-def _main_covariate(subject: Subject, effects: xr.Dataset) -> samples.Variable | None:
+def _main_covariate(subject: Subject, effects: xr.Dataset) -> scatter.SampleVariable | None:
     """The term that drives most of some factors, among those that can serve as a colour."""
     driven = effects["adjusted_share"].fillna(effects["share"]).sum("factor")[:-1]
     scores = subject.fit.factors
     for term in driven["term"].values[np.argsort(-driven.values)].tolist():
         if term in scores.coords and scores[term].ndim == 1:
-            variable = samples.Variable(scores[term].to_index(), text(term))
+            variable = scatter.SampleVariable(scores[term].to_index(), text(term))
             if variable.drawable:
                 return variable
     return None
@@ -82,7 +82,7 @@ def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | Non
     both_lead = len(subject.details.ranking.leading) >= len(best)
     title = "The samples on the leading factors" if both_lead else "The samples"
     ax = style.panel(_part(right, title).subplots())
-    samples.draw_factors(ax, fit.factors.isel(factor=best), colour)
+    scatter.draw_factors(ax, fit.factors.isel(factor=best), colour)
 
     axes = style.panels(_part(lower, f"The features that carry {text(first)}"), *[len(tops)] * 2)
     for ax, top in zip(axes, tops, strict=True):

@@ -8,7 +8,7 @@ import xarray as xr
 from mvfa._typing import Array
 
 
-class Ranking(Protocol):
+class FactorOrder(Protocol):
     """Positions among the factors, from the most important down."""
 
     @property
@@ -28,7 +28,7 @@ class Details(Protocol):
     """What a fit knows beyond its public arrays. ``at`` holds flat positions of features."""
 
     @property
-    def ranking(self) -> Ranking:
+    def ranking(self) -> FactorOrder:
         """The factors by importance."""
 
     @property

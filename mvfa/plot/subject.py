@@ -12,7 +12,7 @@ from mvfa._typing import Array
 from mvfa.plot.features import TopFeatures
 from mvfa.plot.labels import text
 from mvfa.plot.protocols import Fit, Intervals
-from mvfa.plot.samples import Variable
+from mvfa.plot.scatter import SampleVariable
 
 Names = str | Sequence[str] | None
 Colour = str | tuple[str, Any] | xr.DataArray
@@ -122,23 +122,23 @@ class Subject:
         values = self.details.values(view, at, data)
         return np.log1p(values) if self.details.likelihoods[view] == "counts" else values
 
-    def variable(self, argument: str, wanted: Colour, data: xr.Dataset | None) -> Variable:
+    def variable(self, argument: str, wanted: Colour, data: xr.Dataset | None) -> SampleVariable:
         """What ``color=`` or a grouping names. A coordinate comes before a feature."""
         scores = self.fit.factors
         known = {name: c for name, c in scores.coords.items() if c.dims == scores.dims[:1]}
         given = {} if data is None else getattr(data, "variables", {})
         given = [name for name, array in given.items() if array.dims == scores.dims[:1]]
         if isinstance(wanted, xr.DataArray):
-            found = Variable(self.details.aligned(wanted).values, text(wanted.name or ""))
+            found = SampleVariable(self.details.aligned(wanted).values, text(wanted.name or ""))
         elif not isinstance(wanted, str | tuple):
             raise TypeError(
                 f"{argument} must be a name, a pair (view, feature) or a DataArray along the "
                 f"samples, not {type(wanted).__name__}."
             )
         elif data is not None and wanted in given and wanted not in known:
-            found = Variable(self.details.aligned(data[wanted]).values, text(wanted))
+            found = SampleVariable(self.details.aligned(data[wanted]).values, text(wanted))
         elif name := next((x for x in (wanted, f"{wanted}_") if x in known), None):
-            found = Variable(known[name].to_index().to_flat_index(), text(name))
+            found = SampleVariable(known[name].to_index().to_flat_index(), text(name))
         else:
             found = self._feature(argument, wanted, data, [*dict.fromkeys([*known, *given])])
         if not found.drawable:
@@ -150,7 +150,7 @@ class Subject:
 
     def _feature(
         self, argument: str, wanted: Any, data: xr.Dataset | None, coordinates: list[Any]
-    ) -> Variable:
+    ) -> SampleVariable:
         views, label = list(self.loadings), wanted
         if isinstance(wanted, tuple) and len(wanted) == 2:
             check_choice("view", wanted[0], views)
@@ -171,7 +171,7 @@ class Subject:
         title = f"{'fitted ' * (data is None)}{text(label)}\n({text(view)}"
         title += ", log(1 + normalised count))" if kind == "counts" else ")"
         values = self.values(view, np.array([at]), data)[:, 0]
-        return Variable(values, title, continuous=kind == "counts" or data is None)
+        return SampleVariable(values, title, continuous=kind == "counts" or data is None)
 
 
 def _positions(loadings: xr.DataArray, label: Any) -> Array:

@@ -15,9 +15,9 @@ from mvfa import io
 from mvfa._messages import check_choice, listing
 from mvfa._progress import ProgressOption
 from mvfa._typing import Array
-from mvfa.labels.blocks import ranks_by_label
-from mvfa.labels.covariates import Covariates
+from mvfa.labels.design import Covariates
 from mvfa.labels.frames import Frame
+from mvfa.labels.ranks import ranks_by_label
 from mvfa.plot import FitPlots
 from mvfa.results import stored_fit
 from mvfa.results.display import html, summary

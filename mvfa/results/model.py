@@ -18,9 +18,9 @@ from mvfa.engines.jobs.posteriors import LinkedView, infer_samples
 from mvfa.engines.jobs.products import FittedView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
-from mvfa.labels.blocks import factor_frame
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame
+from mvfa.labels.ranks import factor_frame
 
 DETAILED_SAMPLES = 2000
 """Enough for a correlation to two digits, and for a regression on some dozens of factors."""

@@ -11,7 +11,7 @@ import xarray as xr
 from mvfa import io
 from mvfa._typing import Array
 from mvfa.core.blocks import Block
-from mvfa.labels.blocks import ranks_by_label, with_empty_blocks
+from mvfa.labels.ranks import ranks_by_label, with_empty_blocks
 from mvfa.plot import SelectionPlots
 
 INHERITED = ("estimation", "likelihood", "size_factors", "groups", "max_rank")

@@ -8,7 +8,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.entries import HeldEntries, View
-from mvfa.core.bayes.factor_prior import Design
+from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.pilot import Pilot, extend
 from mvfa.core.bayes.search.given_ranks import fit_ranks
@@ -45,16 +45,16 @@ class Covariates:
         ones = np.ones(len(targets))
         return self.learner.fit(Rows(self.basis[rows], ones, ones), targets, weights)
 
-    def design(self, function: Callable[[], Function]) -> Design:
+    def design(self, function: Callable[[], Function]) -> RidgeDesign:
         """The basis itself; or for a tuned model, the span of what it has fitted, as one term."""
         if self.linear:
-            return Design(self.basis, self.term)
+            return RidgeDesign(self.basis, self.term)
         ones = np.ones(len(self.basis))
         fitted = function().on_rows(Rows(self.basis, ones, ones))
         centred = fitted - fitted.mean(axis=0)
         varies = np.linalg.norm(centred, axis=0) > 1e-7 * np.linalg.norm(fitted, axis=0)
         span = orthonormal_basis(centred[:, varies]) * np.sqrt(len(ones))
-        return Design(span, np.zeros(span.shape[1], int))
+        return RidgeDesign(span, np.zeros(span.shape[1], int))
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Estimator:
         self, views: Sequence[View], pilot: Pilot, covariates: Covariates, settings: Settings
     ) -> None:
         self.views, self.pilot, self.covariates, self.settings = views, pilot, covariates, settings
-        empty = Design.empty(len(pilot.rows))
+        empty = RidgeDesign.empty(len(pilot.rows))
         alone = [Alone.of(view, empty, settings.max_rank) for view in pilot.views]
 
         def on_components() -> Function:

@@ -14,14 +14,14 @@ end a term keeps a thousandth of its effect, and can still grow back."""
 
 
 @dataclass(frozen=True)
-class Design:
+class RidgeDesign:
     """Centred covariates of order 1, and the number of the term that each column belongs to."""
 
     matrix: Array
     term: Array
 
     @classmethod
-    def empty(cls, n_samples: int) -> "Design":
+    def empty(cls, n_samples: int) -> "RidgeDesign":
         return cls(np.empty((n_samples, 0)), np.empty(0, int))
 
     @cached_property
@@ -79,12 +79,12 @@ class FactorPrior:
     cost: Array
     """``(factor,)``: KL of q(b), and what its spread adds to E[(u - Xb)^2] / 2 sigma^2."""
 
-    def means(self, design: Design) -> Array:
+    def means(self, design: RidgeDesign) -> Array:
         return design.matrix @ self.coefficients.T
 
 
 def fit_prior(
-    design: Design, factors: Factors, depth: Array, ratios: Array | None = None
+    design: RidgeDesign, factors: Factors, depth: Array, ratios: Array | None = None
 ) -> FactorPrior:
     """Raise the evidence of each factor, starting from ``ratios``; depth gets no covariates.
 
@@ -102,7 +102,12 @@ def fit_prior(
 
 
 def prior_from_sums(
-    design: Design, cross: Array, squares: Array, n: int, depth: Array, ratios: Array | None = None
+    design: RidgeDesign,
+    cross: Array,
+    squares: Array,
+    n: int,
+    depth: Array,
+    ratios: Array | None = None,
 ) -> FactorPrior:
     """`fit_prior` from E[u'X] and E[u'u]. Of the design's matrix only X'X matters."""
 

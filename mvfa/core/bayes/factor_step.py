@@ -8,7 +8,7 @@ import scipy.linalg
 
 from mvfa._typing import Array
 from mvfa.core.bayes.entries import View
-from mvfa.core.bayes.factor_prior import Design, FactorPrior
+from mvfa.core.bayes.factor_prior import FactorPrior, RidgeDesign
 from mvfa.core.bayes.loading_step import TINY, within_reach
 from mvfa.core.bayes.state import Factors, Loadings, Structure, times
 
@@ -18,7 +18,7 @@ class Problem:
     """What is fitted."""
 
     views: Sequence[View]
-    design: Design
+    design: RidgeDesign
 
     @property
     def n_samples(self) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from mvfa._typing import Array
-from mvfa.core.bayes.factor_prior import Design, fit_prior, prior_from_sums
+from mvfa.core.bayes.factor_prior import RidgeDesign, fit_prior, prior_from_sums
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.state import Factors, Loadings, times
 from mvfa.core.linalg import inverse
@@ -49,7 +49,7 @@ class Fold:
                 continue
             at = np.ix_(wider, own[visible[own]])
             rows = np.any([problem.views[k].present for k in views], axis=0)
-            moments = _Moments.of(problem.design, state.factors, rows)
+            moments = _BlockScores.of(problem.design, state.factors, rows)
             slopes, errors = moments.regression(at[0][:, 0], at[1][0], Grouping.of(groups, rows))
             squares = slopes**2 / errors
             coefficients[at] = slopes * (1 - CHANCE_SQUARE / np.maximum(squares, CHANCE_SQUARE))
@@ -118,10 +118,10 @@ class Fold:
 
 
 @dataclass(frozen=True)
-class _Moments:
+class _BlockScores:
     """The factors of the samples that have a block's views, about their mean."""
 
-    design: Design
+    design: RidgeDesign
     scores: Array
     second: Array
     """E[U'U]."""
@@ -129,12 +129,12 @@ class _Moments:
     """E[U'X]."""
 
     @classmethod
-    def of(cls, design: Design, factors: Factors, rows: Array) -> "_Moments":
+    def of(cls, design: RidgeDesign, factors: Factors, rows: Array) -> "_BlockScores":
         matrix = design.matrix[rows] - design.matrix[rows].mean(axis=0)
         scores = factors.mean[rows] - factors.mean[rows].mean(axis=0, dtype=float)
         covariance = factors.basis * factors.scales[rows].sum(axis=0, dtype=float) @ factors.basis.T
         second = scores.T @ scores + covariance
-        return cls(Design(matrix, design.term), scores, second, scores.T @ matrix)
+        return cls(RidgeDesign(matrix, design.term), scores, second, scores.T @ matrix)
 
     def regression(
         self, wider: Array, own: Array, grouping: Grouping | None

@@ -8,7 +8,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes.ascent import sweep
 from mvfa.core.bayes.entries import View
-from mvfa.core.bayes.factor_prior import Design
+from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move
 from mvfa.core.bayes.state import Factors, Loadings, storage_type
 
@@ -27,9 +27,9 @@ class Pilot:
         whole = all(len(columns) == view.n_features for columns, view in pairs)
         return whole and len(self.rows) == len(views[0].observed)
 
-    def design(self, full: Design) -> Design:
+    def design(self, full: RidgeDesign) -> RidgeDesign:
         matrix = full.matrix[self.rows]
-        return Design(matrix - matrix.mean(axis=0), full.term)
+        return RidgeDesign(matrix - matrix.mean(axis=0), full.term)
 
 
 def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loadings:

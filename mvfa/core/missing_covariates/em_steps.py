@@ -20,7 +20,7 @@ DRAWING_BANDWIDTH = 0.05
 
 
 @dataclass(frozen=True)
-class Moments:
+class RegressionSums:
     """Expected sums over samples of z z', z u' and u^2, with z = (1, standardised x)."""
 
     gram: Array
@@ -28,12 +28,12 @@ class Moments:
     squares: Array
 
     @classmethod
-    def of(cls, basis: Array, factors: Array, deviations: Array) -> "Moments":
+    def of(cls, basis: Array, factors: Array, deviations: Array) -> "RegressionSums":
         z = np.column_stack([np.ones(len(basis)), basis])
         return cls(z.T @ z, z.T @ factors, np.sum(factors**2 + deviations**2, axis=0))
 
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(
+    def __add__(self, other: "RegressionSums") -> "RegressionSums":
+        return RegressionSums(
             self.gram + other.gram, self.cross + other.cross, self.squares + other.squares
         )
 
@@ -42,7 +42,7 @@ Regression = Callable[[Array, Array, Array, int], tuple[Array, Array]]
 """From centred X'X, X'U, diag(U'U) and n to the slopes and the residual variances."""
 
 
-def _maximum(moments: Moments, regression: Regression) -> tuple[Array, Array, Array]:
+def _maximum(moments: RegressionSums, regression: Regression) -> tuple[Array, Array, Array]:
     n = moments.gram[0, 0]
     centre, level = moments.gram[0, 1:] / n, moments.cross[0] / n
     slopes, variance = regression(
@@ -55,8 +55,12 @@ def _maximum(moments: Moments, regression: Regression) -> tuple[Array, Array, Ar
 
 
 def _expected(
-    unknown: Unknown, function: BasisFunction, evidence: Evidence, variance: Array, others: Moments
-) -> tuple[Moments, float]:
+    unknown: Unknown,
+    function: BasisFunction,
+    evidence: Evidence,
+    variance: Array,
+    others: RegressionSums,
+) -> tuple[RegressionSums, float]:
     """``others`` plus the E-step over both x and u; and the log-likelihood but for a constant."""
     basis, total = function.basis, 0.0
     gram, cross, squares = others.gram.copy(), others.cross.copy(), others.squares.copy()
@@ -79,11 +83,17 @@ def _expected(
         cross[at] += (dx.T @ du + xu_within) / scale
         squares += np.sum(du**2, axis=0)
         total += weighed.log_likelihood
-    return Moments(gram, cross, squares) + Moments.of(basis(designs), means, deviations), total
+    return RegressionSums(gram, cross, squares) + RegressionSums.of(
+        basis(designs), means, deviations
+    ), total
 
 
 def refit(
-    unknown: Unknown, evidence: Evidence, variance: Array, others: Moments, regression: Regression
+    unknown: Unknown,
+    evidence: Evidence,
+    variance: Array,
+    others: RegressionSums,
+    regression: Regression,
 ) -> tuple[BasisFunction, Array]:
     """A linear f and its variance with the gaps integrated out, from those with draws in them.
 
@@ -94,7 +104,7 @@ def refit(
     function = unknown.function
     assert isinstance(function, BasisFunction)
     drawn = Posterior.given(evidence, function(unknown.design), np.diag(variance))
-    moments = Moments.of(function.basis(unknown.design), drawn.factors, drawn.factors_std)
+    moments = RegressionSums.of(function.basis(unknown.design), drawn.factors, drawn.factors_std)
     before = _maximum(others + moments, regression)
     fitted, left, last = function, variance.copy(), -np.inf
     rounding = 1e-10 * (others + moments).squares / (others + moments).gram[0, 0]

@@ -14,7 +14,7 @@ _CHUNK_ROWS = 16384
 
 
 @dataclass(frozen=True)
-class Options:
+class ModelOptions:
     """The base of the built-in models, whose fields are their options."""
 
     name: ClassVar[str]

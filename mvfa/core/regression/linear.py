@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from mvfa._typing import Array
-from mvfa.core.regression.basis import Basis, BasisLearner, Centred, Options
+from mvfa.core.regression.basis import Basis, BasisLearner, Centred, ModelOptions
 from mvfa.core.regression.covariate_model import Columns
 
 
@@ -27,7 +27,7 @@ def search_penalty(available: int, chosen: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Linear(Options):
+class Linear(ModelOptions):
     name = "linear"
 
     def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
@@ -39,7 +39,7 @@ class Linear(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lasso(Options):
+class Lasso(ModelOptions):
     """Linear covariate functions with exact zeros; covariates may outnumber samples.
 
     Parameters

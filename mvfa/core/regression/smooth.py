@@ -8,7 +8,7 @@ import scipy.linalg
 
 from mvfa._messages import check_integer
 from mvfa._typing import Array
-from mvfa.core.regression.basis import Basis, BasisLearner, Centred, Options, Radial, radial
+from mvfa.core.regression.basis import Basis, BasisLearner, Centred, ModelOptions, Radial, radial
 from mvfa.core.regression.covariate_model import Columns
 from mvfa.core.regression.linear import search_penalty
 from mvfa.core.regression.penalised import Partialled
@@ -57,7 +57,7 @@ def _whitening(penalty: Array, tolerance: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spline(Options):
+class Spline(ModelOptions):
     """A sum of smooth curves, one for each numeric covariate; categorical terms enter linearly.
 
     The curves are penalised natural cubic splines. REML chooses the smoothness of each one for
@@ -88,7 +88,7 @@ def _additive(basis: Basis, problem: Centred) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SparseAdditive(Options):
+class SparseAdditive(ModelOptions):
     """`Spline` on the terms that each factor needs; the others contribute exactly nothing.
 
     Whole terms are added one by one for as long as the extended BIC improves.
@@ -163,7 +163,7 @@ def _forward(problem: Centred, target: Array, nested: list[Array], least: list[i
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kernel(Options):
+class Kernel(ModelOptions):
     """One smooth function of all numeric covariates together, interactions included.
 
     It is a linear part plus a Gaussian-kernel ridge regression on landmarks. REML chooses the

@@ -22,7 +22,7 @@ SETTLED = 1e-3
 
 
 @dataclass(frozen=True)
-class Rows:
+class ViewRows:
     """Some samples of one view, with eta = offset + intercept + loadings u + a depth's error."""
 
     likelihood: Likelihood
@@ -48,7 +48,7 @@ class Rows:
 class _Expansion:
     """One view's log-likelihood about some factors, the error of its depth last among them."""
 
-    def __init__(self, view: Rows, position: int) -> None:
+    def __init__(self, view: ViewRows, position: int) -> None:
         self.view, self.axes, loadings = view, view.own, view.loadings
         if view.depth_variance:
             self.axes = np.append(view.own, position)
@@ -77,7 +77,7 @@ class _Expansion:
 
 
 def projections_at_mode(
-    views: Sequence[Rows], means: Array, variance: Array
+    views: Sequence[ViewRows], means: Array, variance: Array
 ) -> tuple[list[Projection], Array]:
     """Each view as a projection with unit noise, and ``(sample, view)`` errors of log depth."""
     n, n_factors = means.shape

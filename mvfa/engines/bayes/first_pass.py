@@ -101,7 +101,7 @@ def _marks(size: int, count: int, seed: int, among: Array | None = None) -> Arra
     return marks
 
 
-class Reading:
+class FirstPass:
     """Reads every view once, and a count view whose depth is not given a second time."""
 
     def __init__(

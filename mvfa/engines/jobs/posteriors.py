@@ -36,7 +36,7 @@ class LinkedView(FittedView):
     depth_variance: float
 
 
-def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) -> laplace.Rows:
+def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) -> laplace.ViewRows:
     """``view.weight`` of a Gaussian view must bring its noise to 1."""
     used, block, observed = view.weight > 0, piece.blocks[i], None
     gaps = None if np.isfinite(block).all() else gaps_in(piece, i)[:, used]
@@ -56,7 +56,7 @@ def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) 
         model = 0 * ones, view.loadings[used], ones, 0.0
     if gaps is not None and gaps.any():
         values[gaps], observed = 0, (~gaps).astype(values.dtype)
-    return laplace.Rows(likelihood, values, observed, offset, *model, own)
+    return laplace.ViewRows(likelihood, values, observed, offset, *model, own)
 
 
 def _by_rows(

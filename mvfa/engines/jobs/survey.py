@@ -51,7 +51,7 @@ def gaps_in(piece: Piece, k: int = 0) -> Array:
 
 
 @dataclass(frozen=True)
-class Moments:
+class FeatureMoments:
     """Of each column, over the entries seen so far. Adding two re-centres both exactly."""
 
     count: Array
@@ -62,7 +62,7 @@ class Moments:
     left_sum: Array | float = 0.0
     """The sum of L's rows, over the rows that are not wholly missing."""
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "FeatureMoments") -> "FeatureMoments":
         # Chan, Golub & LeVeque: S = S1 + S2 + (m2 - m1)^2 n1 n2 / (n1 + n2).
         count, gap = self.count + other.count, other.mean - self.mean
         share = other.count / np.maximum(count, 1)
@@ -74,10 +74,12 @@ class Moments:
             cross -= np.outer(gap * share, self.left_sum)
             cross += np.outer(gap * (1 - share), other.left_sum)
         mean = self.mean + gap * share
-        return Moments(count, mean, squares, cross, self.left_sum + other.left_sum)
+        return FeatureMoments(count, mean, squares, cross, self.left_sum + other.left_sum)
 
 
-def centre(piece: Piece, k: int = 0, out: Array | None = None) -> tuple[Array, Moments, Array]:
+def centre(
+    piece: Piece, k: int = 0, out: Array | None = None
+) -> tuple[Array, FeatureMoments, Array]:
     """A block in float64 less its column means, with 0 in gaps; its moments; entries per row.
 
     A large mean costs no accuracy, and a constant column comes out exactly zero. With ``out`` the
@@ -105,10 +107,10 @@ def centre(piece: Piece, k: int = 0, out: Array | None = None) -> tuple[Array, M
         values -= shift
         np.copyto(values, 0.0, where=gaps)
     squares = np.einsum("ij,ij->j", values, values) if out is None else np.zeros(width)
-    return values, Moments(count, pivot + shift, squares), observed
+    return values, FeatureMoments(count, pivot + shift, squares), observed
 
 
-def surveyed(piece: Piece, moments: Moments, observed: Array, k: int = 0) -> Partials:
+def surveyed(piece: Piece, moments: FeatureMoments, observed: Array, k: int = 0) -> Partials:
     return {
         (f"moments{k}", piece.column): moments,
         (f"observed{k}", piece.row): observed,

@@ -13,7 +13,7 @@ from mvfa.engines.ml.reduction import Reduction
 
 
 @dataclass(frozen=True)
-class Fold:
+class HeldOutFold:
     training: Data
     test: Data
     log_jacobian: float
@@ -23,7 +23,7 @@ class Fold:
         return estimate.posterior(self.test).log_likelihood + self.log_jacobian
 
 
-def fold(reduction: Reduction, number: int) -> Fold:
+def fold(reduction: Reduction, number: int) -> HeldOutFold:
     """Hold out one unit. The means are parameters of the model, so they need no care here.
 
     Only a wide view with scaled features is read again: its Gram matrix hides the features.
@@ -53,7 +53,7 @@ def fold(reduction: Reduction, number: int) -> Fold:
     if request.scaling:
         data = Data(tuple(views), data.rows, data.unit)
         training, test = data.take(np.flatnonzero(~held_out)), data.take(np.flatnonzero(held_out))
-    return Fold(training.pooled() if request.learner.poolable else training, test, jacobian)
+    return HeldOutFold(training.pooled() if request.learner.poolable else training, test, jacobian)
 
 
 def _column_moments(data: Data, k: int) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class Round:
         return self.estimate.log_likelihood + self.excess
 
 
-class Reader(Protocol):
+class GapReader(Protocol):
     """Makes the stand-ins, for wide or for tall views."""
 
     @property
@@ -85,7 +85,7 @@ class Reader(Protocol):
         """An estimate that should lie beyond the stand-in's maximum, if there is one."""
 
 
-def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
+def maximise_in_rounds(reader: GapReader, fit: Fit, settings: Settings) -> Round:
     """The last round. Its history has one true log-likelihood a pass, less its ``excess``."""
     rough = reader.rough()
     best = reader.read(rough, fit(rough, None), settings)
@@ -124,7 +124,7 @@ def maximise_in_rounds(reader: Reader, fit: Fit, settings: Settings) -> Round:
 
 
 def _bold_round(
-    reader: Reader,
+    reader: GapReader,
     best: Round,
     settings: Settings,
     tolerance: float,

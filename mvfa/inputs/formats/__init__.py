@@ -5,7 +5,7 @@ need more. ``single_cell`` reads the files that are no tables.
 """
 
 from mvfa.inputs.formats.layouts import (
-    Layout,
+    TableLayout,
     is_directive,
     is_type_row,
     preamble_length,
@@ -15,7 +15,7 @@ from mvfa.inputs.formats.names import FOOTNOTE, names_features, names_labels, na
 
 __all__ = [
     "FOOTNOTE",
-    "Layout",
+    "TableLayout",
     "is_directive",
     "is_type_row",
     "names_features",

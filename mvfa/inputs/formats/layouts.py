@@ -8,7 +8,7 @@ Lines = list[list[str]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """What a format says of its table. The defaults say nothing."""
 
     features_in_rows: bool | None = None
@@ -22,12 +22,12 @@ class Layout:
     """What the preamble says of the columns: by topic, then by heading."""
 
 
-def _gct(preamble: Lines, header: list[str]) -> Layout | None:
+def _gct(preamble: Lines, header: list[str]) -> TableLayout | None:
     """The version, then the sizes; 1.3 adds the numbers of annotation columns and rows."""
     if len(preamble) != 2 or not _is_gct(preamble):
         return None
     features, samples, columns, rows = [*(int(x) for x in preamble[1] if x), 1, 0][:4]
-    return Layout(True, 0, 1 + columns, rows, (features, samples))
+    return TableLayout(True, 0, 1 + columns, rows, (features, samples))
 
 
 def _is_gct(rows: Lines) -> bool:
@@ -35,7 +35,7 @@ def _is_gct(rows: Lines) -> bool:
     return rows[0][0] in ("#1.2", "#1.3") and bool(re.fullmatch(r"\d+ \d+( \d+ \d+)?", sizes))
 
 
-def _geo(preamble: Lines, header: list[str]) -> Layout | None:
+def _geo(preamble: Lines, header: list[str]) -> TableLayout | None:
     """A series matrix describes its samples above the table, as in ``tissue: liver``."""
     if not any(row[0].startswith(("!Series_", "!series_", "!Sample_")) for row in preamble):
         return None
@@ -47,27 +47,27 @@ def _geo(preamble: Lines, header: list[str]) -> Layout | None:
                 notes.setdefault("title", {})[sample] = cell
             elif key.startswith("!Sample_characteristics") and colon:
                 notes.setdefault(topic.strip(), {})[sample] = value.strip()
-    return Layout(True, column_notes=notes)
+    return TableLayout(True, column_notes=notes)
 
 
-def _plink(preamble: Lines, header: list[str]) -> Layout | None:
+def _plink(preamble: Lines, header: list[str]) -> TableLayout | None:
     """Samples are named by family and individual; a .raw file adds four columns of pedigree."""
     if [name.lstrip("#") for name in header[:2]] != ["FID", "IID"]:
         return None
-    return Layout(False, 1, 6 if header[2:6] == ["PAT", "MAT", "SEX", "PHENOTYPE"] else 2)
+    return TableLayout(False, 1, 6 if header[2:6] == ["PAT", "MAT", "SEX", "PHENOTYPE"] else 2)
 
 
-def _mothur(preamble: Lines, header: list[str]) -> Layout | None:
+def _mothur(preamble: Lines, header: list[str]) -> TableLayout | None:
     """A shared file: the clustering's cut-off, the sample, and the number of OTUs or ASVs."""
     fits = re.fullmatch(r"label group num\w+", " ".join(header[:3]), re.IGNORECASE)
-    return Layout(False, 1, 3) if fits else None
+    return TableLayout(False, 1, 3) if fits else None
 
 
-_FORMATS: list[Callable[[Lines, list[str]], Layout | None]] = [_gct, _geo, _plink, _mothur]
+_FORMATS: list[Callable[[Lines, list[str]], TableLayout | None]] = [_gct, _geo, _plink, _mothur]
 
 
-def recognise(preamble: Lines, header: list[str]) -> Layout:
-    return next(filter(None, (check(preamble, header) for check in _FORMATS)), Layout())
+def recognise(preamble: Lines, header: list[str]) -> TableLayout:
+    return next(filter(None, (check(preamble, header) for check in _FORMATS)), TableLayout())
 
 
 def preamble_length(rows: Lines) -> int:

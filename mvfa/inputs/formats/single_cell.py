@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from mvfa._messages import listing, require
-from mvfa.inputs.view import View
+from mvfa.inputs.view import TableView
 
 _KINDS = {"Gene Expression": "rna", "Antibody Capture": "adt", "Peaks": "atac"}
 
@@ -24,7 +24,7 @@ def holds_cells(path: Path) -> bool:
     return path.suffix.lower() in (".h5ad", ".h5mu")
 
 
-def read_cells(path: Path, layer: str | None) -> dict[str, View]:
+def read_cells(path: Path, layer: str | None) -> dict[str, TableView]:
     """The views by the names that the file gives them; a single one has the empty name."""
     try:
         if path.is_dir():
@@ -52,7 +52,7 @@ def read_cells(path: Path, layer: str | None) -> dict[str, View]:
     return views
 
 
-def _annotated(path: Path, data: Any, layer: str | None) -> View:
+def _annotated(path: Path, data: Any, layer: str | None) -> TableView:
     values = data.X if layer is None else data.layers.get(layer)
     if values is None:
         raise ValueError(
@@ -60,7 +60,7 @@ def _annotated(path: Path, data: Any, layer: str | None) -> View:
         )
     notes = [{name: x.array for name, x in table.items()} for table in (data.obs, data.var)]
     report = [f"The values are those of {f'the layer {layer!r}' if layer else 'X'}."]
-    return View(path, values, data.obs_names, data.var_names, notes[0], notes[1], report)
+    return TableView(path, values, data.obs_names, data.var_names, notes[0], notes[1], report)
 
 
 def _matrix_folder(folder: Path) -> tuple[Any, pd.Index, pd.DataFrame]:
@@ -108,7 +108,7 @@ def _matrix_file(path: Path) -> tuple[Any, pd.Index, pd.DataFrame]:
 
 def _by_kind(
     path: Path, matrix: Any, barcodes: pd.Index, features: pd.DataFrame
-) -> dict[str, View]:
+) -> dict[str, TableView]:
     """One view for each type of feature. The columns are the ID, the symbol and the type."""
     if matrix.shape != (len(barcodes), len(features)):
         raise ValueError(
@@ -120,5 +120,5 @@ def _by_kind(
     for kind, part in kinds:
         name = _KINDS.get(kind, re.sub(r"\W+", "_", kind).lower()) if len(kinds) > 1 else ""
         notes = {"symbol": part[1].to_numpy()} if 1 in part else {}
-        views[name] = View(path, matrix[:, part.index], barcodes, pd.Index(part[0]), {}, notes)
+        views[name] = TableView(path, matrix[:, part.index], barcodes, pd.Index(part[0]), {}, notes)
     return views

@@ -8,10 +8,10 @@ import pandas as pd
 
 from mvfa._typing import Array
 from mvfa.inputs import formats
-from mvfa.inputs.options import FileOptions
+from mvfa.inputs.read_options import FileOptions
 from mvfa.inputs.text import numbers
 from mvfa.inputs.text.files import Row
-from mvfa.inputs.text.grid import Block, Grid
+from mvfa.inputs.text.grid import Cells, Grid
 from mvfa.inputs.text.header import Header
 
 _LEADING_COLUMNS = 3  # Labels such as 007 may follow up to two columns of row numbers.
@@ -21,7 +21,7 @@ class Body:
     """Collects blocks, and what the earlier ones have shown about the later."""
 
     def __init__(self, header: Header, options: FileOptions, all_text: bool) -> None:
-        self.header, self.missing, self.blocks = header, set(options.missing), list[Block]()
+        self.header, self.missing, self.blocks = header, set(options.missing), list[Cells]()
         self.mark = options.decimal
         self.ambiguous: str | None = None
         asked = {options.label_column, *(options.long or {}).values()}
@@ -120,7 +120,7 @@ class Body:
         return values, np.column_stack([table[j].to_numpy() for j in kept])
 
     def _add(self, rows: Array, values: Array, kept: list[int], texts: Array) -> None:
-        self.blocks.append(Block(rows, values, {j: k for k, j in enumerate(kept)}, texts))
+        self.blocks.append(Cells(rows, values, {j: k for k, j in enumerate(kept)}, texts))
 
     def grid(self) -> Grid:
         grid = Grid.of(self.header.path, self.header.cells, self.header.number, self.blocks)

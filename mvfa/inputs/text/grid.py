@@ -14,7 +14,7 @@ from mvfa._typing import Array
 
 
 @dataclass(frozen=True)
-class Block:
+class Cells:
     """Some rows of a table."""
 
     numbers: Array
@@ -33,7 +33,7 @@ class Grid:
     row_numbers: Array
     values: Array
     blocks: list[tuple[slice, dict[int, int], Array]]
-    """For each run of rows, the ``columns`` and ``texts`` of its `Block`."""
+    """For each run of rows, the ``columns`` and ``texts`` of its `Cells`."""
     mark: str = "."
     ambiguous: str | None = None
     """A cell that leaves the decimal mark open, in a table where no other settles it."""
@@ -43,7 +43,7 @@ class Grid:
     """The columns in their own types, if the file has types."""
 
     @classmethod
-    def of(cls, path: Path, header: list[str], number: int, blocks: list[Block]) -> "Grid":
+    def of(cls, path: Path, header: list[str], number: int, blocks: list[Cells]) -> "Grid":
         """Join blocks. The list is emptied as they are copied, so that memory holds them once."""
         numbers = np.concatenate([block.numbers for block in blocks])
         values, texts, start = np.empty((len(numbers), len(header)), blocks[0].values.dtype), [], 0

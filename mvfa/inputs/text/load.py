@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mvfa._messages import require
-from mvfa.inputs.options import FileOptions
+from mvfa.inputs.read_options import FileOptions
 from mvfa.inputs.text import files, numbers
 from mvfa.inputs.text.body import Body
-from mvfa.inputs.text.grid import Block, Grid
+from mvfa.inputs.text.grid import Cells, Grid
 from mvfa.inputs.text.header import Header
 from mvfa.inputs.text.workbooks import workbook_rows
 
@@ -124,7 +124,7 @@ def _parquet(file: Any, path: Path, options: FileOptions) -> Grid:
         texts[:, k] = np.where(column.isna(), "", [str(cell).strip() for cell in column])
         if not numeric[j]:
             values[:, j] = numbers.values_of(texts[:, k], options.decimal or ".", options.missing)
-    block = Block(np.arange(len(frame)) + 1, values, {j: k for k, j in enumerate(kept)}, texts)
+    block = Cells(np.arange(len(frame)) + 1, values, {j: k for k, j in enumerate(kept)}, texts)
     grid = Grid.of(path, list(frame.columns), 0, [block])
     grid.frame = frame
     return grid

@@ -9,7 +9,7 @@ from typing import Any
 
 from mvfa._messages import listing, require
 from mvfa.inputs.formats.names import SAMPLE_SHEETS, bare
-from mvfa.inputs.options import COVARIATES, FileOptions
+from mvfa.inputs.read_options import COVARIATES, FileOptions
 from mvfa.inputs.text.files import Rows
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
-from mvfa.labels.blocks import ranks_by_label
+from mvfa.labels.ranks import ranks_by_label
 from mvfa.plot.shares import named_sources
-from mvfa.results.display.text_layout import Table, table_lines, wrapped
+from mvfa.results.display.text_layout import TextTable, table_lines, wrapped
 from mvfa.results.effects.covariate_shares import from_covariates
 from mvfa.results.findings.leading import LEAST_SHARE, Ranking
 from mvfa.results.model import Model, Training
@@ -54,10 +54,10 @@ def _ranks(model: Model) -> str:
     return ", ".join(f"{block}={rank}" for block, rank in ranks.items())
 
 
-def tables(model: Model, training: Training) -> list[Table]:
+def tables(model: Model, training: Training) -> list[TextTable]:
     """The views, the leading factors, and the other factors."""
     by_source = pd.DataFrame(named_sources(model.by_source(training.shares)).to_pandas())
-    found = [Table("Variance of each view", by_source.map(_percent))]
+    found = [TextTable("Variance of each view", by_source.map(_percent))]
     ranking = Ranking(model, training)
     n_leading = len(ranking.leading)
     small = f"below {LEAST_SHARE:.0%} of their view{'s' if len(model.views) > 1 else ''}"
@@ -74,7 +74,7 @@ def tables(model: Model, training: Training) -> list[Table]:
 
 def _listed(
     title: str, model: Model, training: Training, ranking: Ranking, factors: Array
-) -> Table:
+) -> TextTable:
     """A row for each of some factors."""
     std = np.sqrt(training.factor_means.var(axis=0) + model.factor_variance)
     columns = {"std": [f"{value:.4g}" for value in std[factors]]}
@@ -88,7 +88,7 @@ def _listed(
     if training.options["covariates"]:
         heading, shares = from_covariates(ranking.effects)
         columns[heading] = [_percent(share) for share in shares[factors]]
-    return Table(title, pd.DataFrame(columns, ranking.names(factors)), views)
+    return TextTable(title, pd.DataFrame(columns, ranking.names(factors)), views)
 
 
 def _span(agreement: Array) -> str:
@@ -104,12 +104,12 @@ def _span(agreement: Array) -> str:
     return f"{lowest} to {highest}" if known.min() < 0 else f"{lowest}-{highest}"
 
 
-def _counted(title: str, model: Model, training: Training, factors: Array) -> Table:
+def _counted(title: str, model: Model, training: Training, factors: Array) -> TextTable:
     """For each view, how many of some factors touch it, and how much they explain."""
     counts = np.array([np.isin(own, factors).sum() for own in model.layout.of_view])
     together = training.factor_shares[:, factors].sum(axis=1)
     columns = {"factors": map(str, counts), "together": map(_percent, together)}
-    return Table(title, pd.DataFrame(columns, list(model.views))[counts > 0])
+    return TextTable(title, pd.DataFrame(columns, list(model.views))[counts > 0])
 
 
 def top_features(model: Model, factor: str, n: int, uncertainty: bool) -> pd.DataFrame:

@@ -15,7 +15,7 @@ _LEAST_NAME_WIDTH = 16
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     title: str
     cells: pd.DataFrame
     """Of text."""
@@ -46,7 +46,7 @@ def wrapped(text: str, start: str = _INDENT) -> list[str]:
     )
 
 
-def table_lines(table: Table) -> list[str]:
+def table_lines(table: TextTable) -> list[str]:
     """The title, and the table in the plainest form that fits."""
     names = list(table.cells.index)
     longest_name = max(map(len, names))

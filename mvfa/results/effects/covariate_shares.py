@@ -10,9 +10,9 @@ from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.filled_design import Filled
 from mvfa.core.statistics.driven_variance import split
-from mvfa.labels.blocks import block_label
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import groups_of
+from mvfa.labels.ranks import block_label
 from mvfa.results.effects.adjustment import Adjusted, adjusted_blocks
 from mvfa.results.model import Model, Training
 

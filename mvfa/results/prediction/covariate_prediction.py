@@ -28,7 +28,7 @@ from mvfa.core.ml.data import Groups
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 from mvfa.core.scoring.sample_model import kept_evidence
 from mvfa.labels.coding import Variable
-from mvfa.labels.covariates import Covariates
+from mvfa.labels.design import Covariates
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import LEAST_GROUPS, constant_within, groups_of
 from mvfa.results.model import Anchors, Model, Training

@@ -17,7 +17,7 @@ from mvfa.engines.jobs.products import FittedView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 from mvfa.io.classic import check_sources
-from mvfa.labels.covariates import Covariates, design_for, has_any_term, samples_of
+from mvfa.labels.design import Covariates, design_for, has_any_term, samples_of
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import many_levels
 from mvfa.labels.rows import densified

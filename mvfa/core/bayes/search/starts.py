@@ -9,7 +9,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes.ascent import START_VARIANCE, Ascent, restructured, sweep
 from mvfa.core.bayes.entries import HeldEntries, View
-from mvfa.core.bayes.factor_prior import Design
+from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.search import components
 from mvfa.core.bayes.search.signal import Residualiser, Signal
@@ -74,7 +74,7 @@ class Alone:
     """What one view, held in memory, shows by itself. Each part is computed when first used."""
 
     view: View
-    design: Design
+    design: RidgeDesign
     matrix: Array
     """See `components.linearised`."""
     null: Array
@@ -82,7 +82,7 @@ class Alone:
     max_rank: int
 
     @classmethod
-    def of(cls, view: View, design: Design, max_rank: int | None) -> "Alone":
+    def of(cls, view: View, design: RidgeDesign, max_rank: int | None) -> "Alone":
         matrix = components.linearised(view)
         null = components.null_directions(view, matrix)
         matrix = matrix.astype(np.float32) if matrix.size > SINGLE_MATRIX else matrix

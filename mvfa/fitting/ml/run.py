@@ -8,11 +8,7 @@ import numpy as np
 
 from mvfa._messages import warn
 from mvfa._typing import Array
-from mvfa.analyses.assembly import aligned_views, signs_of, view_model
-from mvfa.analyses.checks import check_cancelling, check_converged, check_identified
-from mvfa.analyses.choice import Plan
 from mvfa.analyses.select_ranks import choose_automatically
-from mvfa.analyses.study import Study
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import inverse
 from mvfa.core.ml.ascent import Settings
@@ -23,7 +19,11 @@ from mvfa.core.scoring.posterior import Parameters, project_all
 from mvfa.core.scoring.sample_model import agreement, detailed_samples
 from mvfa.engines.jobs.products import check_scattered_memory
 from mvfa.engines.ml.reduction import Reduction
-from mvfa.labels.blocks import with_empty_blocks
+from mvfa.fitting.assembly import aligned_views, signs_of, view_model
+from mvfa.fitting.checks import check_cancelling, check_converged, check_identified
+from mvfa.fitting.choice import Plan
+from mvfa.fitting.study import Study
+from mvfa.labels.ranks import with_empty_blocks
 from mvfa.results.model import DETAILED_SAMPLES, Anchors, Model, Training, ViewModel, split_shares
 from mvfa.results.rank_selection import RankSelection
 

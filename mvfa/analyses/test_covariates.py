@@ -10,18 +10,18 @@ import xarray as xr
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.choice import plan
-from mvfa.analyses.fitting import fitted
-from mvfa.analyses.ml import Solution
-from mvfa.analyses.options import Options
-from mvfa.analyses.study import Study
-from mvfa.analyses.term_free import Scores, scores_without
+from mvfa.analyses.fit import fitted
 from mvfa.core.ml.data import Groups
 from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.core.statistics.permutation import Partial, between_groups, calibrated
-from mvfa.labels.blocks import block_label
-from mvfa.labels.covariates import Covariates
+from mvfa.fitting.choice import plan
+from mvfa.fitting.ml.run import Solution
+from mvfa.fitting.options import Options
+from mvfa.fitting.study import Study
+from mvfa.fitting.term_free import Scores, scores_without
+from mvfa.labels.design import Covariates
 from mvfa.labels.groups import constant_within, naming_groups
+from mvfa.labels.ranks import block_label
 from mvfa.results.covariate_test import CovariateTest
 
 LEAST_WEIGHT = 1e-4

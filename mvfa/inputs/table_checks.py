@@ -9,11 +9,11 @@ import pandas as pd
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.inputs.columns import Columns
+from mvfa.inputs.columns import ColumnRoles
 from mvfa.inputs.formats import names
 from mvfa.inputs.table import Table, like_measurements
 from mvfa.inputs.text.grid import Grid
-from mvfa.inputs.view import View
+from mvfa.inputs.view import TableView
 
 
 def check_header(table: Table, labels: Array) -> None:
@@ -128,7 +128,7 @@ def check_numbers(grid: Grid, values: Array, rows: Array, columns: list[int]) ->
         )
 
 
-def doubt(table: Table, turned: bool, view: View, chosen: Columns) -> None:
+def doubt(table: Table, turned: bool, view: TableView, chosen: ColumnRoles) -> None:
     """Warn of what was read as it stands, but may not be meant so."""
     features = view.features.tolist()
     known = (names.names_groups, names.marks_samples, names.marks_features, names.names_features)

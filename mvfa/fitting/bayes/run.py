@@ -9,18 +9,18 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.analyses.checks import check_blocks_linked, check_power
-from mvfa.analyses.study import Study
 from mvfa.core.bayes.ascent import LEAST_LOG_BAYES_FACTOR, log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search.structure import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
-from mvfa.engines.bayes.first_pass import Reading, ViewRequest
+from mvfa.engines.bayes.first_pass import FirstPass, ViewRequest
 from mvfa.engines.jobs.depth import MOST_TOTALS
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.passes.resources import blas_threads, check_memory
 from mvfa.engines.passes.runner import Runner
+from mvfa.fitting.checks import check_blocks_linked, check_power
+from mvfa.fitting.study import Study
 from mvfa.labels.groups import naming_groups
 from mvfa.labels.size_factors import check_size_factors
 from mvfa.labels.sources import naming_culprits
@@ -55,7 +55,7 @@ class BayesRun:
             yield
 
     @cached_property
-    def reading(self) -> Reading:
+    def reading(self) -> FirstPass:
         study = self.study
 
         def inspect(k: int, survey: Survey, used: Array) -> None:
@@ -68,7 +68,7 @@ class BayesRun:
             ViewRequest(view.source, study.likelihoods[name], sizes.get(name))
             for name, view in zip(study.names, study.views, strict=True)
         ]
-        reading = Reading(requests, study.options.scale, study.seed, self.runner, inspect)
+        reading = FirstPass(requests, study.options.scale, study.seed, self.runner, inspect)
         for name, labelled, read in zip(study.names, study.views, reading.read, strict=True):
             if len(read.outliers):
                 features = labelled.features.describe(labelled.order[read.outliers[:5]])

@@ -9,16 +9,16 @@ import xarray as xr
 from mvfa._messages import check_choice, check_integer, held_warnings, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.choice import inherit
-from mvfa.analyses.fitting import fit
-from mvfa.analyses.options import Options
-from mvfa.analyses.study import Study
+from mvfa.analyses.fit import fit
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.engines.ml.compress import hold_job
 from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner
-from mvfa.labels.covariates import Covariates
+from mvfa.fitting.choice import inherit
+from mvfa.fitting.options import Options
+from mvfa.fitting.study import Study
+from mvfa.labels.design import Covariates
 
 LEAST_EXPECTED = 1e-3
 """Expected counts and probabilities are kept this far from impossible, so that no single entry

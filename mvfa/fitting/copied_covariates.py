@@ -14,9 +14,9 @@ from scipy.special import gammaln
 
 from mvfa._messages import warn
 from mvfa._typing import Array
-from mvfa.analyses.choice import Plan
-from mvfa.analyses.study import Study
 from mvfa.core.bayes.entries import HeldEntries
+from mvfa.fitting.choice import Plan
+from mvfa.fitting.study import Study
 from mvfa.labels.coding import Variable
 from mvfa.labels.frames import Frame
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.analyses.study import Study
 from mvfa.core.blocks import Layout
 from mvfa.engines.jobs.products import FittedView
 from mvfa.engines.jobs.survey import Survey
+from mvfa.fitting.study import Study
 from mvfa.results.model import ViewModel
 
 

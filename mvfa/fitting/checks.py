@@ -16,10 +16,10 @@ from mvfa.core.ml.estimate import span_of
 from mvfa.core.scoring.posterior import Posterior
 from mvfa.core.statistics.grouping import Grouping
 from mvfa.engines.jobs.survey import Survey
-from mvfa.labels.blocks import block_label
-from mvfa.labels.covariates import Design
+from mvfa.labels.design import Design
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import many_levels
+from mvfa.labels.ranks import block_label
 
 _USE_LASSO = 'Use fewer covariates, covariate_model="lasso", or estimation="bayes".'
 FEW_SAMPLES_A_LEVEL = 0.1

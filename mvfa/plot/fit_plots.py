@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, listing
-from mvfa.plot import features, heatmaps, samples, shares, style
+from mvfa.plot import features, heatmaps, scatter, shares, style
 from mvfa.plot.labels import counted, text, texts
 from mvfa.plot.overview import draw_overview
 from mvfa.plot.protocols import Fit, Intervals, Test
@@ -114,7 +114,7 @@ class FitPlots:
         colour = None if color is None else subject.variable("color", color, data)
         levels = (colour and colour.levels) or []
         ax = panel(ax, 5.4 + style.room_for_legend(levels), 4.2)
-        samples.draw_factors(ax, self._fit.factors.sel(factor=[x, y] if y else [x]), colour)
+        scatter.draw_factors(ax, self._fit.factors.sel(factor=[x, y] if y else [x]), colour)
         return ax
 
     def factors_by_group(
@@ -133,7 +133,7 @@ class FitPlots:
         size = 1.2 + room_for(levels) + across * columns, 0.6 + down * -(-len(shown) // columns)
         figure = style.figure(*size)
         axes = style.panels(figure, len(shown), columns, sharey=bool(levels))
-        samples.draw_groups(axes, self._fit.factors.isel(factor=shown), variable)
+        scatter.draw_groups(axes, self._fit.factors.isel(factor=shown), variable)
         if factors is None and (remark := self._left_out(len(shown))):
             figure.suptitle(remark, x=0.99, ha="right", fontsize=8, color=style.DARK_GREY)
         return figure
@@ -212,7 +212,7 @@ class FitPlots:
         """A map of which samples of ``data`` have which views, and how complete those are."""
         observed = self._subject.details.coverage(data)
         ax = panel(ax, 6.5 + room_for(observed["view"].values), 1.4 + 0.35 * len(observed))
-        samples.draw_coverage(ax, observed)
+        scatter.draw_coverage(ax, observed)
         return ax
 
     def coefficients(self, *, factors: Names = None, ax: Any = None) -> Any:

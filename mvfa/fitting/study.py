@@ -17,14 +17,6 @@ from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa._version import __version__
-from mvfa.analyses.checks import (
-    check_design,
-    check_gaussian,
-    check_least_squares,
-    check_overall,
-    check_view,
-)
-from mvfa.analyses.options import Options
 from mvfa.core import regression
 from mvfa.core.ml.ascent import Settings
 from mvfa.engines.jobs.survey import Survey
@@ -32,9 +24,17 @@ from mvfa.engines.ml.reduction import Reduction, Request
 from mvfa.engines.passes.checkpoint import Checkpoint, digest
 from mvfa.engines.passes.resources import blas_threads
 from mvfa.engines.passes.runner import Runner
+from mvfa.fitting.checks import (
+    check_design,
+    check_gaussian,
+    check_least_squares,
+    check_overall,
+    check_view,
+)
+from mvfa.fitting.options import Options
 from mvfa.io.classic import check_sources
 from mvfa.labels.cf import decoded
-from mvfa.labels.covariates import Covariates, build_design
+from mvfa.labels.design import Covariates, build_design
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import dealt, groups_of, random_term
 from mvfa.labels.size_factors import likelihoods_of, size_factors_of

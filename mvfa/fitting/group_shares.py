@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.analyses.study import Study
 from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.engines.bayes.streamed_entries import explained_job
 from mvfa.engines.passes.runner import Runner
+from mvfa.fitting.study import Study
 from mvfa.results.model import Model, Training
 
 

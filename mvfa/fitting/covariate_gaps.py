@@ -13,9 +13,7 @@ from sklearn.isotonic import isotonic_regression
 from sklearn.utils.extmath import randomized_svd
 
 from mvfa._typing import Array
-from mvfa.analyses.assembly import aligned_views
-from mvfa.analyses.study import Study
-from mvfa.core.bayes.factor_prior import Design, prior_from_sums
+from mvfa.core.bayes.factor_prior import RidgeDesign, prior_from_sums
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.linalg import gram_factor
 from mvfa.core.missing_covariates.distribution import (
@@ -25,12 +23,14 @@ from mvfa.core.missing_covariates.distribution import (
     patterns,
     stratified_choice,
 )
-from mvfa.core.missing_covariates.em_steps import Moments, redraw, refit
+from mvfa.core.missing_covariates.em_steps import RegressionSums, redraw, refit
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.basis import BasisFunction
 from mvfa.core.scoring.sample_model import Findings, kept_evidence
 from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.passes.runner import Runner
+from mvfa.fitting.assembly import aligned_views
+from mvfa.fitting.study import Study
 from mvfa.results.model import Model, Training
 
 SEED = 0
@@ -119,7 +119,7 @@ def _refitted(study: Study, runner: Runner, model: Model, training: Training) ->
 
     def regression(gram: Array, cross: Array, squares: Array, n: int) -> tuple[Array, Array]:
         if study.estimation == "bayes":
-            design, depth = Design(gram_factor(gram), term), np.zeros(len(squares), bool)
+            design, depth = RidgeDesign(gram_factor(gram), term), np.zeros(len(squares), bool)
             prior = prior_from_sums(design, cross.T, squares, n, depth)
             return prior.coefficients.T, prior.variance
         slopes = np.linalg.lstsq(gram, cross, 1e-12)[0]
@@ -128,7 +128,7 @@ def _refitted(study: Study, runner: Runner, model: Model, training: Training) ->
     assert isinstance(model.function, BasisFunction) and study.design.unknown is not None
     whole = ~study.design.unknown.any(axis=1)
     basis = model.function.basis(training.design[whole])
-    others = Moments.of(basis, training.factors[whole], training.factors_std[whole])
+    others = RegressionSums.of(basis, training.factors[whole], training.factors_std[whole])
     evidence = kept_evidence(found)
     function, variance = refit(unknown, evidence, model.factor_variance, others, regression)
     for block in model.layout.slices if study.estimation == "ml" else ():

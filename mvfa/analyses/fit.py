@@ -10,16 +10,17 @@ import xarray as xr
 
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses import bayes_result, ml
-from mvfa.analyses.checks import check_converged
-from mvfa.analyses.choice import Plan, check_equal_noise, plan
-from mvfa.analyses.copied_covariates import warn_of_copied_covariates
-from mvfa.analyses.covariate_gaps import REDRAWS, integrate_gaps, redrawn
-from mvfa.analyses.group_shares import with_group_shares
-from mvfa.analyses.options import Options
 from mvfa.core.bayes.estimate import Estimate
-from mvfa.labels.blocks import ranks_by_label
-from mvfa.labels.covariates import Covariates
+from mvfa.fitting.bayes.result import assemble
+from mvfa.fitting.checks import check_converged
+from mvfa.fitting.choice import Plan, check_equal_noise, plan
+from mvfa.fitting.copied_covariates import warn_of_copied_covariates
+from mvfa.fitting.covariate_gaps import REDRAWS, integrate_gaps, redrawn
+from mvfa.fitting.group_shares import with_group_shares
+from mvfa.fitting.ml import run as ml
+from mvfa.fitting.options import Options
+from mvfa.labels.design import Covariates
+from mvfa.labels.ranks import ranks_by_label
 from mvfa.results.fit_result import SIFAResult
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
@@ -71,7 +72,7 @@ def fitted(
             check_converged(estimate.converged, estimate.n_iter, study.options.max_iter)
             pairs = zip(run.reading.read, study.likelihoods.values(), strict=True)
             nulls = [x.survey.mean if kind.quadratic else x.intercept for x, kind in pairs]
-            parts = finished(*bayes_result.assemble(run, estimate), nulls)
+            parts = finished(*assemble(run, estimate), nulls)
             yield result_of(*parts, selection), estimate
         return
     with ml.solving(planned, unit) as solution:

@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.analyses.assembly import aligned_views
-from mvfa.analyses.ml import Solution, lift_views
-from mvfa.analyses.study import Study
 from mvfa.core.bayes import ascent as bayes
 from mvfa.core.bayes.entries import HeldEntries
 from mvfa.core.bayes.estimate import TOLERANCE_PER_ENTRY, Estimate
@@ -21,6 +18,9 @@ from mvfa.core.ml.identify import normalised
 from mvfa.core.ml.race import climb
 from mvfa.core.scoring.posterior import Evidence, gather_evidence
 from mvfa.engines.jobs.products import project_views
+from mvfa.fitting.assembly import aligned_views
+from mvfa.fitting.ml.run import Solution, lift_views
+from mvfa.fitting.study import Study
 
 
 @dataclass(frozen=True)

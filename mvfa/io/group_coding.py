@@ -13,10 +13,10 @@ import xarray as xr
 from xarray.indexes import PandasIndex, PandasMultiIndex
 
 from mvfa._messages import warn
-from mvfa.io.arrays import UNSTORABLE, as_index, decode, encode, from_index
 from mvfa.io.edits import as_written, fingerprint
 from mvfa.io.netcdf import check_room
 from mvfa.io.values import dumps, pack, unpack
+from mvfa.io.variables import UNSTORABLE, as_index, decode, encode, from_index
 
 _LAYOUT = "mvfa_layout"
 _ACTIVE = re.compile(  # Attributes that HDF5 reserves, or that change what a reader makes of data.

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.analyses.assembly import aligned_views, signs_of, view_model
-from mvfa.analyses.bayes import BayesRun
 from mvfa.core.bayes.estimate import Estimate, working_response
 from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.mixture import NormalMeans, batches
@@ -16,7 +14,9 @@ from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples
 from mvfa.engines.bayes.streamed_entries import explained_job
 from mvfa.engines.jobs.products import spread_out
-from mvfa.labels.blocks import with_empty_blocks
+from mvfa.fitting.assembly import aligned_views, signs_of, view_model
+from mvfa.fitting.bayes.run import BayesRun
+from mvfa.labels.ranks import with_empty_blocks
 from mvfa.results.model import DETAILED_SAMPLES, Anchors, Depth, Model, Spread, Training, ViewModel
 
 INTERCEPT_STEPS = 5

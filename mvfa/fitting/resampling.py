@@ -7,14 +7,10 @@ import numpy as np
 import scipy.optimize
 
 from mvfa._typing import Array
-from mvfa.analyses import bayes_result
-from mvfa.analyses.bayes import BayesRun
-from mvfa.analyses.ml import Solution
-from mvfa.analyses.term_free import visible_factors
 from mvfa.core.bayes import estimate as bayes
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.entries import HeldEntries, View
-from mvfa.core.bayes.factor_prior import Design
+from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem
 from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.state import Loadings
@@ -29,6 +25,10 @@ from mvfa.core.regression.basis import Basis
 from mvfa.engines.jobs.products import spread_out
 from mvfa.engines.ml.compress import hold_job
 from mvfa.engines.passes.resources import check_memory
+from mvfa.fitting.bayes.result import factor_shares
+from mvfa.fitting.bayes.run import BayesRun
+from mvfa.fitting.ml.run import Solution
+from mvfa.fitting.term_free import visible_factors
 from mvfa.results.model import Model
 
 
@@ -167,7 +167,7 @@ class BayesRefits:
         views, loadings, kept = zip(*taken, strict=True)
         design = self.full.problem.design
         problem = Problem(
-            views, Design(design.matrix[rows] - design.matrix[rows].mean(0), design.term)
+            views, RidgeDesign(design.matrix[rows] - design.matrix[rows].mean(0), design.term)
         )
         level = state.factors.mean[rows].mean(axis=0)
         factors = replace(
@@ -187,7 +187,7 @@ class BayesRefits:
 
     def _described(self, found: bayes.Estimate, kept: Sequence[Array]) -> Refit:
         layout, state = self.model.layout, found.state
-        shares = bayes_result.factor_shares(found, [_explained(found, k) for k in range(len(kept))])
+        shares = factor_shares(found, [_explained(found, k) for k in range(len(kept))])
         order, squares, loadings = (
             visible_factors(state.structure, layout),
             np.zeros(layout.n_factors),

@@ -10,20 +10,20 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
-from mvfa.analyses.bayes import BayesRun
-from mvfa.analyses.checks import check_ranks
-from mvfa.analyses.covariate_gaps import draw_gaps
-from mvfa.analyses.options import Options
-from mvfa.analyses.study import Study
 from mvfa.core.bayes.search.equal_noise import CLEARLY_UNEQUAL, has_unequal_noise, spread_exceeds
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import unit_columns
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner
-from mvfa.labels.blocks import parse_ranks, ranks_by_label, with_empty_blocks
-from mvfa.labels.covariates import Covariates
+from mvfa.fitting.bayes.run import BayesRun
+from mvfa.fitting.checks import check_ranks
+from mvfa.fitting.covariate_gaps import draw_gaps
+from mvfa.fitting.options import Options
+from mvfa.fitting.study import Study
+from mvfa.labels.design import Covariates
 from mvfa.labels.groups import many_levels
+from mvfa.labels.ranks import parse_ranks, ranks_by_label, with_empty_blocks
 from mvfa.results.fit_result import SIFAResult
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection

@@ -27,7 +27,7 @@ def _padded(label: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label)
 
 
-class Variable:
+class SampleVariable:
     """Something known of each sample, as numbers on a scale or as the codes of levels."""
 
     def __init__(self, values: Any, title: str, continuous: bool = False) -> None:
@@ -81,7 +81,7 @@ def _dots(count: int) -> dict[str, Any]:
     return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": count > 5000}
 
 
-def draw_factors(ax: Any, scores: xr.DataArray, colour: Variable | None) -> None:
+def draw_factors(ax: Any, scores: xr.DataArray, colour: SampleVariable | None) -> None:
     """Two factors against each other, or one against the samples' numbers."""
     x, y, *_ = *scores.values.T, np.arange(len(scores))
     names, dots = [*texts(scores["factor"].values), "sample number"], _dots(len(x))
@@ -110,7 +110,7 @@ def draw_factors(ax: Any, scores: xr.DataArray, colour: Variable | None) -> None
         ax.legend(fontsize=8, markerscale=np.sqrt(26 / dots["s"]))
 
 
-def draw_groups(axes: Sequence[Any], scores: xr.DataArray, group: Variable) -> None:
+def draw_groups(axes: Sequence[Any], scores: xr.DataArray, group: SampleVariable) -> None:
     """A panel for each factor, with a box for each level, or a scatter along a number."""
     codes = np.where(group.missing, len(group.levels or ()), group.numbers)
     levels = [*(group.levels or ()), *["missing"] * bool(group.missing.any())]
@@ -142,7 +142,7 @@ def draw_groups(axes: Sequence[Any], scores: xr.DataArray, group: Variable) -> N
     axes[0].figure.supylabel(down, fontsize=10)
 
 
-def draw_strip(ax: Any, colour: Variable, order: Array, legend_columns: int) -> None:
+def draw_strip(ax: Any, colour: SampleVariable, order: Array, legend_columns: int) -> None:
     """One row of colours for the samples in ``order``; of very many, evenly spaced ones."""
     shown = order[np.linspace(0, len(order) - 1, min(len(order), MOST_COLUMNS)).astype(int)]
     look = {"aspect": "auto", "interpolation": "nearest", "extent": (0, len(order), 1, 0)}

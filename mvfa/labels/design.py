@@ -13,7 +13,7 @@ from mvfa._typing import Array
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.coding import Coding, Table
-from mvfa.labels.columns import as_column, as_pandas
+from mvfa.labels.foreign_tables import as_column, as_pandas
 from mvfa.labels.samples import check_samples, rows_for
 
 Covariates: TypeAlias = (

@@ -1,0 +1,1 @@
+"""From a checked study to a result, by either estimator."""
