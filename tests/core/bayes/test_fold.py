@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from posteriors import estimated
 from scipy import stats
-from test_bayes_bound import estimated
 
 from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.fold import Fold, _BlockScores

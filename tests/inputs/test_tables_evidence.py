@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from test_tables_formats import (
+from table_files import (
     FORMATS,
     FRACTIONS,
     GENES,

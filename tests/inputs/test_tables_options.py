@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from test_tables_formats import (
+from table_files import (
     GENES,
     GROUPS,
     NUMBERS,

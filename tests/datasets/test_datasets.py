@@ -9,13 +9,14 @@ import pytest
 import scipy.io
 import xarray as xr
 from oracle import joined
+from places import ROOT
 from sklearn.decomposition import PCA
 from toy import RANKS, toy, with_gaps
 
 from mvfa import baselines, datasets, metrics
 from mvfa.datasets import real
 
-SOURCE = Path(__file__).parents[1] / "datasets"
+SOURCE = ROOT / "datasets"
 
 
 def test_nutrimouse_is_its_source_tables():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from test_covariate_effects import views_of
+from known_factors import views_of
 from toy import RANKS, toy
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from test_covariate_effects import views_of
+from known_factors import views_of
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa

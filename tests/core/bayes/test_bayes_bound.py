@@ -6,29 +6,19 @@ import bayes_oracle
 import numpy as np
 import pytest
 from mixed_views import LINKED, mixed
+from posteriors import estimated
 from scipy import special, stats
 from toy import with_gaps
 
 import mvfa
-from mvfa._progress import Progress
-from mvfa.analyses.fit import fitted
 from mvfa.core.bayes import ascent
 from mvfa.core.bayes.ascent import Ascent
 from mvfa.core.bayes.factor_prior import RidgeDesign, fit_prior
 from mvfa.core.bayes.mixture import NormalMeans
 from mvfa.core.bayes.state import Factors
-from mvfa.fitting.choice import plan
-from mvfa.fitting.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error")
 PARTLY = {"joint": 1, ("a", "c"): 1, "b": 1}
-
-
-def estimated(ds, covariates, ranks, **options):
-    with Progress(False, "") as bar:
-        planned = plan(ds, covariates, ranks, Options(estimation="bayes", **options), bar)
-        with fitted(planned) as (fit, estimate):
-            return fit, estimate
 
 
 def dense_bound(ds, problem, state):

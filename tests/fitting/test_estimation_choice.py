@@ -1,11 +1,10 @@
 """Which estimator runs, what is refused or warned of, and the options that both take."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
 from mixed_views import BLOCKS, LINKED, assert_finite, blocks_of, mixed, recovery
+from places import ROOT
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from toy import chunked
@@ -187,7 +186,7 @@ def test_small_individual_factors_are_counted_and_not_listed():
 
 
 def test_a_version_1_archive_says_to_fit_again_for_what_it_lacks():
-    old = mvfa.open_result(Path(__file__).parents[1] / "io" / "v1" / "linear.nc")
+    old = mvfa.open_result(ROOT / "io" / "v1" / "linear.nc")
     first = old.factors["factor"].values[0]
     for ask in (
         lambda: old.false_sign_rate,

@@ -2,12 +2,12 @@
 
 import dataclasses
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from places import ROOT
 from sklearn.linear_model import Ridge
 from toy import RANKS, toy
 
@@ -15,7 +15,7 @@ import mvfa
 from mvfa.cli import main
 from mvfa.results.effects import covariate_shares
 
-ARCHIVES = Path(__file__).parents[1] / "io"
+ARCHIVES = ROOT / "io"
 FITS = ["linear", "lasso", "spline", "regressor", "unsupervised", "rank_zero"]
 FROZEN = [f"v{version}/{name}.nc" for version in (1, 2) for name in FITS]
 FROZEN += ["v2/bayes_linear.nc", "v2/bayes_counts_binary.nc", "v2/bayes_groups_unknown.nc"]

@@ -5,12 +5,12 @@ import signal
 import subprocess
 import sys
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 from mixed_views import mixed, shrink_the_pilot
+from places import ROOT
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
 from mvfa.engines.ml import reduction, routes
@@ -61,7 +61,7 @@ def test_a_worker_dies_in_the_middle_of_a_fit(cluster, strategy, tmp_path):
 @pytest.mark.parametrize("likelihood", [{"a": "counts"}, None])
 def test_a_worker_dies_in_a_later_pass_over_gaps(cluster, likelihood, tmp_path, monkeypatch):
     shrink_the_pilot(monkeypatch)
-    for module in (plan, reduction):
+    for module in (routes, reduction):
         monkeypatch.setattr(module, "SMALL_ENTRIES", 200)
     ds = with_gaps(mixed(60, (120, 10), likelihood=likelihood, spread=0), 0.1, 0.05)
     options = {"likelihood": likelihood, "tol": 1e-4} if likelihood else {"ranks": (1, 1, 1)}
@@ -98,7 +98,7 @@ ds.sifa.fit("x", ranks=RANKS, strategy=sys.argv[2], checkpoint=sys.argv[1])
 @pytest.mark.parametrize(("strategy", "finished"), [("compress", 1), ("stream", 3)])
 def test_a_killed_client_resumes_without_repeating_passes(tmp_path, strategy, finished):
     command = [sys.executable, "-c", KILLED_CLIENT, tmp_path / "saved", strategy, str(finished)]
-    assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL
+    assert subprocess.run(command, cwd=ROOT / "tests" / "support").returncode == -signal.SIGKILL
     reads = Counter()
     lazy = chunked(WIDE, -1, 30, lambda *chunk: reads.update([chunk]))
     fit = lazy.sifa.fit("x", ranks=RANKS, strategy=strategy, checkpoint=tmp_path / "saved")

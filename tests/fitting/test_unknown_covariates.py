@@ -2,12 +2,12 @@
 
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from places import ROOT
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, poisson
 from sklearn.neighbors import KNeighborsRegressor
@@ -325,7 +325,7 @@ def test_dates_and_single_levels_are_predicted_in_their_own_kind():
 
 @pytest.mark.parametrize("name", ["linear", "spline"])
 def test_a_version_1_archive_integrates_covariates_out(name):
-    folder = Path(__file__).parents[1] / "io" / "v1"
+    folder = ROOT / "io" / "v1"
     fit, ds = mvfa.open_result(folder / f"{name}.nc"), xr.load_dataset(folder / "input.nc")
     terms = fit.options["covariates"]
     factors = fit.transform(ds.drop_vars(terms))

@@ -1,18 +1,18 @@
 """Results through an archive, today's and the frozen ones."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from places import ROOT
 from sklearn.linear_model import Ridge
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
 
-FROZEN = Path(__file__).parents[1] / "io"
+FROZEN = ROOT / "io"
 ARRAYS = ("factors", "factors_std", "factor_means", "factor_variance", "noise_variance", "history")
 
 

@@ -11,13 +11,13 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+from places import ROOT
 from toy import toy
 
 import mvfa
 from mvfa.cli import loading, main
 from mvfa.cli.flags import as_flags
 
-ROOT = Path(__file__).parents[1]
 CELLS = [f"c{k}" for k in range(30)]
 COUNTS = np.random.default_rng(0).poisson(2.0, (30, 12))
 QUICK = "--ranks 1,0,0 --n-starts 1 -o fit.nc"

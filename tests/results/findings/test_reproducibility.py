@@ -1,13 +1,13 @@
 """`SIFAResult.reproducibility`."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from mixed_views import LINKED, mixed
+from places import ROOT
 from scipy import stats
 from sklearn.linear_model import Ridge
 from toy import chunked
@@ -15,7 +15,7 @@ from toy import chunked
 import mvfa
 
 pytestmark = pytest.mark.filterwarnings("error")
-FROZEN = Path(__file__).parents[1] / "io"
+FROZEN = ROOT / "io"
 DS = mixed(60, (20, 15, 12), {"joint": 1, ("a", "b"): 1, "c": 1})
 
 

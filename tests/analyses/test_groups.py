@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
+from known_factors import ONE, single, total, views_of
 from sklearn.linear_model import LinearRegression
-from test_covariate_effects import ONE, single, total, views_of
 from toy import RANKS, chunked, toy
 
 import mvfa

@@ -1,41 +1,18 @@
 """Adjusted shares and their intervals, against known truths and closed forms."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
+from known_factors import ONE, single, total, views_of
+from places import ROOT
 from toy import RANKS, toy
 
 import mvfa
 from mvfa.core.missing_covariates.filled_design import Filled
 from mvfa.core.statistics.driven_variance import Regression, own_noise_share, split, unspread
-
-ONE = {"ranks": {"joint": 1}, "n_starts": 1}
-
-
-def views_of(factors, seed=0, p=30, noise=1.0, **coords):
-    """Two views that share the first factor, and have one of the others each."""
-    generator, views = np.random.default_rng(seed), {}
-    for name, own in {"a": [0, 1], "b": [0, 2]}.items():
-        values = factors[:, own] @ generator.standard_normal((2, p))
-        views[name] = ("sample", f"{name}_id"), generator.normal(values, noise)
-    dims = {name: ("sample", f"{name}_id")[: np.ndim(x)] for name, x in coords.items()}
-    return xr.Dataset(views, {name: (dims[name], x) for name, x in coords.items()})
-
-
-def single(scores, noise=1e-3, p=10, **coords):
-    generator = np.random.default_rng(7)
-    values = generator.normal(np.outer(scores, generator.standard_normal(p)), noise)
-    dims = {name: ("sample", f"{name}_id")[: np.ndim(x)] for name, x in coords.items()}
-    coords = {name: (dims[name], x) for name, x in coords.items()}
-    return xr.Dataset({"a": (("sample", "a_id"), values)}, coords)
-
-
-def total(fit, by="block"):
-    return 1 - fit.covariate_effects(by)["adjusted_share"].sel(term="unexplained").values
 
 
 @pytest.mark.parametrize("estimation", ["ml", "bayes"])
@@ -233,7 +210,7 @@ def test_shares_by_factor_survive_an_archive_and_old_archives_keep_theirs(tmp_pa
     by_block = fit.covariate_effects().sel(block="b").to_dataarray()
     np.testing.assert_allclose(by_factor.sel(factor="b_1").to_dataarray(), by_block)
 
-    frozen = Path(__file__).parents[1] / "io" / "v1"
+    frozen = ROOT / "io" / "v1"
     old = mvfa.open_result(frozen / "linear.nc")
     n, q = old.factors.sizes["sample"], old.coefficients.sizes["covariate"]
     chance = (old._training.sampling_variance * q * n / (n - 1 - q))[0]

@@ -4,18 +4,18 @@ import os
 import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from places import ROOT
 
 import mvfa
 from mvfa.io import FORMAT_VERSION, Archive, check_complete, read, write
 
-V1 = Path(__file__).parents[1] / "io" / "v1"
+V1 = ROOT / "io" / "v1"
 pytestmark = pytest.mark.filterwarnings("ignore:.*rewritten by another program")
 
 
