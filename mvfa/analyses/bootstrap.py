@@ -10,11 +10,11 @@ from mvfa import io
 from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.fit import fitted
 from mvfa.fitting.choice import plan
-from mvfa.fitting.ml.run import Solution
+from mvfa.fitting.interface import Refits
 from mvfa.fitting.options import Options
-from mvfa.fitting.resampling import BayesRefits, LikelihoodRefits, Refit, resampled
+from mvfa.fitting.outcome import fitted
+from mvfa.fitting.resampling import Refit, resampled
 from mvfa.labels.design import Covariates
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import LEAST_GROUPS, dealt, many_levels, naming_groups
@@ -56,12 +56,7 @@ def bootstrap(
         subjects = naming_groups(coding, study.design.matrix, study.groups)
         subjects |= np.isin(coding.columns.terms, many_levels(coding))
         with fitted(planned, dealt(groups, POOLS, generator)) as (fit, full):
-            refits: LikelihoodRefits | BayesRefits
-            if isinstance(full, Solution):
-                refits = LikelihoodRefits(full, study.groups, ~subjects)
-            else:
-                assert planned.bayes is not None
-                refits = BayesRefits(planned.bayes, full, fit._model)
+            refits = full.refits(fit._model, ~subjects)
             found = []
             for _ in range(n_resamples):
                 found.append(_refit(refits, generator))
@@ -96,7 +91,7 @@ def bootstrap(
     return Bootstrap(io.Archive("bootstrap", root, views, parts, metadata))
 
 
-def _refit(refits: LikelihoodRefits | BayesRefits, generator: np.random.Generator) -> Refit:
+def _refit(refits: Refits, generator: np.random.Generator) -> Refit:
     """A resample that cannot identify the model is drawn again."""
     for _ in range(100):
         if found := refits.refit(resampled(refits.unit, generator)):

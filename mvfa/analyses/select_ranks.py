@@ -7,24 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mvfa._messages import check_choice, listing, warn
+from mvfa._messages import check_choice, warn
 from mvfa._progress import Progress, ProgressOption
-from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.ml import detection
-from mvfa.core.ml.ascent import Settings
-from mvfa.core.ml.data import Data
-from mvfa.core.ml.estimate import Estimate, estimate, first_span
+from mvfa.core.ml.estimate import estimate, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
-from mvfa.core.ml.rank_search import Choice, Ranks, allowed, choose_ranks, first_guess, search
-from mvfa.core.ml.spectrum import spectrum
-from mvfa.core.statistics.grouping import Grouping
+from mvfa.core.ml.rank_search import Ranks, allowed, first_guess, search
 from mvfa.engines.ml.folds import fold
-from mvfa.engines.ml.reduction import Reduction
 from mvfa.engines.passes.runner import Runner
-from mvfa.fitting.bayes.run import BayesRun
-from mvfa.fitting.checks import check_identified, check_power, check_views_linked, thinly_linked
+from mvfa.fitting.checks import check_identified, check_views_linked
 from mvfa.fitting.choice import plan
+from mvfa.fitting.ml.ranks import in_words, lead_of, noise_spectra
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
 from mvfa.labels.design import Covariates
@@ -53,122 +47,11 @@ def select_ranks(
         because = None if method == "auto" else f"method={method!r} is the paper's"
         planned = plan(ds, covariates, "auto", options, bar, ml_because=because, drawing=True)
         study = planned.study
-        if planned.bayes is not None:
-            with planned.bayes.reading_views():
-                return planned.bayes.select(partial)[1]
         if method == "variance":
             return _by_variance(study, threshold, bar)
         if method == "lcv":
             return _by_cross_validation(study, candidates, n_folds, partial, bar)
-        with study.reduced(Runner(bar)) as reduction:
-            settings = study.settings(bar, reduction)
-            rough = replace(settings, n_starts=1, tol=max(settings.tol, 1e-3))
-            return choose_automatically(study, reduction, rough, partial, strictly=True)[1]
-
-
-def choose_automatically(
-    study: Study, reduction: Reduction, settings: Settings, partial: bool, strictly: bool = False
-) -> tuple[Estimate, RankSelection]:
-    """Choose ranks and fit them. Streamed views are searched again as their subspaces grow.
-
-    Views too small for all that the others share are left out of a block, unless ``strictly``.
-    """
-    present = [reduction.surveys[k].present for k in range(len(study.names))]
-    most_shared = _most_shared(study, reduction.runner, present)
-    choices: list[Choice] = []
-
-    def step(data: Data, warm: Estimate | None) -> Estimate:
-        choice = choose_ranks(data, settings, partial, most_shared)
-        choices.append(choice if strictly else replace(choice, ranks=choice.with_partial))
-        layout = Layout(choices[-1].ranks, len(study.names))
-        same = warm is not None and warm.layout.blocks == layout.blocks
-        return estimate(data, layout, settings, warm if same else None)
-
-    found = reduction.solve(step, settings)
-    check_power(present, study.groups, found.layout, study.names)
-    choice = next(made for made in choices[::-1] if made.ranks == found.layout.blocks)
-    data = reduction.data
-    likelihood, penalty = np.array(
-        [[t.log_likelihood, t.penalty] for t in choice.trials.values()]
-    ).T
-    likelihood = likelihood + reduction.log_jacobian
-    coords = {"log_likelihood": ("candidate", likelihood), "penalty": ("candidate", penalty)}
-    scores = xr.DataArray(penalty - likelihood, dims="candidate", coords=coords)
-    signal = dict(zip(study.names, choice.signal_ranks, strict=True))
-    if choice.ranks:
-        reason = (
-            f"Components above each view's own noise: {_pairs(signal)}. A search from there kept "
-            f"the factors that gain more likelihood than noise could{_margin(scores.values)}."
-        )
-    else:
-        reason = "No factor stands out from the noise in any view, so every rank is 0."
-    if choice.n_copies:
-        reason += f" {choice.n_copies} samples only repeat others, and were not counted again."
-    if choice.too_small:
-        small = listing(study.names[k] for k in choice.too_small)
-        reason += (
-            f" The other views share more factors than {small} has room for, with so few "
-            "features or samples"
-        )
-        if strictly:
-            warn(reason := reason + "; use partial=True to find them.")
-        else:
-            reason += ", so those have a block of their own."
-    sizes = map(len, found.layout.of_view)
-    full = [
-        study.names[k]
-        for k, size in enumerate(sizes)
-        if 1 < detection.rank_limit(data, k) <= size and k not in choice.too_small
-    ]
-    if full:
-        reason += (
-            f" The search stopped at its limit in {listing(full)}, whose spectrum has no flat "
-            "noise floor. If the features differ in scale, try scale='feature'; or set the ranks."
-        )
-        warn(reason)
-    spectra = _noise_spectra(data, choice.signal_ranks)
-    tried = list(choice.trials)
-    selection = record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
-    return found, selection._made_with(study.describe())
-
-
-def _most_shared(study: Study, runner: Runner, present: list[Array]) -> Array | None:
-    """``(view, view)``: the most factors that two views may share, if shuffles must tell.
-
-    The penalised likelihood judges chance as for many independent samples. Groups, or a few
-    samples in common, agree far better than that; the Bayesian search allows for both.
-    """
-    if len(present) < 2 or not (Grouping.of(study.groups) or _overlap_in_few(present)):
-        return None
-    run = BayesRun(study, runner)
-    with run.reading_views():
-        support = run.estimator.search().state.structure.support.astype(int)
-    return support @ support.T
-
-
-def _overlap_in_few(present: list[Array]) -> bool:
-    """Whether two views have factors that the few samples in common cannot pin down."""
-    return any((present[k] != present[j]).any() for k, j in thinly_linked(present))
-
-
-def _pairs(ranks: dict[str, int]) -> str:
-    return ", ".join(f"{name} {rank}" for name, rank in ranks.items())
-
-
-def _margin(scores: Array) -> str:
-    if len(scores) < 2:
-        return ""
-    best, second = np.sort(scores)[:2]
-    return f"; the best of {len(scores)} candidates leads by {second - best:.1f}"
-
-
-def _noise_spectra(data: Data, signal_ranks: list[int]) -> dict[str, list[Array]]:
-    spectra: dict[str, list[Array]] = {"share": [], "noise_level": []}
-    for k, rank in enumerate(signal_ranks):
-        values, levels = detection.thresholds(data, k, rank + 10)
-        spectra["share"].append(values / spectrum(data, k, 1).total)
-        spectra["noise_level"].append(levels / spectrum(data, k, 1).total)
-    return spectra
+        return planned.estimator.select(partial)
 
 
 def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection:
@@ -186,7 +69,7 @@ def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection
     label = "total" + "_" * ("total" in study.names)
     signal = dict(zip([*study.names, label], [*own, total], strict=True))
     reason = (
-        f"Components that hold {threshold:.4g} of the variance: {_pairs(signal)}. The ranks "
+        f"Components that hold {threshold:.4g} of the variance: {in_words(signal)}. The ranks "
         "follow by the two-step rule of Li & Jung (2017)."
     )
     shares = {"share": [values / values.sum() for values in spectra]}
@@ -244,14 +127,14 @@ def _by_cross_validation(
             chosen: tuple[Block, ...] = search(data, start, mean_score, partial)
         else:
             chosen = max(dict.fromkeys(given), key=mean_score)
-        spectra = _noise_spectra(data, own)
+        spectra = noise_spectra(data, own)
     values = np.array(list(scores.values())).T
     table = xr.DataArray(
         values, dims=("fold", "candidate"), coords={"fold": 1 + np.arange(n_folds)}
     )
     reason = (
         f"The lowest mean negative log-likelihood of held-out samples over {n_folds} folds"
-        f"{_margin(values.mean(axis=0))}."
+        f"{lead_of(values.mean(axis=0))}."
     )
     signal = dict(zip(names, own, strict=True))
     selection = record("lcv", reason, names, chosen, signal, spectra, list(scores), table)

@@ -10,15 +10,14 @@ import xarray as xr
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.analyses.fit import fitted
 from mvfa.core.ml.data import Groups
 from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.core.statistics.permutation import Partial, between_groups, calibrated
 from mvfa.fitting.choice import plan
-from mvfa.fitting.ml.run import Solution
 from mvfa.fitting.options import Options
+from mvfa.fitting.outcome import fitted
 from mvfa.fitting.study import Study
-from mvfa.fitting.term_free import Scores, scores_without
+from mvfa.fitting.term_free import Scores
 from mvfa.labels.design import Covariates
 from mvfa.labels.groups import constant_within, naming_groups
 from mvfa.labels.ranks import block_label
@@ -90,18 +89,14 @@ def permutation_test(
     bar = Progress(progress, "SIFA test", len(terms))
     with bar, fitted(planned, np.zeros(len(basis), np.int32)) as (fit, full):
         model, layout = fit._model, fit._model.layout
-        if isinstance(full, Solution):
-            present = [survey.present for _, survey in sorted(full.reduction.surveys.items())]
-        else:
-            present = [view.present for view in full.problem.views]
         by_block = np.empty((2, len(layout.blocks), len(terms)))
         by_factor = np.empty((3, layout.n_factors, len(terms)))
         for t, name in enumerate(terms if layout.n_factors else ()):
             kept = np.array([owner != name for owner in coding.columns.terms])
-            scores, term = scores_without(study, layout, full, kept), _Term.of(study, basis, name)
+            scores, term = full.scores_without(layout, kept), _Term.of(study, basis, name)
             for b, own in enumerate(layout.slices):
                 above = layout.above[b][: None if options.conditions == "general" else 0]
-                block = _Block(np.arange(own.start, own.stop), above, np.column_stack(present))
+                block = _Block(np.arange(own.start, own.stop), above, np.column_stack(full.present))
                 generator = np.random.default_rng([study.seed, b])
                 by_block[:, b, t], by_factor[:, own, t] = block.test(
                     scores, term, fit._training.factors, known, n_permutations, generator

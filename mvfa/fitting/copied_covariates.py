@@ -120,9 +120,7 @@ def _held_views(planned: Plan) -> Iterator[_HeldView]:
         if not view.source.lazy:
             samples = np.arange(view.source.shape[0])
             yield _HeldView(name, view.source.array, samples, view.order, view.features)
-        elif planned.bayes is not None:
-            with planned.bayes.reading_views():
-                reading = planned.bayes.reading  # It is kept, and the fit goes on from it.
+        elif (reading := planned.estimator.first_pass()) is not None:
             entries = reading.pilot.views[k].entries
             assert isinstance(entries, HeldEntries)
             positions = view.order[reading.read[k].used][reading.pilot.columns[k]]

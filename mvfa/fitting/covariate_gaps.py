@@ -9,13 +9,10 @@ linear f is fitted again. Any other f is fitted again to draws from its own post
 from dataclasses import replace
 
 import numpy as np
-from sklearn.isotonic import isotonic_regression
 from sklearn.utils.extmath import randomized_svd
 
 from mvfa._typing import Array
-from mvfa.core.bayes.factor_prior import RidgeDesign, prior_from_sums
 from mvfa.core.likelihoods import Likelihood
-from mvfa.core.linalg import gram_factor
 from mvfa.core.missing_covariates.distribution import (
     MOST_ROWS,
     CovariateDistribution,
@@ -30,6 +27,7 @@ from mvfa.core.scoring.sample_model import Findings, kept_evidence
 from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.assembly import aligned_views
+from mvfa.fitting.interface import Estimator
 from mvfa.fitting.study import Study
 from mvfa.results.model import Model, Training
 
@@ -112,38 +110,31 @@ def redrawn(study: Study, runner: Runner, model: Model, training: Training) -> A
     return design
 
 
-def _refitted(study: Study, runner: Runner, model: Model, training: Training) -> Model:
+def _refitted(
+    study: Study, runner: Runner, estimator: Estimator, model: Model, training: Training
+) -> Model:
     """A linear f and the factors' variances, without the chance and the bias of the draws."""
     found, unknown = _infer(study, runner, model, training, keep_evidence=True)
-    term = np.unique(model.coding.columns.terms, return_inverse=True)[1]
-
-    def regression(gram: Array, cross: Array, squares: Array, n: int) -> tuple[Array, Array]:
-        if study.estimation == "bayes":
-            design, depth = RidgeDesign(gram_factor(gram), term), np.zeros(len(squares), bool)
-            prior = prior_from_sums(design, cross.T, squares, n, depth)
-            return prior.coefficients.T, prior.variance
-        slopes = np.linalg.lstsq(gram, cross, 1e-12)[0]
-        return slopes, (squares - np.sum(slopes * cross, axis=0)) / n
-
     assert isinstance(model.function, BasisFunction) and study.design.unknown is not None
     whole = ~study.design.unknown.any(axis=1)
     basis = model.function.basis(training.design[whole])
     others = RegressionSums.of(basis, training.factors[whole], training.factors_std[whole])
     evidence = kept_evidence(found)
-    function, variance = refit(unknown, evidence, model.factor_variance, others, regression)
-    for block in model.layout.slices if study.estimation == "ml" else ():
-        variance[block] = isotonic_regression(variance[block], increasing=False)  # Its convention.
+    function, variance = refit(
+        unknown, evidence, model.factor_variance, others, estimator.regression
+    )
+    variance = estimator.conventional(variance, model.layout)
     return replace(model, function=function, factor_variance=variance)
 
 
 def integrate_gaps(
-    study: Study, runner: Runner, model: Model, training: Training
+    study: Study, runner: Runner, estimator: Estimator, model: Model, training: Training
 ) -> tuple[Model, Training]:
     """The result with the unknown covariates integrated out, as `transform` would do it."""
     if study.design.unknown is None:
         return model, training
     if study.linear and model.layout.n_factors:
-        model = _refitted(study, runner, model, training)
+        model = _refitted(study, runner, estimator, model, training)
     found, _ = _infer(study, runner, model, training, keep_evidence=False)
     if (anchors := model.anchors) is not None:
         model = replace(model, anchors=replace(anchors, design=found["design"][anchors.rows]))

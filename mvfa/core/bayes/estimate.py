@@ -90,8 +90,11 @@ def working_response(state: State, means: Array) -> tuple[Array, Array]:
     return means[:, visible] + residuals, informed / state.prior.variance[visible]
 
 
-class Estimator:
-    """Holds what the views show alone, which the choice of an estimator has use for too."""
+class Stages:
+    """The stages of a fit: each view `alone`, then `search` or `start`, then `finish`.
+
+    The choice of an estimator has use for the first too.
+    """
 
     def __init__(
         self, views: Sequence[View], pilot: Pilot, covariates: Covariates, settings: Settings

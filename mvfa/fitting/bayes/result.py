@@ -212,7 +212,7 @@ def _units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
 
 def _function(run: BayesRun, estimate: Estimate, units: _Units) -> tuple[Function, Array]:
     """f and the variance that it leaves, for the factors in the result's units."""
-    state, covariates, order = estimate.state, run.estimator.covariates, units.order
+    state, covariates, order = estimate.state, run.stages.covariates, units.order
     prior, n_factors = state.prior, len(order)
     if covariates.linear or not n_factors:
         basis = Basis.standardising(run.study.design.matrix)

@@ -10,7 +10,7 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.core.bayes.ascent import LEAST_LOG_BAYES_FACTOR, log_bayes_factors
-from mvfa.core.bayes.estimate import Covariates, Estimate, Estimator, Settings
+from mvfa.core.bayes.estimate import Covariates, Estimate, Settings, Stages
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search.structure import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
@@ -80,14 +80,14 @@ class BayesRun:
         return reading
 
     @cached_property
-    def estimator(self) -> Estimator:
+    def stages(self) -> Stages:
         study, options = self.study, self.study.options
         term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
         settings = Settings(options.tol, options.max_iter, options.max_rank, self.report)
         naming = naming_groups(study.design.coding, study.design.matrix, study.groups)
         covariates = Covariates(study.learner, basis, term, study.linear, study.groups, naming)
-        return Estimator(self.reading.views, self.reading.pilot, covariates, settings)
+        return Stages(self.reading.views, self.reading.pilot, covariates, settings)
 
     def report(self, bound: float) -> None:
         """Called after each sweep over the full views."""
@@ -101,7 +101,7 @@ class BayesRun:
     def select(self, partial: bool = True) -> tuple[State, RankSelection]:
         """Search for the blocks."""
         self.runner.progress.note("likelihood", "searching for blocks")
-        found = self.estimator.search(partial)
+        found = self.stages.search(partial)
         present = [view.present for view in self.reading.views]
         layout = Layout(_blocks(found.state.structure.ranks), len(present))
         check_power(present, self.study.groups, layout, self.study.names)
@@ -122,9 +122,9 @@ class BayesRun:
                 [view.present for view in self.reading.views], layout, self.study.names
             )
             # Ranks that a search has chosen are best reached the same way again.
-            state = self.estimator.search().state if inherited else None
+            state = self.stages.search().state if inherited else None
             if state is None or _blocks(state.structure.ranks) != layout.blocks:
-                state, searched = self.estimator.start(layout), False
+                state, searched = self.stages.start(layout), False
         pairs = zip(self.reading.views, state.structure.own, strict=True)
         sizes = [view.n_features * len(own) for view, own in pairs]
         check_memory(
@@ -134,7 +134,7 @@ class BayesRun:
             f"A fit with {state.scores.shape[1]} factors",
             "Lower max_rank or the ranks, or use fewer samples or features.",
         )
-        estimate = self.estimator.finish(state, searched)
+        estimate = self.stages.finish(state, searched)
         gains = log_bayes_factors(estimate.state).sum(axis=0)
         if layout is not None and (idle := np.sum(gains < LEAST_LOG_BAYES_FACTOR)):
             warn(
@@ -144,7 +144,7 @@ class BayesRun:
         return estimate, selection
 
     def _record(self, found: Found) -> RankSelection:
-        names, alone = self.study.names, self.estimator.alone
+        names, alone = self.study.names, self.stages.alone
         chosen, bounds = _blocks(found.state.structure.ranks), dict[tuple[Block, ...], float]()
         for ranks, bound in found.tried:
             bounds[_blocks(ranks)] = bound + self.log_jacobian

@@ -1,76 +1,24 @@
-"""The paper's estimator on a study: from the views to a maximum, and on to a result."""
+"""From a maximum of the likelihood on reduced data to a result over the features and samples."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from mvfa._messages import warn
-from mvfa._typing import Array
-from mvfa.analyses.select_ranks import choose_automatically
-from mvfa.core.blocks import Layout
 from mvfa.core.linalg import inverse
-from mvfa.core.ml.ascent import Settings
-from mvfa.core.ml.data import Data
 from mvfa.core.ml.description import false_sign_rates, posterior_and_shares, shrinkage
-from mvfa.core.ml.estimate import Estimate, estimate
+from mvfa.core.ml.estimate import Estimate
 from mvfa.core.scoring.posterior import Parameters, project_all
 from mvfa.core.scoring.sample_model import agreement, detailed_samples
-from mvfa.engines.jobs.products import check_scattered_memory
 from mvfa.engines.ml.reduction import Reduction
 from mvfa.fitting.assembly import aligned_views, signs_of, view_model
-from mvfa.fitting.checks import check_cancelling, check_converged, check_identified
-from mvfa.fitting.choice import Plan
+from mvfa.fitting.checks import check_cancelling
 from mvfa.fitting.study import Study
 from mvfa.labels.ranks import with_empty_blocks
 from mvfa.results.model import DETAILED_SAMPLES, Anchors, Model, Training, ViewModel, split_shares
-from mvfa.results.rank_selection import RankSelection
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A maximum of the likelihood, beside the reduced data that it was found on."""
-
-    reduction: Reduction
-    settings: Settings
-    estimate: Estimate
-    selection: RankSelection | None
-
-
-@contextmanager
-def solving(plan: Plan, unit: Array | None = None) -> Iterator[Solution]:
-    """Read the views, choose the ranks if asked to, and maximise."""
-    study, layout, bar = plan.study, plan.layout, plan.runner.progress
-    sizes = [8] if layout is None else [len(own) for own in layout.of_view]
-    with study.reduced(plan.runner, sizes, unit) as reduction:
-        settings, selection = study.settings(bar, reduction), None
-        if layout is None:
-            found, selection = choose_automatically(study, reduction, settings, partial=True)
-            if not found.layout.n_factors:
-                warn(selection.reason)
-        else:
-            found = _maximise(study, reduction, layout, settings)
-        check_converged(found.converged, found.n_iter, settings.max_iter)
-        yield Solution(reduction, settings, found, selection)
-
-
-def _maximise(study: Study, reduction: Reduction, layout: Layout, settings: Settings) -> Estimate:
-    data = reduction.data
-    check_identified(data, layout, study.names)
-    if data.scattered:
-        widest = max(view.width for view in data.views)
-        check_scattered_memory(data.n_samples, widest, layout.n_factors)
-
-    def step(data: Data, warm: Estimate | None) -> Estimate:
-        return estimate(data, layout, settings, warm)
-
-    return reduction.solve(step, settings)
-
-
-def assemble(study: Study, solution: Solution) -> tuple[Model, Training]:
+def assemble(study: Study, reduction: Reduction, found: Estimate) -> tuple[Model, Training]:
     """Lift an estimate to the features and samples, and fix the sign of each factor."""
-    reduction, found = solution.reduction, solution.estimate
     data, layout, parameters = reduction.data, found.layout, found.on(reduction.data)
     posterior, shares = posterior_and_shares(data, layout, parameters)
     check_cancelling(posterior, layout)

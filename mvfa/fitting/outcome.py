@@ -1,0 +1,39 @@
+"""From a plan to a result, whichever estimator it names."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from mvfa._typing import Array
+from mvfa.fitting.choice import Plan
+from mvfa.fitting.covariate_gaps import REDRAWS, integrate_gaps, redrawn
+from mvfa.fitting.group_shares import with_group_shares
+from mvfa.fitting.interface import Solution
+from mvfa.labels.ranks import ranks_by_label
+from mvfa.results.fit_result import SIFAResult
+
+
+def carry_out(planned: Plan) -> SIFAResult:
+    """Fit. Under a tuned covariate model, the covariates' gaps are first drawn from rough fits."""
+    study = planned.study
+    for _round in range(0 if study.design.unknown is None or study.linear else REDRAWS):
+        with fitted(planned, warning=False) as (result, _):
+            study.use_design(redrawn(study, planned.runner, result._model, result._training))
+        planned.estimator.design_changed()
+    with fitted(planned) as (result, _):
+        return result
+
+
+@contextmanager
+def fitted(
+    planned: Plan, unit: Array | None = None, warning: bool = True
+) -> Iterator[tuple[SIFAResult, Solution]]:
+    """The result, and the estimator's own state, from which to fit again inside the block."""
+    study, runner, estimator = planned.study, planned.runner, planned.estimator
+    with estimator.solving(planned.layout, planned.searched, unit) as solution:
+        model, training = solution.assemble(warning)
+        model, training = integrate_gaps(study, runner, estimator, model, training)
+        training = with_group_shares(study, runner, solution.null_intercepts, model, training)
+        ranks = "auto" if solution.selection else ranks_by_label(model.blocks, list(model.views))
+        training = replace(training, options={**training.options, "ranks": ranks})
+        yield SIFAResult(model, training, solution.selection), solution
