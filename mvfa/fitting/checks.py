@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.core.bayes.search.agreement import LEAST_GROUPS
+from mvfa.core.bayes import tuning
 from mvfa.core.blocks import Layout, linked
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.data import Data
@@ -146,7 +146,7 @@ def check_power(
             )
             break
     grouping = Grouping.of(groups)
-    if len(names) > 1 and grouping is not None and grouping.n_groups < LEAST_GROUPS:
+    if len(names) > 1 and grouping is not None and grouping.n_groups < tuning.LEAST_GROUPS:
         warn(
             f"With only {grouping.n_groups} groups, any two views could agree on their differences "
             "by chance. The views were compared within the groups alone, so a factor that only "

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from mvfa.engines.bayes import first_pass
+from mvfa.core.bayes import tuning
 
 BLOCKS = {"joint": 1, "a": 1, "b": 1}
 LINKED = {"a": "counts", "b": "binary"}
@@ -49,10 +49,10 @@ def mixed(n=80, sizes=(30, 20), blocks=BLOCKS, likelihood=None, spread=0.7, seed
 
 def shrink_the_pilot(monkeypatch):
     """Make toy data too large for the search, so that they are streamed."""
-    monkeypatch.setattr(first_pass, "PILOT_ENTRIES", 3200)
-    monkeypatch.setattr(first_pass, "PILOT_SHAPE", (100, 32))
-    monkeypatch.setattr(first_pass, "LEAST_SAMPLES", 20)
-    monkeypatch.setattr(first_pass, "SPARE_COLUMNS", 2)
+    monkeypatch.setattr(tuning, "PILOT_ENTRIES", 3200)
+    monkeypatch.setattr(tuning, "PILOT_SHAPE", (100, 32))
+    monkeypatch.setattr(tuning, "LEAST_PILOT_SAMPLES", 20)
+    monkeypatch.setattr(tuning, "SPARE_COLUMNS", 2)
 
 
 def blocks_of(fit):

@@ -5,18 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.expansion import expansion
 from mvfa.core.bayes.factor_prior import fit_prior
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.state import Factors, Loadings
-
-MOST_MOMENTUM = 0.95
-"""The share of the last move that is repeated. It grows as k / (k + 2) over k steps (Nesterov)."""
-FIRST_GAIN = 0.5
-"""The share of `expansion`'s step that is taken at first. Momentum adds as much again."""
-GAIN_RANGE = 1e-3, 1.0
-GROWTH, DECAY = 1.1, 0.7
-"""A pair's gain grows while its turn keeps its direction, and falls when that reverses."""
 
 
 class Acceleration:
@@ -27,7 +20,7 @@ class Acceleration:
     """
 
     def __init__(self) -> None:
-        self._gains: Array | float = FIRST_GAIN
+        self._gains: Array | float = tuning.FIRST_GAIN
         self._turn: Array | None = None
         self._last: tuple[Array, list[Array]] | None = None
         """The means of the factors and the loadings in the last proposal, before its momentum."""
@@ -41,8 +34,8 @@ class Acceleration:
         turn = expansion(problem, state, plain, prior)
         if self._turn is not None:
             agreement = turn * self._turn
-            change = np.where(agreement + agreement.T < 0, DECAY, GROWTH)
-            self._gains = np.clip(self._gains * change, *GAIN_RANGE)
+            change = np.where(agreement + agreement.T < 0, tuning.GAIN_DECAY, tuning.GAIN_GROWTH)
+            self._gains = np.clip(self._gains * change, *tuning.GAIN_RANGE)
         self._turn = turn
         matrix = np.eye(len(turn)) + self._gains * turn
         back, level = np.linalg.inv(matrix), plain.mean.mean(axis=0)
@@ -51,7 +44,7 @@ class Acceleration:
         loadings = [old.mixed(back[own[:, None], own], level[own]) for old, own in pairs]
 
         last, self._last = self._last, (mean, [each.mean for each in loadings])
-        momentum = min(self._n_steps / (self._n_steps + 2), MOST_MOMENTUM)
+        momentum = min(self._n_steps / (self._n_steps + 2), tuning.MOST_MOMENTUM)
         self._n_steps += 1
         if last is not None:
             mean = mean + momentum * (mean - last[0])

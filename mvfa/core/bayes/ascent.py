@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.acceleration import Acceleration
 from mvfa.core.bayes.factor_prior import fit_prior
 from mvfa.core.bayes.factor_step import (
@@ -19,24 +20,6 @@ from mvfa.core.bayes.factor_step import (
 )
 from mvfa.core.bayes.loading_step import update_loadings
 from mvfa.core.bayes.state import Factors, Loadings, Structure
-
-START_VARIANCE = 0.01
-"""Of starting scores of variance 1. They are taken almost as known, so that loadings can grow."""
-PATIENCE = 3
-"""A run has converged when this many steps together gain less than the tolerance."""
-SETTLING_STEPS = 8
-"""A run has settled when its factors hardly move in so many steps. The bound alone cannot tell:
-it is nearly flat along turns of the factors, which change what they mean."""
-MINOR_SHARE = 0.03
-"""Of a view's signal. A factor with half of this may move twice as far, as it is seldom read."""
-DAMPINGS = 1.0, 0.4, 0.16, 0.06
-"""The lengths at which a plain step is tried."""
-LEAST_WORTH = 0.005
-"""For each sample. With thousands of them, EM would take for ever to shrink a useless factor."""
-SPARED = 4
-"""One factor in so many outlasts a round of pruning in any case."""
-LEAST_LOG_BAYES_FACTOR = 1.0
-"""Fitted weights always gain a little, so below this a factor does not load on a view."""
 
 
 def sweep(
@@ -76,7 +59,7 @@ def restructured(
     ):
         loadings.append(fitted.take(np.where(before, np.cumsum(before) - 1, -1)[order[own]]))
     mean = np.hstack([state.factors.mean + factor_move(problem, state), added])
-    variance = np.pad(state.factors.variance, more, constant_values=START_VARIANCE)
+    variance = np.pad(state.factors.variance, more, constant_values=tuning.START_VARIANCE)
     ratios = np.pad(state.prior.ratios, more[::-1], constant_values=1.0)
     factors = Factors.at(mean[:, order], variance[:, order])
     return sweep(problem, structure, factors, loadings, ratios[order])
@@ -100,14 +83,14 @@ def worth(problem: Problem, state: State) -> Array:
 
 def _useful_support(problem: Problem, state: State, partial: bool) -> Array:
     """Drop the worse half of the factors that lower the bound; the rest may then be worth more."""
-    support = state.structure.support & (log_bayes_factors(state) > LEAST_LOG_BAYES_FACTOR)
+    support = state.structure.support & (log_bayes_factors(state) > tuning.LEAST_LOG_BAYES_FACTOR)
     if not partial:
         support |= support.sum(axis=0) > 1
-    value = worth(problem, state) - LEAST_WORTH * problem.n_samples
+    value = worth(problem, state) - tuning.LEAST_GAIN * problem.n_samples
     losing = np.argsort(value)[: np.sum(value < 0)]
     support[:, losing[: math.ceil(len(losing) / 2)]] = False
     # Factors that have split one signal among them all look useless, so the best few always stay.
-    spared = np.argsort(-value)[: len(value) // SPARED]
+    spared = np.argsort(-value)[: len(value) // tuning.SPARED]
     spared = spared[~support[:, spared].any(axis=0)]
     support[:, spared] = state.structure.support[:, spared]
     return support
@@ -123,9 +106,11 @@ def _movement(state: State, earlier: Array) -> float:
         share[own] = np.maximum(share[own], signal / max(signal.sum(), 1e-300))
     lengths = np.sqrt(squares * np.einsum("if,if->f", earlier, earlier, dtype=float))
     correlation = np.einsum("if,if->f", now, earlier, dtype=float) / np.maximum(lengths, 1e-300)
-    idle = log_bayes_factors(state).sum(axis=0) < LEAST_LOG_BAYES_FACTOR
+    idle = log_bayes_factors(state).sum(axis=0) < tuning.LEAST_LOG_BAYES_FACTOR
     return float(
-        np.max((1 - correlation) * np.minimum(share / MINOR_SHARE, 1) ** 2 * ~idle, initial=0)
+        np.max(
+            (1 - correlation) * np.minimum(share / tuning.MINOR_SHARE, 1) ** 2 * ~idle, initial=0
+        )
     )
 
 
@@ -174,7 +159,7 @@ class Ascent:
             climbed = self._step(last)
             ended = self._recent_gain() < tolerance if climbed else self.n_iter < last
             # The first steps are too rough to judge a factor by.
-            if ended or PATIENCE < self.n_iter < last:
+            if ended or tuning.PATIENCE < self.n_iter < last:
                 support = _useful_support(self.problem, self.state, partial)
                 if (support != self.state.structure.support).any():
                     self._restart(restructured(self.problem, self.state, support))
@@ -191,7 +176,7 @@ class Ascent:
         self.converged = False
         while not self.converged and self.n_iter < last:
             earlier = self.state.factors.mean
-            for _ in range(SETTLING_STEPS):
+            for _ in range(tuning.SETTLING_STEPS):
                 if not self._step(last):
                     return self._stuck(least_gain, last)
             still = _movement(self.state, earlier) < tolerance
@@ -205,7 +190,7 @@ class Ascent:
         loadings of complete ones are at their best, and have nothing to add to a forecast.
         """
         last = self.n_iter + max_steps
-        tolerance /= PATIENCE
+        tolerance /= tuning.PATIENCE
         accelerate = not all(view.likelihood.quadratic for view in self.problem.views)
         forecasts = all(view.complete for view in self.problem.views)
         self.converged = False
@@ -219,9 +204,9 @@ class Ascent:
         return self
 
     def _recent_gain(self) -> float:
-        if len(self.history) <= PATIENCE:
+        if len(self.history) <= tuning.PATIENCE:
             return np.inf
-        return self.history[-1] - self.history[-1 - PATIENCE]
+        return self.history[-1] - self.history[-1 - tuning.PATIENCE]
 
     def _stuck(self, tolerance: float, last: int) -> "Ascent":
         """No step has climbed. That is convergence only if there was nothing left to gain."""
@@ -239,7 +224,7 @@ class Ascent:
             if self._climbs(*self._acceleration.proposal(self.problem, state, plain)):
                 return True
             self._acceleration.failed()
-        for damping in DAMPINGS[: last - self.n_iter]:
+        for damping in tuning.DAMPINGS[: last - self.n_iter]:
             factors = replace(state.factors, mean=state.factors.mean + damping * move)
             if self._climbs(factors, state.loadings, damping):
                 return True

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.mixture import variance_grid
 from mvfa.core.bayes.tiles import CompleteTile, Operands, Side, Sums, Tile, run_on, tile_of
 from mvfa.core.likelihoods import Likelihood
@@ -20,8 +21,6 @@ SINGLE_PRECISION_ENTRIES = 2**15
 """From here on float32 is used, whose rounding of the bound is far below the tolerance."""
 LARGEST_SINGLE_VALUE = 1e5
 """A count y brings an error of about y / 10^6 into a float32 log-likelihood."""
-RARE_GAPS = 1 / 3
-"""With fewer gaps than this in each row and column, the complete case's curvature is a safe one."""
 
 
 class Entries(Protocol):
@@ -164,7 +163,7 @@ class View:
             self.margins.count.min() / self.n_present,
             self.observed[self.present].min() / self.n_features,
         )
-        return bool(not self.likelihood.quadratic or least < 1 - RARE_GAPS)
+        return bool(not self.likelihood.quadratic or least < 1 - tuning.RARE_GAPS)
 
     @cached_property
     def grid(self) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.bayes.factor_prior import RidgeDesign
@@ -17,14 +18,6 @@ from mvfa.core.bayes.search.structure import Found, Samples, search
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.regression.covariate_model import Function, Learner, Rows
-
-TOLERANCE_PER_ENTRY = 300.0
-"""The bound is a sum over entries, so ``tol`` is too: by default three steps must gain under
-3 / 10,000 for each. By then the predictions of held-out entries no longer improve."""
-STREAMED_ZEROS = 10
-"""A pass pays for the zeros of sparse counts too, so up to this many times the entries count."""
-PILOT_STEPS = 100
-"""The most steps of a pilot that only starts the fit of the full views."""
 
 
 @dataclass(frozen=True)
@@ -148,19 +141,23 @@ class Stages:
             )
             problem = replace(problem, design=self.pilot.design(design))
             state = sweep(problem, state.structure, state.factors, state.loadings)
-        tolerance = TOLERANCE_PER_ENTRY * settings.tol
+        tolerance = tuning.TOLERANCE_PER_ENTRY * settings.tol
         if self.pilot.covers(self.views):
             ascent = Ascent(problem, state, settings.report, pinned=searched)
             ascent.settle(tolerance, settings.max_iter - 1)
         else:
-            state = Ascent(problem, state, pinned=searched).settle(tolerance, PILOT_STEPS).state
+            state = (
+                Ascent(problem, state, pinned=searched).settle(tolerance, tuning.PILOT_STEPS).state
+            )
             self._make_room()
             pairs = zip(self.views, problem.views, strict=True)
             views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
             problem = Problem(views, design)
             ascent = Ascent(problem, extend(problem, self.pilot, state), settings.report)
             del state
-            size = min(STREAMED_ZEROS * problem.n_entries, sum(view.n_entries for view in views))
+            size = min(
+                tuning.STREAMED_ZEROS * problem.n_entries, sum(view.n_entries for view in views)
+            )
             ascent.run_on_streams(tolerance * size, settings.max_iter - 1)
         history = tuple(ascent.history)
         return Estimate(problem, ascent.state, history, ascent.n_iter, ascent.converged)

@@ -7,14 +7,10 @@ precise. EM alone therefore needs thousands of steps to turn strong factors.
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.factor_prior import FactorPrior
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.state import Factors
-
-MAX_COUPLING = 0.95
-"""Two factors with normal loadings can be turned freely, which makes their curvature singular."""
-MAX_TURN = 0.3
-"""The most of the other factors, in all, that one step may add to a factor."""
 
 
 def expansion(problem: Problem, state: State, factors: Factors, prior: FactorPrior) -> Array:
@@ -49,12 +45,12 @@ def expansion(problem: Problem, state: State, factors: Factors, prior: FactorPri
         spent[own] += freedom
     curvature += np.outer(size, spent / size)
     allowed = structure.contains & ~structure.depth[:, None] & ~np.eye(len(size), dtype=bool)
-    limit = MAX_COUPLING * np.sqrt(curvature * curvature.T)
+    limit = tuning.MAX_COUPLING * np.sqrt(curvature * curvature.T)
     coupling = np.minimum(n + fitted[:, None] + fitted, limit) * (allowed & allowed.T)
     step = (curvature.T * gradient - coupling * gradient.T) / (
         curvature * curvature.T - coupling**2
     )
     step *= allowed
     turn = np.sqrt(size @ step**2 / size)
-    length = MAX_TURN / np.maximum(turn, MAX_TURN)
+    length = tuning.MAX_TURN / np.maximum(turn, tuning.MAX_TURN)
     return step * np.minimum.outer(length, length)

@@ -6,11 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.state import Factors
-
-RATIO_RANGE = (1e-3, 1e7)
-"""Of n times the ratio, which is about the t^2 that a column is expected to reach. At the lower
-end a term keeps a thousandth of its effect, and can still grow back."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +109,7 @@ def prior_from_sums(
     """`fit_prior` from E[u'X] and E[u'u]. Of the design's matrix only X'X matters."""
 
     def given(ratios: Array) -> tuple[list[Array], Array]:
-        ratios = np.clip(ratios * ~depth[:, None], *np.divide(RATIO_RANGE, n))
+        ratios = np.clip(ratios * ~depth[:, None], *np.divide(tuning.RATIO_RANGE, n))
         coefficients, log_determinant, dof = design.ridge(cross, ratios)
         variance = np.maximum(squares - np.sum(coefficients * cross, axis=1), 1e-12 * squares) / n
         size = np.sum(coefficients**2 @ design.member.T / ratios, axis=1)

@@ -15,17 +15,12 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.factor_prior import RidgeDesign, fit_prior, prior_from_sums
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.state import Factors, Loadings, times
 from mvfa.core.linalg import inverse
 from mvfa.core.statistics.grouping import Grouping
-
-CHANCE_SQUARE = 2.0
-"""A coefficient of z standard errors keeps 1 - 2 / z^2 of its size, and nothing where Akaike's
-criterion would drop it. So loadings that are truly sparse mostly stay so."""
-ROUNDS = 2
-"""Of fitting the coefficients and the shrinkage of the covariates' effects in turn."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +47,10 @@ class Fold:
             moments = _BlockScores.of(problem.design, state.factors, rows)
             slopes, errors = moments.regression(at[0][:, 0], at[1][0], Grouping.of(groups, rows))
             squares = slopes**2 / errors
-            coefficients[at] = slopes * (1 - CHANCE_SQUARE / np.maximum(squares, CHANCE_SQUARE))
-            variance[at] = errors * (squares > CHANCE_SQUARE)
+            coefficients[at] = slopes * (
+                1 - tuning.CHANCE_SQUARE / np.maximum(squares, tuning.CHANCE_SQUARE)
+            )
+            variance[at] = errors * (squares > tuning.CHANCE_SQUARE)
             # Schwarz's approximation to the Bayes factor, at even odds.
             chance[at] = expit((np.log(rows.sum()) - squares) / 2)
         return cls(coefficients, variance, chance)
@@ -148,7 +145,7 @@ class _BlockScores:
         both, n = np.append(wider, g), len(self.scores)
         second, cross = self.second[np.ix_(both, both)], self.cross[both]
         effects, left = np.zeros_like(cross), second
-        for _ in range(ROUNDS if self.design.term.size else 0):
+        for _ in range(tuning.FOLD_ROUNDS if self.design.term.size else 0):
             weights = _residual_weights(left)
             sums = (weights @ cross)[None], np.array([weights @ second @ weights])
             ratios = prior_from_sums(self.design, *sums, n, np.zeros(1, bool)).ratios

@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.mixture import NormalMeans, Shrunk, batches
 from mvfa.core.bayes.state import Factors, Loadings, times
 from mvfa.core.linalg import inverse
 
-MAX_REACH = 3.0
-"""The most that one step may move a predictor on a link scale. Curvature changes e-fold a unit."""
-SAFE_STEP = 0.7
-"""A step is shortened only if the best one is below this share of it; it then loses under 20%."""
 TINY = 1e-10
 """Keeps a precision positive where a feature says nothing about a factor."""
 
@@ -103,7 +100,7 @@ def update_loadings(
     length = np.full(view.n_features, damping)
     if view.uneven:
         best, curvature = _line_search(view, old, factors, own, model, mean, variance, curvature)
-        length *= np.where(best < SAFE_STEP, best, 1.0)
+        length *= np.where(best < tuning.SAFE_STEP, best, 1.0)
     if (short := np.flatnonzero(length < 1)).size:
         # A posterior must come from a score, so it is the score that goes part of the way.
         was = np.where(old.precision > 0, old.precision, precision)[:, short]
@@ -210,4 +207,4 @@ def within_reach(length: Array, view: View, reach: Array) -> Array:
     """Shorten steps whose largest squared move of a predictor is ``reach``."""
     if view.likelihood.quadratic:
         return length
-    return np.minimum(length, MAX_REACH / np.sqrt(reach + TINY))
+    return np.minimum(length, tuning.MAX_REACH / np.sqrt(reach + TINY))

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 
-WEIGHT_REFITS = 5
-"""EM steps in the mixture weights cost little beside the exponentials that they reuse."""
 BATCH = 2**13
 """Loadings; each has some thirty numbers."""
 LEAST_WEIGHT = 1e-9
@@ -93,7 +92,7 @@ class NormalMeans:
     def refitted_weights(self) -> Array:
         """A few EM steps towards the weights of highest marginal likelihood."""
         weights, likelihood = self.weights[:, None], self.likelihood
-        for _ in range(WEIGHT_REFITS):
+        for _ in range(tuning.WEIGHT_REFITS):
             share = (1 / (weights @ likelihood)) @ likelihood.transpose(0, 2, 1)
             weights = weights * share / likelihood.shape[2] + LEAST_WEIGHT
         return weights[:, 0]

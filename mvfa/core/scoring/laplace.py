@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.loading_step import MAX_REACH
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.state import times
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.linalg import packed_outer, unpack
@@ -85,7 +85,7 @@ def projections_at_mode(
     precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
     centre = np.pad(means, [(0, 0), (0, len(views))])
     point, active, last = centre.copy(), np.arange(n), np.zeros_like(centre)
-    longest = np.full(n, MAX_REACH)
+    longest = np.full(n, tuning.MAX_REACH)
     # A quadratic is the same wherever it is expanded.
     for _ in range(0 if all(view.likelihood.quadratic for view in views) else NEWTON_STEPS):
         gradient = (centre - point)[active] * precision

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.entries import HeldEntries, View, working_type
 from mvfa.core.bayes.pilot import Pilot
 from mvfa.core.likelihoods import Likelihood
@@ -19,15 +20,6 @@ from mvfa.engines.passes.job import Job, Partials, Piece, ordered
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 
-PILOT_ENTRIES = 2**23
-"""The entries of one view that the search for blocks works on. A view of twice as many is still
-held whole. With more than two views, they share twice this."""
-PILOT_SHAPE = 4096, 2048
-"""The samples and the features of a pilot, where a view is large both ways."""
-SPARE_COLUMNS = 8
-"""Of counts or binary values this many times more features are read, to keep the fullest."""
-LEAST_SAMPLES = 256
-"""A pilot that has fewer of some view's samples, and not all of them, is drawn again."""
 LEAST_FEATURES_OF_A_COPY = 20
 """With fewer, different samples of counts or ratings are often equal by chance."""
 
@@ -86,10 +78,10 @@ def _first_job(request: ViewRequest, rows: Array, columns: Array) -> Job:
 
 def pilot_shape(shapes: Sequence[tuple[int, int]]) -> tuple[int, list[int]]:
     """How many samples the pilot has, and how many features of each view."""
-    budget, n = 2 * PILOT_ENTRIES // max(len(shapes), 2), shapes[0][0]
-    widest = min(max(p for _, p in shapes), PILOT_SHAPE[1])
+    budget, n = 2 * tuning.PILOT_ENTRIES // max(len(shapes), 2), shapes[0][0]
+    widest = min(max(p for _, p in shapes), tuning.PILOT_SHAPE[1])
     if n * widest > 2 * budget:
-        n = min(n, max(budget // widest, PILOT_SHAPE[0]), 4 * PILOT_SHAPE[0])
+        n = min(n, max(budget // widest, tuning.PILOT_SHAPE[0]), 4 * tuning.PILOT_SHAPE[0])
     return n, [p if n * p <= 2 * budget else max(budget // n, 1) for _, p in shapes]
 
 
@@ -118,7 +110,9 @@ class FirstPass:
         rows = _marks(n, n_rows, seed)
         columns = [
             _marks(
-                each.source.shape[1], p * (1 if each.likelihood.quadratic else SPARE_COLUMNS), seed
+                each.source.shape[1],
+                p * (1 if each.likelihood.quadratic else tuning.SPARE_COLUMNS),
+                seed,
             )
             for each, p in zip(requests, widths, strict=True)
         ]
@@ -132,7 +126,7 @@ class FirstPass:
         rare = [
             s.present
             for s in surveys
-            if s.present[rows].sum() < min(s.present.sum(), LEAST_SAMPLES)
+            if s.present[rows].sum() < min(s.present.sum(), tuning.LEAST_PILOT_SAMPLES)
         ]
         if rare:
             rows = np.any(

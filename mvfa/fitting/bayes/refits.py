@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.entries import HeldEntries, View
-from mvfa.core.bayes.estimate import TOLERANCE_PER_ENTRY, Estimate
+from mvfa.core.bayes.estimate import Estimate
 from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem
 from mvfa.core.bayes.fold import Fold
@@ -98,7 +99,7 @@ class BayesRefits:
         ascent = Ascent(
             problem, sweep(problem, state.structure, factors, starts, state.prior.ratios)
         )
-        ascent.run(TOLERANCE_PER_ENTRY * options.tol * problem.n_entries, options.max_iter)
+        ascent.run(tuning.TOLERANCE_PER_ENTRY * options.tol * problem.n_entries, options.max_iter)
         groups = None if self.run.study.groups is None else self.run.study.groups[rows]
         folded = Fold.of(problem, ascent.state, groups).applied(problem, ascent.state)
         return self._described(Estimate(problem, folded, (), 0, ascent.converged), kept)
@@ -163,7 +164,7 @@ def scores_without(study: Study, layout: Layout, full: Estimate, kept: Array) ->
     problem = replace(full.problem, design=replace(design, matrix=design.matrix * kept))
     structure, views = state.structure, problem.views
     state = sweep(problem, structure, state.factors, state.loadings)
-    tolerance = TOLERANCE_PER_ENTRY * options.tol * problem.n_entries
+    tolerance = tuning.TOLERANCE_PER_ENTRY * options.tol * problem.n_entries
     streamed = not all(isinstance(view.entries, HeldEntries) for view in views)
     ascent = Ascent(problem, state)
     climb_to = ascent.run_on_streams if streamed else ascent.run

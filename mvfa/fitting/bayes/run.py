@@ -9,7 +9,8 @@ import xarray as xr
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.core.bayes.ascent import LEAST_LOG_BAYES_FACTOR, log_bayes_factors
+from mvfa.core.bayes import tuning
+from mvfa.core.bayes.ascent import log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Settings, Stages
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search.structure import Found, Ranks
@@ -136,7 +137,7 @@ class BayesRun:
         )
         estimate = self.stages.finish(state, searched)
         gains = log_bayes_factors(estimate.state).sum(axis=0)
-        if layout is not None and (idle := np.sum(gains < LEAST_LOG_BAYES_FACTOR)):
+        if layout is not None and (idle := np.sum(gains < tuning.LEAST_LOG_BAYES_FACTOR)):
             warn(
                 f"The data give no support to {idle} of the {layout.n_factors} factors that ranks "
                 "asks for, and their loadings mean nothing. Lower the ranks, or leave them out."

@@ -4,7 +4,8 @@ import numpy as np
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
-from mvfa.core.bayes.search.equal_noise import CLEARLY_UNEQUAL, spread_exceeds
+from mvfa.core.bayes import tuning
+from mvfa.core.bayes.search.equal_noise import spread_exceeds
 from mvfa.core.linalg import unit_columns
 from mvfa.engines.jobs.survey import Survey
 from mvfa.fitting.study import Study
@@ -28,7 +29,7 @@ def check_equal_noise(
             found = _implied_squares(study, model, training, surveys[k], k)
         else:  # It would take another read.
             continue
-        if len(found[0]) > 1 and spread_exceeds(*found, CLEARLY_UNEQUAL):
+        if len(found[0]) > 1 and spread_exceeds(*found, tuning.CLEARLY_UNEQUAL):
             unequal.append(name)
     if unequal:
         warn(

@@ -166,7 +166,7 @@ def test_false_sign_rates_are_those_of_the_fitted_posterior():
 
 def test_a_step_that_overshoots_is_not_taken(monkeypatch):
     estimate = estimated(small(), None, PARTLY, tol=1e-2)[1]
-    monkeypatch.setattr("mvfa.core.bayes.acceleration.FIRST_GAIN", 500.0)
+    monkeypatch.setattr("mvfa.core.bayes.tuning.FIRST_GAIN", 500.0)
     ascent = Ascent(estimate.problem, estimate.state).run(0, 8)
     assert 2 < len(ascent.history) < ascent.n_iter and np.all(np.diff(ascent.history) >= 0)
 

@@ -8,17 +8,13 @@ from itertools import combinations
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search import veto
 from mvfa.core.bayes.search.chance import Shuffles, fisher, threshold
 from mvfa.core.bayes.search.signal import Residualiser, Signal, ridge_weights
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.statistics.grouping import Grouping
 
-FALSE_ALARMS = 0.01
-"""The chance, for a whole fit, that views agree by luck. It is divided among all the directions
-that two views could share, so a large study needs stronger evidence for each than a small one."""
-LEAST_GROUPS = 6
-"""Five groups come in only 120 orders, so no agreement of their means is rare enough."""
 LEAST_FREEDOM = 3
 """With fewer degrees of freedom in common, two views are not compared."""
 
@@ -83,7 +79,7 @@ class Comparison:
     def _possible(self, rows: Array, grouping: Grouping | None) -> bool:
         if self.within_groups:
             return grouping is not None and grouping.freedom_within >= LEAST_FREEDOM
-        return bool(rows.any()) and (grouping is None or grouping.n_groups >= LEAST_GROUPS)
+        return bool(rows.any()) and (grouping is None or grouping.n_groups >= tuning.LEAST_GROUPS)
 
     def _centred(self, scores: Array, grouping: Grouping | None) -> Array:
         if self.within_groups and grouping is not None:
@@ -141,7 +137,7 @@ def shared_directions(
     """
     n_tests = sum(min(one.rank, other.rank) for one, other in combinations(signals, 2))
     ways = [False] if groups is None else [False, True]
-    comparison = Comparison(FALSE_ALARMS / max(n_tests * len(ways), 1), design, groups)
+    comparison = Comparison(tuning.FALSE_ALARMS / max(n_tests * len(ways), 1), design, groups)
     found: list[Shared] = []
     for within_groups in ways:
         found += _take_all(signals, partial, replace(comparison, within_groups=within_groups))

@@ -11,12 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.statistics.grouping import Grouping
 
-SHUFFLES = 100, 400
-"""The least and the most. A small study needs many, since its statistics vary widely."""
-SHUFFLE_WORK = 2**25
-"""Multiplications, beyond which a test has fewer than the most shuffles."""
 BATCH_ENTRIES = 2**20
 """Of the shuffled scores that are held at once."""
 SKEWNESS = 0.293
@@ -55,7 +52,7 @@ class Shuffles:
 
     def products(self, fixed: Array, basis: Array) -> Array:
         """``(shuffle, a, b)``: fixed' basis, with the samples of the orthonormal basis shuffled."""
-        count = int(np.clip(SHUFFLE_WORK // (fixed.size * basis.shape[1]), *SHUFFLES))
+        count = int(np.clip(tuning.SHUFFLE_WORK // (fixed.size * basis.shape[1]), *tuning.SHUFFLES))
         sizes = np.diff(np.linspace(0, count, 2 + count * basis.size // BATCH_ENTRIES).astype(int))
         generator = np.random.default_rng(0)
         shuffle = self._of_samples if self.grouping is None else self._of_groups

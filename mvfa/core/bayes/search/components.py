@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.likelihoods.gaussian import moderated
 from mvfa.core.linalg import orthonormal_basis, polar
 
-LEVELLING_ROUNDS = 5
-"""The noise only has to be good enough for a start."""
-RARE_EVENTS = 5.0
-"""Added to the sum of squares of a count or binary feature: as much as ten more ones would add."""
 EXACT_SIZE = 400
 """Up to this size a full eigendecomposition is quicker than subspace iteration."""
 RANK_SIZE = 1500
@@ -33,7 +30,7 @@ def linearised(view: View) -> Array:
     trend = orthonormal_basis(offset[:, None] ** np.arange(3) * view.present[:, None])
     result -= trend @ (trend.T @ result) / seen[view.present].mean(axis=0) * seen
     # A feature that is rarely above 0 must not be scaled up into a spike.
-    return result / np.sqrt((np.sum(result**2, axis=0) + RARE_EVENTS) / view.margins.count)
+    return result / np.sqrt((np.sum(result**2, axis=0) + tuning.RARE_EVENTS) / view.margins.count)
 
 
 def null_directions(view: View, matrix: Array) -> Array:
@@ -108,7 +105,7 @@ def levelled_components(view: View, matrix: Array, limit: int, freedom: float) -
     units = view.unit**2
     if not view.likelihood.quadratic:
         noise = np.ones(p)
-    for _ in range(LEVELLING_ROUNDS):
+    for _ in range(tuning.LEVELLING_ROUNDS):
         # With gaps at 0, a column's sum of squares is that of its observed entries alone.
         weight = np.sqrt(freedom / (dof * np.maximum(noise, 1e-7)))
         values, scores = leading(rows * weight, limit + 10, scores)

@@ -3,17 +3,9 @@
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search.starts import Alone
 from mvfa.core.likelihoods.gaussian import fit_prior, log_marginal
-
-NEARLY_EQUAL = 50.0
-"""The degrees of freedom of a prior whose standard deviations spread by 10% about their centre."""
-CLEARLY_UNEQUAL = 8.0
-"""The same for 25%."""
-DECISIVE = 7.0
-"""The log Bayes factor that rejects such a prior. Chance gives it about once in 10,000 times."""
-HANDFUL_RATIO = 100.0
-"""A handful of features has unequal noise only if their variances are this far apart."""
 
 
 def spread_exceeds(squares: Array, dof: Array, freedom: float) -> bool:
@@ -24,7 +16,7 @@ def spread_exceeds(squares: Array, dof: Array, freedom: float) -> bool:
     # The narrow prior gets the best of a fine grid of scales about the bulk of the features.
     scales = np.append(np.median(squares / dof) * np.exp(np.linspace(-1, 1, 41)), best[1])
     scores = log_marginal(squares, dof, np.append(np.full(41, freedom), best[0]), scales)
-    return bool(scores[-1] - scores[:-1].max() > DECISIVE)
+    return bool(scores[-1] - scores[:-1].max() > tuning.DECISIVE)
 
 
 def has_unequal_noise(alone: Alone) -> bool:
@@ -33,9 +25,9 @@ def has_unequal_noise(alone: Alone) -> bool:
     dof = np.maximum(view.margins.count - 1, 1) * view.margins.freedom
     if alone.handful:
         variances = view.margins.squares / dof
-        return bool(variances.max() > HANDFUL_RATIO * variances.min())
+        return bool(variances.max() > tuning.HANDFUL_RATIO * variances.min())
     dispersion = alone.fit.loadings[0].dispersion
     freedom, scale = dispersion.prior
     # The inverse of `moderated`.
     squares = (freedom + dof) * view.unit**2 / dispersion.parameter - freedom * scale
-    return spread_exceeds(np.maximum(squares, 1e-12 * dof * scale), dof, NEARLY_EQUAL)
+    return spread_exceeds(np.maximum(squares, 1e-12 * dof * scale), dof, tuning.NEARLY_EQUAL)

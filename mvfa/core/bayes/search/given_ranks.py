@@ -6,16 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import Ascent
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.search.agreement import Shared, take
 from mvfa.core.bayes.search.signal import Signal, ridge_weights
-from mvfa.core.bayes.search.starts import ROUGH, ROUGH_STEPS, Alone, Column, begin
+from mvfa.core.bayes.search.starts import Alone, Column, begin
 from mvfa.core.bayes.search.structure import as_columns
 from mvfa.core.blocks import Layout
-
-SPARE_COMPONENTS = 3
-"""A shared factor need not be among the very strongest of each of its views."""
 
 
 def _weighted(signal: Signal) -> Array:
@@ -49,14 +47,17 @@ def _columns(views: Sequence[Alone], layout: Layout, known: Array, spare: int) -
 def fit_ranks(problem: Problem, views: Sequence[Alone], layout: Layout) -> State:
     """The best rough fit from a few starts, which differ in what they call shared."""
     views = [
-        replace(view, max_rank=len(own) + SPARE_COMPONENTS)
+        replace(view, max_rank=len(own) + tuning.SPARE_COMPONENTS)
         for view, own in zip(views, layout.of_view, strict=True)
     ]
     design = problem.design.matrix
     recipes = [(design, 0)]
     if any(len(block.views) > 1 for block in layout.blocks):
-        recipes += [(design, SPARE_COMPONENTS), *[(design[:, :0], 0)] * bool(design.size)]
+        recipes += [(design, tuning.SPARE_COMPONENTS), *[(design[:, :0], 0)] * bool(design.size)]
     dispersions = [view.dispersion for view in views]
     starts = (begin(problem, _columns(views, layout, *way), dispersions) for way in recipes)
-    runs = (Ascent(problem, start).run(ROUGH * problem.n_entries, ROUGH_STEPS) for start in starts)
+    runs = (
+        Ascent(problem, start).run(tuning.ROUGH_TOLERANCE * problem.n_entries, tuning.ROUGH_STEPS)
+        for start in starts
+    )
     return max((run.state for run in runs), key=lambda state: state.bound)

@@ -5,12 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.linalg import orthonormal_basis
-
-SAMPLES_A_DIRECTION = 20
-LEAST_DIRECTIONS = 4
-"""Fifty directions a view would agree by chance on something. One for so many samples keeps its
-full weight in a comparison, and at least these."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +84,6 @@ class Signal:
 
 def ridge_weights(energies: Array, n_samples: int) -> Array:
     """sqrt(e / (e + ridge)), which plays weak directions down, as ridge CCA does."""
-    few = max(n_samples // SAMPLES_A_DIRECTION, LEAST_DIRECTIONS)
+    few = max(n_samples // tuning.SAMPLES_A_DIRECTION, tuning.LEAST_DIRECTIONS)
     ridge = np.sort(energies)[-1 - few] if len(energies) > few else 0.0
     return np.sqrt(energies / (energies + ridge))

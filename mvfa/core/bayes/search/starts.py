@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.ascent import START_VARIANCE, Ascent, restructured, sweep
+from mvfa.core.bayes import tuning
+from mvfa.core.bayes.ascent import Ascent, restructured, sweep
 from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State
@@ -20,24 +21,8 @@ from mvfa.core.linalg import orthonormal_basis, unit_columns
 Column = tuple[tuple[int, ...], Array]
 """The views that a starting factor may load on, and its scores."""
 
-MAX_RANK = 100
-"""The most factors in one view, unless the caller says otherwise."""
-ROUGH = 3e-4
-"""The tolerance of a fit that only has to choose a structure, for each entry of the views."""
-ROUGH_STEPS = 10
-"""Steps after which such a fit has dropped its useless factors, and moves on."""
-MOST_ADDED = 8
-"""The new factors that a view may get in one round."""
-DRIVEN_MARGIN = 2.0
-"""Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
-TALL = 4
-"""With this many samples a feature, little can hide below the noise edge."""
 SINGLE_MATRIX = 2**22
 """The entries of a view beyond which its starts and tests make do with float32."""
-HANDFUL = 6
-"""So few features cannot tell their factors from their noise, and stand for themselves."""
-DEPTH_VARIANCE = 0.25
-"""Where the variance of a log size factor's error starts: EM shrinks it faster than it grows it."""
 
 
 def begin(
@@ -59,14 +44,18 @@ def begin(
     for view, own, dispersion in zip(views, structure.own, dispersions, strict=True):
         zero = Loadings.zero(view, structure.depth[own])
         loadings.append(replace(zero, dispersion=dispersion or zero.dispersion))
-    variance = np.where(structure.depth, DEPTH_VARIANCE, START_VARIANCE)
+    variance = np.where(structure.depth, tuning.DEPTH_VARIANCE, tuning.START_VARIANCE)
     factors = Factors.at(np.column_stack(mean)[:, order], variance)
     return sweep(problem, structure, factors, loadings, first=True)
 
 
 def pruned(problem: Problem, state: State, partial: bool = True) -> State:
     """A rough fit, without the factors that lower the bound."""
-    return Ascent(problem, state).prune(ROUGH * problem.n_entries, ROUGH_STEPS, partial).state
+    return (
+        Ascent(problem, state)
+        .prune(tuning.ROUGH_TOLERANCE * problem.n_entries, tuning.ROUGH_STEPS, partial)
+        .state
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +76,7 @@ class Alone:
         null = components.null_directions(view, matrix)
         matrix = matrix.astype(np.float32) if matrix.size > SINGLE_MATRIX else matrix
         view = view.with_freedom((view.n_present - null.shape[1]) / max(view.n_present - 1, 1))
-        return cls(view, design, matrix, null, MAX_RANK if max_rank is None else max_rank)
+        return cls(view, design, matrix, null, tuning.MAX_RANK if max_rank is None else max_rank)
 
     @property
     def freedom(self) -> int:
@@ -100,7 +89,7 @@ class Alone:
 
     @property
     def handful(self) -> bool:
-        return self.view.n_features <= HANDFUL
+        return self.view.n_features <= tuning.HANDFUL
 
     def residualiser(self, *columns: Array) -> Residualiser:
         return Residualiser.of(self.view.present, self.null, *columns)
@@ -132,7 +121,7 @@ class Alone:
         own, p = state.structure.own[k], self.view.n_features
         residualiser = self.residualiser(state.factors.mean[:, own])
         room, dof = (
-            min(self.limit - np.sum(~state.structure.depth[own]), MOST_ADDED),
+            min(self.limit - np.sum(~state.structure.depth[own]), tuning.MOST_ADDED),
             residualiser.freedom,
         )
         # Where most entries are gaps the noise edge does not hold, and new factors would fit the
@@ -151,7 +140,10 @@ class Alone:
         span = orthonormal_basis(residualiser(self.design.matrix))
         if not scores.shape[1] and span.shape[1]:
             values, driven = components.leading(span.T @ residuals, 1)
-            if np.sqrt(values[0] * dof) > np.sqrt(span.shape[1]) + np.sqrt(p) + DRIVEN_MARGIN:
+            if (
+                np.sqrt(values[0] * dof)
+                > np.sqrt(span.shape[1]) + np.sqrt(p) + tuning.DRIVEN_MARGIN
+            ):
                 scores = span @ driven
         return components.varimax(scores, residuals) * np.sqrt(self.view.n_present)
 
@@ -168,7 +160,9 @@ class Alone:
         # With many samples a feature, spare factors would each settle on one feature's noise.
         view, rank = self.view, self.components.rank
         spare = (
-            0 if view.n_present > TALL * view.n_features else 2 + rank * view.likelihood.quadratic
+            0
+            if view.n_present > tuning.TALL * view.n_features
+            else 2 + rank * view.likelihood.quadratic
         )
         scores = self.components.scores[:, : min(rank + spare, self.limit)]
         dispersion = self.dispersion

@@ -9,15 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import restructured, worth
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.search.agreement import Shared, shared_directions
 from mvfa.core.bayes.search.components import varimax
 from mvfa.core.bayes.search.starts import Alone, Column, begin, pruned
 from mvfa.core.bayes.search.widening import widened_support
-
-ROUNDS = 2
-"""Of looking at the residuals. Later rounds change little, and each costs a fit."""
 
 Ranks = dict[tuple[int, ...], int]
 
@@ -88,7 +86,7 @@ def search(problem: Problem, views: Sequence[Alone], partial: bool, samples: Sam
         dispersions = [view.fit.loadings[0].dispersion for view in views]
         state = begin(problem, _first_columns(views, partial, samples), dispersions)
     state, growing = fitted(state), np.ones(len(views), bool)
-    for _ in range(ROUNDS):
+    for _ in range(tuning.SEARCH_ROUNDS):
         support, now = widened_support(views, state, samples.groups), state.structure.support
         if not partial:
             support = np.where(support.all(axis=0), support, now)

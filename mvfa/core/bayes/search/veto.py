@@ -10,18 +10,10 @@ import numpy as np
 import scipy.linalg
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search.chance import fisher
 from mvfa.core.linalg import orthonormal_basis, symmetric_power, unit_columns
 from mvfa.core.statistics.grouping import Grouping
-
-NEGLIGIBLE = 0.3
-"""Views whose residuals correlate by less have under a tenth of those in common."""
-ONE_SIDED = 1.645
-"""The standard errors by which a correlation must lie below that, for a test at 5%."""
-ONE_FACTOR = 0.93
-"""Individual factors that the same covariates drive seldom agree as closely as this."""
-MOSTLY = 0.5
-"""The covariates must remove this share of a correlation, or a weak one would do without them."""
 
 
 def unexplained(
@@ -51,7 +43,11 @@ def unexplained(
     known = [np.hstack([k, x @ some]) for k, x, some in zip(known, versions, sure, strict=True)]
     doubtful = [x @ some for x, some in zip(versions, rest, strict=True)]
     left, error = _correlations(*_residuals(doubtful, known), grouping)
-    explained = _negligible(left, error) & (left < (1 - MOSTLY) * whole) & (whole < ONE_FACTOR)
+    explained = (
+        _negligible(left, error)
+        & (left < (1 - tuning.EXPLAINED_SHARE) * whole)
+        & (whole < tuning.ONE_FACTOR_CORRELATION)
+    )
     if not explained.any():
         return [np.eye(count)] * 2
     return [np.hstack([kept, some[:, ~explained]]) for kept, some in zip(sure, rest, strict=True)]
@@ -86,4 +82,4 @@ def _correlations(
 
 
 def _negligible(correlation: Array, error: Array) -> Array:
-    return fisher(correlation) + ONE_SIDED * error < fisher(NEGLIGIBLE)
+    return fisher(correlation) + tuning.ONE_SIDED * error < fisher(tuning.NEGLIGIBLE_CORRELATION)

@@ -9,18 +9,11 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search.starts import Alone
 from mvfa.core.linalg import orthonormal_basis, unit_columns
 from mvfa.core.statistics.grouping import Grouping
-
-MARGIN = 4.0
-"""How far a singular value of noise must exceed its edge, in the noise's standard deviations.
-Normal noise would need 2.5 for one false alarm in 10,000; real residuals have longer tails."""
-FALSE_ALARMS = 2e-3
-"""The chance, for a whole fit, that some single feature passes its test by luck."""
-LEAST_FREEDOM = 5
-"""Residuals with fewer degrees of freedom can show nothing."""
 
 
 def _in_many_features(scores: Array, residuals: Array, n_features: float, noise: float) -> Array:
@@ -31,13 +24,16 @@ def _in_many_features(scores: Array, residuals: Array, n_features: float, noise:
     """
     loadings = unit_columns(scores).T @ residuals
     sizes = np.linalg.norm(loadings, axis=1) / noise
-    found = sizes > np.sqrt(n_features) + 1 + MARGIN
+    found = sizes > np.sqrt(n_features) + 1 + tuning.WIDENING_MARGIN
     basis = orthonormal_basis(scores)
     if found.any() or basis.shape[1] < 2:
         return found
     loadings = basis.T @ residuals
     values, vectors = np.linalg.eigh(loadings @ loadings.T)
-    if np.sqrt(values[-1]) / noise <= np.sqrt(n_features) + np.sqrt(basis.shape[1]) + MARGIN:
+    if (
+        np.sqrt(values[-1]) / noise
+        <= np.sqrt(n_features) + np.sqrt(basis.shape[1]) + tuning.WIDENING_MARGIN
+    ):
         return found
     return np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ unit_columns(scores)).argmax()
 
@@ -89,7 +85,7 @@ def _shown(alone: Alone, state: State, k: int, groups: Array | None, false_alarm
     shown = np.zeros(len(structure.depth), bool)
     others = ~structure.support[k] & ~structure.depth
     residualiser = alone.residualiser(mean[:, structure.own[k]], alone.design.matrix)
-    if not others.any() or residualiser.freedom < LEAST_FREEDOM:
+    if not others.any() or residualiser.freedom < tuning.LEAST_RESIDUAL_FREEDOM:
         return shown
     residuals = alone.residuals(state, k, residualiser)[rows]
     known = residualiser.known[rows]
@@ -117,7 +113,9 @@ def _shown(alone: Alone, state: State, k: int, groups: Array | None, false_alarm
 def widened_support(views: Sequence[Alone], state: State, groups: Array | None) -> Array:
     """The support, with each factor added to the views in which it shows."""
     support = state.structure.support
-    false_alarms = FALSE_ALARMS / max(np.sum(~support[:, ~state.structure.depth]), 1)
+    false_alarms = tuning.WIDENING_FALSE_ALARMS / max(
+        np.sum(~support[:, ~state.structure.depth]), 1
+    )
     return support | [
         _shown(alone, state, k, groups, false_alarms) for k, alone in enumerate(views)
     ]
