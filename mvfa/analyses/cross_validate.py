@@ -36,10 +36,10 @@ def held_out_score(likelihood: Likelihood, values: Array, hidden: Array, predict
         depth = known.sum(axis=1) / np.where(expected > 0, expected, 1.0)
         depth[expected == 0] = np.median(depth[expected > 0])
         null, scored = null * depth[:, None], scored & (null > 0)
-    means = [predicted[scored], null[scored]]
-    if not likelihood.quadratic:
-        highest = np.inf if likelihood.has_depth else 1 - LEAST_EXPECTED
-        means = [np.clip(mean, LEAST_EXPECTED, highest) for mean in means]
+    lowest, highest = likelihood.mean_range
+    means = np.clip(
+        [predicted[scored], null[scored]], lowest + LEAST_EXPECTED, highest - LEAST_EXPECTED
+    )
     fitted, total = (likelihood.deviance(values[scored], mean).sum() for mean in means)
     return float(1 - fitted / total) if total > 0 else np.nan
 

@@ -106,12 +106,13 @@ def _choose(
 ) -> Estimator:
     """The first rule that applies decides."""
     asked = study.options.estimation
-    linked = [name for name, kind in study.likelihoods.items() if not kind.quadratic]
-    if linked and (asked == "ml" or ml_because):
-        cause = "estimation='ml'" if asked == "ml" else ml_because
+    non_gaussian = [name for name, kind in study.likelihoods.items() if not kind.constant_weight]
+    if non_gaussian and (asked == "ml" or ml_because):
+        cause = "estimation='ml' was given" if asked == "ml" else ml_because
+        kinds = " or ".join(dict.fromkeys(study.likelihoods[name].name for name in non_gaussian))
         raise ValueError(
-            f"The views {listing(linked)} are counts or binary, which only estimation='bayes' "
-            f"can fit; but that cannot be used, as {cause}{' was given' * (asked == 'ml')}."
+            f"The views {listing(non_gaussian)} are {kinds}, which only estimation='bayes' "
+            f"can fit; but that cannot be used, as {cause}."
         )
     if asked == "bayes" and ml_because:
         raise ValueError(
@@ -119,10 +120,9 @@ def _choose(
         )
     if asked != "auto":
         study.decide(asked, "the ranks came from it" if inherited else "it was asked for")
-    elif linked:
-        study.decide(
-            "bayes", f"{listing(linked)} {'is' if len(linked) < 2 else 'are'} not Gaussian"
-        )
+    elif non_gaussian:
+        verb = "is" if len(non_gaussian) == 1 else "are"
+        study.decide("bayes", f"{listing(non_gaussian)} {verb} not Gaussian")
     elif ml_because or not automatic:
         study.decide("ml", ml_because or "the ranks were given")
     elif many := many_levels(study.design.coding):
@@ -138,7 +138,7 @@ def _by_the_data(study: Study, runner: Runner) -> Estimator:
     """The paper's estimator, unless some view shows that it would not suit."""
     run = BayesRun(study, runner)
     with run.reading_views():
-        for name, alone in zip(study.names, run.stages.alone, strict=True):
+        for name, alone in zip(study.names, run.stages.single_views, strict=True):
             if has_unequal_noise(alone):
                 study.decide("bayes", f"the features of {name!r} differ in their noise")
                 return BayesEstimator(run)

@@ -14,7 +14,6 @@ from scipy.special import gammaln
 
 from mvfa._messages import warn
 from mvfa._typing import Array
-from mvfa.core.bayes.entries import HeldEntries
 from mvfa.fitting.choice import Plan
 from mvfa.fitting.study import Study
 from mvfa.labels.coding import Variable
@@ -121,10 +120,9 @@ def _held_views(planned: Plan) -> Iterator[_HeldView]:
             samples = np.arange(view.source.shape[0])
             yield _HeldView(name, view.source.array, samples, view.order, view.features)
         elif (reading := planned.estimator.first_pass()) is not None:
-            entries = reading.pilot.views[k].entries
-            assert isinstance(entries, HeldEntries)
+            values = reading.pilot.views[k].entries.matrix()
             positions = view.order[reading.read[k].used][reading.pilot.columns[k]]
-            yield _HeldView(name, entries.values, reading.pilot.rows, positions, view.features)
+            yield _HeldView(name, values, reading.pilot.rows, positions, view.features)
 
 
 def _copies(

@@ -7,7 +7,7 @@ from dataclasses import replace
 from mvfa._typing import Array
 from mvfa.fitting.choice import Plan
 from mvfa.fitting.covariate_gaps import REDRAWS, integrate_gaps, redrawn
-from mvfa.fitting.group_shares import with_group_shares
+from mvfa.fitting.explained_shares import with_group_shares
 from mvfa.fitting.interface import Solution
 from mvfa.labels.ranks import ranks_by_label
 from mvfa.results.fit_result import SIFAResult

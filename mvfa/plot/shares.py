@@ -8,6 +8,7 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.plot import style
 from mvfa.plot.labels import counted, text, texts
 from mvfa.plot.style import COLOURS, DARK_GREY, GREY
@@ -20,16 +21,22 @@ _Part = tuple[object, Array, str, Array | None]
 _DARK = ("#0072B2", "#000000", "#009E73", "#D55E00", DARK_GREY)
 
 
+def _of_deviance(likelihood: str) -> bool:
+    return not LIKELIHOODS[likelihood].identity_link
+
+
 def measure(likelihoods: Mapping[str, str]) -> str:
     """What the views' shares are shares of."""
-    kinds = {"variance" if kind == "gaussian" else "deviance" for kind in likelihoods.values()}
+    kinds = {"deviance" if _of_deviance(kind) else "variance" for kind in likelihoods.values()}
     return kinds.pop() if len(kinds) == 1 else "variance (\u2020: of deviance)"
 
 
 def view_labels(likelihoods: Mapping[str, str]) -> list[str]:
     """The views, marked where only some have shares of deviance."""
-    mixed = "gaussian" in likelihoods.values()
-    return [name + "\u2020" * (mixed and kind != "gaussian") for name, kind in likelihoods.items()]
+    marked = [name for name, kind in likelihoods.items() if _of_deviance(kind)]
+    if len(marked) == len(likelihoods):
+        return marked
+    return [f"{name}\u2020" if name in marked else name for name in likelihoods]
 
 
 def _stacked_bars(ax: Any, rows: Sequence[object], parts: Sequence[_Part]) -> None:

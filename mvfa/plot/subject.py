@@ -9,6 +9,7 @@ import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, listing
 from mvfa._typing import Array
+from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.plot.features import TopFeatures
 from mvfa.plot.labels import text
 from mvfa.plot.protocols import Fit, Intervals
@@ -17,8 +18,6 @@ from mvfa.plot.scatter import SampleVariable
 Names = str | Sequence[str] | None
 Colour = str | tuple[str, Any] | xr.DataArray
 """A coordinate, a feature, a view and one of its features, or values along the samples."""
-
-_EFFECTS = {"gaussian": "s.d.", "counts": "log count", "binary": "log-odds"}
 
 
 class Subject:
@@ -95,7 +94,7 @@ class Subject:
         loadings, scale, measure = column(self.loadings[view]), 1 / self.details.units(view), ""
         if self.bayesian:
             scale = scale * self.details.factor_std[self.names.index(factor)]
-            measure = f"{_EFFECTS[self.details.likelihoods[view]]} per s.d. of the factor"
+            measure = f"{LIKELIHOODS[self.details.likelihoods[view]].effect} per s.d. of the factor"
         at = np.argsort(-np.abs(loadings * scale), kind="stable")[:n]
         at, ends = at[np.isfinite(loadings[at])], None
         if intervals is not None:

@@ -14,7 +14,7 @@ from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.sample_model import Findings, SampleModel
-from mvfa.engines.jobs.posteriors import LinkedView, infer_samples
+from mvfa.engines.jobs.posteriors import NonGaussianView, infer_samples
 from mvfa.engines.jobs.products import FittedView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
@@ -63,7 +63,7 @@ class Spread(_ReadOnly):
     intercept: Array
     null: Array
     """The intercept of the model without factors."""
-    doubt: Array
+    null_weight: Array
     """The weight of that model in a prediction. After k entries above 0, the next is unlike them
     all with a chance of 1 / (k + 1); and loadings learned from a few events would rule it out."""
 
@@ -88,7 +88,8 @@ class Anchors(_ReadOnly):
     @classmethod
     def of(cls, design: Array, marks: Array, found: Findings, turns: list[Array]) -> "Anchors":
         """From the detailed findings; ``turns`` take each view's factors to their final order."""
-        scores, precisions = [], []
+        scores = []
+        precisions = []
         for k, turn in enumerate(turns):
             scores.append(found[f"alone{k}"] @ turn)
             count = max(np.isfinite(scores[k]).all(axis=1).sum(), 1)
@@ -122,6 +123,10 @@ class ViewModel(_ReadOnly):
     """The standard deviation that the Bayesian estimator gave each feature."""
     depth: Depth | None = None
     spread: Spread | None = None
+    parameter: Array | None = None
+    """Of a likelihood other than the Gaussian: each feature's own, as the estimator had them."""
+    shift: Array | None = None
+    """Of such a likelihood, if it is standardised: it sees (y - shift) / (scale * unit)."""
 
     @property
     def kind(self) -> Likelihood:
@@ -131,13 +136,6 @@ class ViewModel(_ReadOnly):
     def mean_noise(self) -> float:
         assert self.noise is not None
         return float(self.noise[self.used].mean())
-
-    @property
-    def parameter(self) -> Array:
-        """The likelihood's own parameter of each feature."""
-        return self.kind.parameter(
-            np.where(self.used, 1.0 if self.noise is None else self.noise, 1.0)
-        )
 
     def shown(self, values: Array) -> Array:
         """An array like the loadings, with NaN for the features that were never observed."""
@@ -157,18 +155,27 @@ class ViewModel(_ReadOnly):
         mean = np.where(used, self.mean[positions], 0.0)
         loadings = self.loadings[positions] * used[:, None]
         weight = used / self.scale[positions]
-        if not self.kind.quadratic:
-            offset = np.zeros(source.shape[0]) if offset is None else offset
-            link = (
-                self.kind,
-                self.parameter[positions],
-                offset,
-                self.depth.variance if self.depth else 0.0,
+        if self.parameter is not None:
+            shift = np.zeros(len(used))
+            if self.shift is not None and self.unit is not None:
+                shift = np.where(used, self.shift[positions], 0.0)
+                weight = weight / self.unit[positions]
+                loadings = loadings / self.unit[positions, None]
+            return NonGaussianView(
+                source=source,
+                mean=shift,
+                weight=weight,
+                loadings=loadings,
+                likelihood=self.kind,
+                intercept=(mean - shift) * weight,
+                parameter=self.parameter[positions],
+                offset=np.zeros(source.shape[0]) if offset is None else offset,
+                depth_variance=self.depth.variance if self.depth else 0.0,
             )
-            return LinkedView(source, mean, weight, loadings, *link)
         if self.noise is None:
             return FittedView(source, mean, weight, loadings)
-        root = np.sqrt(self.parameter[positions])  # This brings each feature's noise to 1.
+        # This brings each feature's noise to 1.
+        root = np.sqrt(1 / np.where(used, self.noise[positions], 1.0))
         return FittedView(source, mean, weight * root, loadings * root[:, None])
 
 
@@ -273,7 +280,8 @@ class Training(_ReadOnly):
 
 def split_shares(model: Model, factors: Array, shares: Array) -> Array:
     """Divide each block's share of a view among its factors, by their own sums of squares."""
-    layout, sizes = model.layout, np.zeros((len(model.views), model.layout.n_factors))
+    layout = model.layout
+    sizes = np.zeros((len(model.views), model.layout.n_factors))
     for row, view, own in zip(sizes, model.views.values(), layout.of_view, strict=True):
         row[own] = np.einsum("jf,jf->f", view.loadings, view.loadings)
     sizes *= np.einsum("if,if->f", factors, factors)

@@ -10,6 +10,7 @@ import xarray as xr
 from mvfa import io
 from mvfa.core import regression
 from mvfa.core.blocks import Block
+from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame, avoiding
 from mvfa.results.model import Anchors, Depth, Model, Spread, Training, ViewModel, split_shares
@@ -18,7 +19,13 @@ from mvfa.results.rank_selection import RankSelection
 KIND = "fit"
 _BY_SAMPLE = ("factors", "factors_std", "factor_means")
 _BY_FEATURE = ("mean", "scale", "used")
-_SPREAD = {"intercept": "variational_intercept", "null": "null_intercept", "doubt": "null_weight"}
+_SPREAD = {
+    "variance": "loading_variance",
+    "centre": "loading_centre",
+    "intercept": "variational_intercept",
+    "null": "null_intercept",
+    "null_weight": "null_weight",
+}
 
 
 def _group(frame: Frame, own: xr.Dataset, variables: dict[str, Any]) -> tuple[xr.Dataset, Any]:
@@ -76,7 +83,8 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         by_sample["unknown_covariate"] = ("covariate",), training.unknown
     root, samples = _group(training.samples, own, by_sample)
 
-    views, notes = {}, []
+    views = {}
+    notes = []
     for k, (name, view) in enumerate(model.views.items()):
         own = model.factors(k).labels.assign(shrinkage=(("factor", "shrunk"), view.shrinkage))
         by_feature: dict[str, Any] = {field: ((), getattr(view, field)) for field in _BY_FEATURE}
@@ -87,13 +95,16 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
             "noise": view.noise,
             "unit": view.unit,
             "abundance": abundance,
+            "shift": view.shift,
         }.items():
             if values is not None:
                 by_feature[field] = (), values
+        if view.parameter is not None:
+            by_feature["parameter"] = ("of_likelihood",) * (view.parameter.ndim - 1), view.parameter
         if view.spread is not None:
-            by_feature["loading_variance"] = ("factor",), view.spread.variance
-            by_feature["loading_centre"] = ("factor",), view.spread.centre
-            by_feature |= {name: ((), getattr(view.spread, x)) for x, name in _SPREAD.items()}
+            for field, stored in _SPREAD.items():
+                values = getattr(view.spread, field)
+                by_feature[stored] = ("factor",) * (values.ndim - 1), values
         if view.false_sign_rate is not None:
             by_feature["false_sign_rate"] = ("factor",), view.false_sign_rate
         group, features = _group(view.features, own, by_feature)
@@ -140,47 +151,57 @@ def _optional(group: xr.Dataset, name: str) -> Any:
     return group.data_vars[name].values if name in group.data_vars else None
 
 
-def _unpack_view(group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
-    size = group["used"].size
-    flat = {
-        field: _optional(group, field) for field in (*_BY_FEATURE, "noise", "unit", "abundance")
-    }
-    flat = {field: None if x is None else x.ravel() for field, x in flat.items()}
-    abundance, rates = flat.pop("abundance"), _optional(group, "false_sign_rate")
-    loadings = group["loadings"].values.reshape(size, group.sizes["factor"])
+def _unpack_view(name: str, group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
+    features = _frame(group, note["features"])
+
+    def by_feature(variable: str) -> Any:
+        """With the features flattened, or None if it is not there."""
+        values = _optional(group, variable)
+        if values is None:
+            return None
+        return values.reshape(group["used"].size, *values.shape[len(features.dims) :])
+
+    likelihood = note.get("likelihood", "gaussian")
+    if likelihood not in LIKELIHOODS:
+        raise ValueError(
+            f"View {name!r} was fitted with the likelihood {likelihood!r}, which is not part of "
+            "this mvfa. Import the package that adds it, and open the archive again."
+        )
+    parameter = by_feature("parameter")
+    if parameter is None and not LIKELIHOODS[likelihood].constant_weight:  # Version 2.
+        noise = np.where(by_feature("used"), by_feature("noise"), 1.0)
+        parameter = LIKELIHOODS[likelihood].parameter(noise)
     spread = None
     if "loading_variance" in group.data_vars:
-        parts = (
-            group[f"loading_{x}"].values.reshape(loadings.shape) for x in ("variance", "centre")
-        )
-        spread = Spread(
-            next(parts), next(parts), *(group[x].values.ravel() for x in _SPREAD.values())
-        )
+        spread = Spread(**{field: by_feature(stored) for field, stored in _SPREAD.items()})
     return ViewModel(
-        features=_frame(group, note["features"]),
-        loadings=np.where(np.isnan(flat["mean"])[:, None], 0.0, loadings),
+        features=features,
+        loadings=np.where(np.isnan(by_feature("mean"))[:, None], 0.0, by_feature("loadings")),
         shrinkage=group["shrinkage"].values,
         sample_axis=note["sample_axis"],
         attrs=group.attrs,
         chunked=note["chunked"],
-        false_sign_rate=None if rates is None else rates.reshape(loadings.shape),
-        likelihood=note.get("likelihood", "gaussian"),
-        depth=Depth(abundance, **note["depth"]) if note.get("depth") else None,
+        false_sign_rate=by_feature("false_sign_rate"),
+        likelihood=likelihood,
+        depth=Depth(by_feature("abundance"), **note["depth"]) if note.get("depth") else None,
         spread=spread,
-        **flat,
+        parameter=parameter,
+        **{field: by_feature(field) for field in (*_BY_FEATURE, "noise", "unit", "shift")},
     )
 
 
 def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
     """Version 1 lacks every field that is optional here, and was always maximum likelihood."""
-    root, metadata = archive.root, archive.metadata
+    root = archive.root
+    metadata = archive.metadata
     pairs = zip(archive.views.items(), metadata["views"], strict=True)
-    views = {name: _unpack_view(group, note) for (name, group), note in pairs}
+    views = {name: _unpack_view(name, group, note) for (name, group), note in pairs}
     arrays = {str(name): x.values for name, x in archive.parts["covariate_model"].items()}
     stored: dict[str, Any] = {
         name: root[name].values for name in (*_BY_SAMPLE, "design", "history", "sampling_variance")
     }
-    variance, anchors = root["factor_variance"].values, None
+    variance = root["factor_variance"].values
+    anchors = None
     if (part := archive.parts.get("anchors")) is not None:
         scores = tuple(part[f"scores_{k}"].values for k in range(len(views)))
         precisions = tuple(part[f"precision_{k}"].values for k in range(len(views)))
@@ -197,7 +218,8 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         uncertainty=_optional(root, "loading_uncertainty"),
         anchors=anchors,
     )
-    shares, by_factor = root["variance_share"].values, _optional(root, "factor_share")
+    shares = root["variance_share"].values
+    by_factor = _optional(root, "factor_share")
     training = Training(
         samples=_frame(root, metadata["samples"]),
         shares=shares,

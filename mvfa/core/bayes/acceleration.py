@@ -38,12 +38,14 @@ class Acceleration:
             self._gains = np.clip(self._gains * change, *tuning.GAIN_RANGE)
         self._turn = turn
         matrix = np.eye(len(turn)) + self._gains * turn
-        back, level = np.linalg.inv(matrix), plain.mean.mean(axis=0)
+        back = np.linalg.inv(matrix)
+        level = plain.mean.mean(axis=0)
         mean = (plain.mean - level) @ matrix
         pairs = zip(state.loadings, state.structure.own, strict=True)
         loadings = [old.mixed(back[own[:, None], own], level[own]) for old, own in pairs]
 
-        last, self._last = self._last, (mean, [each.mean for each in loadings])
+        last = self._last
+        self._last = mean, [each.mean for each in loadings]
         momentum = min(self._n_steps / (self._n_steps + 2), tuning.MOST_MOMENTUM)
         self._n_steps += 1
         if last is not None:

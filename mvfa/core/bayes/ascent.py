@@ -31,9 +31,13 @@ def sweep(
     damping: float = 1.0,
     first: bool = False,
 ) -> State:
-    """From any factors and rough loadings: update the priors and q(V), and evaluate the bound."""
+    """From any factors and rough loadings: update the priors and q(V), and evaluate the bound.
+
+    ``ratios`` start the factors' prior; for ``damping`` and ``first`` see `update_loadings`.
+    """
     prior = fit_prior(problem.design, factors, structure.depth, ratios)
-    updated, information = [], []
+    updated = []
+    information = []
     for view, old, own in zip(problem.views, loadings, structure.own, strict=True):
         new, total_weight = update_loadings(
             view, old, factors, own, structure.depth[own], damping, first
@@ -51,46 +55,50 @@ def restructured(
     ``added`` holds the scores of new factors, whose support comes last.
     """
     added = np.empty((problem.n_samples, 0)) if added is None else added
-    more, old = [(0, 0), (0, added.shape[1])], state.structure
-    structure, order = Structure(support, np.pad(old.depth, more[1])).in_order()
+    n_added = added.shape[1]
+    more_columns = [(0, 0), (0, n_added)]
+    structure, order = Structure(support, np.pad(state.structure.depth, (0, n_added))).in_order()
     loadings = []
-    for before, own, fitted in zip(
-        np.pad(old.support, more), structure.own, state.loadings, strict=True
-    ):
-        loadings.append(fitted.take(np.where(before, np.cumsum(before) - 1, -1)[order[own]]))
+    for k, had in enumerate(np.pad(state.structure.support, more_columns)):
+        old_position = np.where(had, np.cumsum(had) - 1, -1)  # Among the view's own; -1 if new.
+        loadings.append(state.loadings[k].take(old_position[order[structure.own[k]]]))
     mean = np.hstack([state.factors.mean + factor_move(problem, state), added])
-    variance = np.pad(state.factors.variance, more, constant_values=tuning.START_VARIANCE)
-    ratios = np.pad(state.prior.ratios, more[::-1], constant_values=1.0)
+    variance = np.pad(state.factors.variance, more_columns, constant_values=tuning.START_VARIANCE)
+    ratios = np.pad(state.prior.ratios, [(0, n_added), (0, 0)], constant_values=1.0)
     factors = Factors.at(mean[:, order], variance[:, order])
     return sweep(problem, structure, factors, loadings, ratios[order])
 
 
 def log_bayes_factors(state: State) -> Array:
     """``(view, factor)``: what the bound would lose without the factor's loadings in the view."""
-    gains = np.zeros(state.structure.support.shape)
-    for row, loadings, own in zip(gains, state.loadings, state.structure.own, strict=True):
+    table = np.zeros(state.structure.support.shape)
+    for row, loadings, own in zip(table, state.loadings, state.structure.own, strict=True):
         row[own] = loadings.log_bayes_factors
-    return gains
+    return table
 
 
-def worth(problem: Problem, state: State) -> Array:
-    """``(factor,)``: its loadings' log Bayes factor, less the divergence of its own posterior."""
-    prior, variance = state.prior, state.factors.variance / state.prior.variance
+def gains(problem: Problem, state: State) -> Array:
+    """``(factor,)``: what it adds to the bound.
+
+    That is its loadings' log Bayes factor, less the divergence of its own posterior from its prior.
+    """
+    prior = state.prior
+    variance = state.factors.variance / prior.variance
     residuals = (state.factors.mean - prior.means(problem.design)) ** 2 / prior.variance
     divergence = np.sum(residuals + variance - np.log(variance) - 1, axis=0) / 2 + prior.cost
     return log_bayes_factors(state).sum(axis=0) - divergence
 
 
 def _useful_support(problem: Problem, state: State, partial: bool) -> Array:
-    """Drop the worse half of the factors that lower the bound; the rest may then be worth more."""
+    """Drop the worse half of the factors that lower the bound; the rest may then gain more."""
     support = state.structure.support & (log_bayes_factors(state) > tuning.LEAST_LOG_BAYES_FACTOR)
     if not partial:
         support |= support.sum(axis=0) > 1
-    value = worth(problem, state) - tuning.LEAST_GAIN * problem.n_samples
-    losing = np.argsort(value)[: np.sum(value < 0)]
+    surplus = gains(problem, state) - tuning.LEAST_GAIN * problem.n_samples
+    losing = np.argsort(surplus)[: np.sum(surplus < 0)]
     support[:, losing[: math.ceil(len(losing) / 2)]] = False
     # Factors that have split one signal among them all look useless, so the best few always stay.
-    spared = np.argsort(-value)[: len(value) // tuning.SPARED]
+    spared = np.argsort(-surplus)[: len(surplus) // tuning.SPARED]
     spared = spared[~support[:, spared].any(axis=0)]
     support[:, spared] = state.structure.support[:, spared]
     return support
@@ -107,11 +115,8 @@ def _movement(state: State, earlier: Array) -> float:
     lengths = np.sqrt(squares * np.einsum("if,if->f", earlier, earlier, dtype=float))
     correlation = np.einsum("if,if->f", now, earlier, dtype=float) / np.maximum(lengths, 1e-300)
     idle = log_bayes_factors(state).sum(axis=0) < tuning.LEAST_LOG_BAYES_FACTOR
-    return float(
-        np.max(
-            (1 - correlation) * np.minimum(share / tuning.MINOR_SHARE, 1) ** 2 * ~idle, initial=0
-        )
-    )
+    importance = np.minimum(share / tuning.MINOR_SHARE, 1) ** 2
+    return float(np.max((1 - correlation) * importance, where=~idle, initial=0))
 
 
 class Ascent:
@@ -191,7 +196,7 @@ class Ascent:
         """
         last = self.n_iter + max_steps
         tolerance /= tuning.PATIENCE
-        accelerate = not all(view.likelihood.quadratic for view in self.problem.views)
+        accelerate = not all(view.likelihood.constant_weight for view in self.problem.views)
         forecasts = all(view.complete for view in self.problem.views)
         self.converged = False
         while not self.converged and self.n_iter < last:

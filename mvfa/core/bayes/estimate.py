@@ -8,12 +8,12 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import Ascent, sweep
-from mvfa.core.bayes.entries import HeldEntries, View
 from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State
+from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.pilot import Pilot, extend
 from mvfa.core.bayes.search.given_ranks import fit_ranks
-from mvfa.core.bayes.search.starts import Alone
+from mvfa.core.bayes.search.single_view import SingleView
 from mvfa.core.bayes.search.structure import Found, Samples, search
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
@@ -68,6 +68,10 @@ class Estimate:
     n_iter: int
     converged: bool
 
+    @classmethod
+    def of(cls, run: Ascent) -> "Estimate":
+        return cls(run.problem, run.state, tuple(run.history), run.n_iter, run.converged)
+
 
 def working_response(state: State, means: Array) -> tuple[Array, Array]:
     """What the views alone say of each score, and its precision as a measure of f(x).
@@ -77,6 +81,7 @@ def working_response(state: State, means: Array) -> tuple[Array, Array]:
     """
     visible = ~state.structure.depth
     informed = np.maximum(1 - state.factors.variance / state.prior.variance, 0)[:, visible]
+    # A sample that says next to nothing of a factor has no response; one that none informs, all.
     informed *= informed > 1e-3 * informed.max(axis=0)
     informed[:, ~informed.any(axis=0)] = 1.0
     residuals = (state.factors.mean - means)[:, visible] / np.where(informed, informed, np.inf)
@@ -84,7 +89,7 @@ def working_response(state: State, means: Array) -> tuple[Array, Array]:
 
 
 class Stages:
-    """The stages of a fit: each view `alone`, then `search` or `start`, then `finish`.
+    """The stages of a fit: the `single_views`, then `search` or `start`, then `finish`.
 
     The choice of an estimator has use for the first too.
     """
@@ -92,9 +97,12 @@ class Stages:
     def __init__(
         self, views: Sequence[View], pilot: Pilot, covariates: Covariates, settings: Settings
     ) -> None:
-        self.views, self.pilot, self.covariates, self.settings = views, pilot, covariates, settings
+        self.views = views
+        self.pilot = pilot
+        self.covariates = covariates
+        self.settings = settings
         empty = RidgeDesign.empty(len(pilot.rows))
-        alone = [Alone.of(view, empty, settings.max_rank) for view in pilot.views]
+        alone = [SingleView.of(view, empty, settings.max_rank) for view in pilot.views]
 
         def on_components() -> Function:
             parts = [each.components.scores[:, : max(each.components.rank, 1)] for each in alone]
@@ -103,13 +111,14 @@ class Stages:
             return covariates.regress(np.hstack(parts), weights.astype(float), pilot.rows)
 
         self.design = covariates.design(on_components)
-        self.problem = Problem([each.view for each in alone], pilot.design(self.design))
-        self.alone = [replace(each, design=self.problem.design) for each in alone]
+        self.problem = Problem([each.view for each in alone], self.design.of_rows(pilot.rows))
+        self.single_views = [replace(each, design=self.problem.design) for each in alone]
 
     @property
     def samples(self) -> Samples:
         """Those of the pilot."""
-        covariates, design = self.covariates, self.problem.design.matrix
+        covariates = self.covariates
+        design = self.problem.design.matrix
         if covariates.groups is None:
             return Samples(design, None)
         if covariates.linear and covariates.names_groups is not None:
@@ -118,46 +127,41 @@ class Stages:
 
     def search(self, partial: bool = True) -> Found:
         """Choose the blocks on the pilot."""
-        return search(self.problem, self.alone, partial, self.samples)
+        return search(self.problem, self.single_views, partial, self.samples)
 
     def start(self, layout: Layout) -> State:
         """A rough fit of the pilot at given ranks."""
-        return fit_ranks(self.problem, self.alone, layout)
+        return fit_ranks(self.problem, self.single_views, layout)
 
     def _make_room(self) -> None:
         """Free the search's copies of the pilot, some 200 MB, for the fit of the full views."""
-        del self.alone
+        del self.single_views
         for view in self.pilot.views:
-            assert isinstance(view.entries, HeldEntries)
-            view.entries.free_tiles()
+            view.entries.release()
 
     def finish(self, state: State, searched: bool) -> Estimate:
         """Take a rough fit of the pilot to convergence on the full views."""
-        settings, problem, design = self.settings, self.problem, self.design
+        pilot = self.problem
+        design = self.design
         if not self.covariates.linear and state.scores.shape[1]:
-            response = working_response(state, state.prior.means(problem.design))
+            response = working_response(state, state.prior.means(pilot.design))
             design = self.covariates.design(
                 lambda: self.covariates.regress(*response, self.pilot.rows)
             )
-            problem = replace(problem, design=self.pilot.design(design))
-            state = sweep(problem, state.structure, state.factors, state.loadings)
-        tolerance = tuning.TOLERANCE_PER_ENTRY * settings.tol
+            pilot = replace(pilot, design=design.of_rows(self.pilot.rows))
+            state = sweep(pilot, state.structure, state.factors, state.loadings)
+        tolerance = tuning.TOLERANCE_PER_ENTRY * self.settings.tol
+        max_steps = self.settings.max_iter - 1  # The start was one.
         if self.pilot.covers(self.views):
-            ascent = Ascent(problem, state, settings.report, pinned=searched)
-            ascent.settle(tolerance, settings.max_iter - 1)
-        else:
-            state = (
-                Ascent(problem, state, pinned=searched).settle(tolerance, tuning.PILOT_STEPS).state
-            )
-            self._make_room()
-            pairs = zip(self.views, problem.views, strict=True)
-            views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
-            problem = Problem(views, design)
-            ascent = Ascent(problem, extend(problem, self.pilot, state), settings.report)
-            del state
-            size = min(
-                tuning.STREAMED_ZEROS * problem.n_entries, sum(view.n_entries for view in views)
-            )
-            ascent.run_on_streams(tolerance * size, settings.max_iter - 1)
-        history = tuple(ascent.history)
-        return Estimate(problem, ascent.state, history, ascent.n_iter, ascent.converged)
+            ascent = Ascent(pilot, state, self.settings.report, pinned=searched)
+            return Estimate.of(ascent.settle(tolerance, max_steps))
+
+        state = Ascent(pilot, state, pinned=searched).settle(tolerance, tuning.PILOT_STEPS).state
+        self._make_room()
+        pairs = zip(self.views, pilot.views, strict=True)
+        full = Problem([view.with_freedom(part.margins.freedom) for view, part in pairs], design)
+        ascent = Ascent(full, extend(full, self.pilot, state), self.settings.report)
+        del state
+        n_read = sum(view.n_entries for view in full.views)
+        size = min(tuning.STREAMED_ZEROS * full.n_entries, n_read)
+        return Estimate.of(ascent.run_on_streams(tolerance * size, max_steps))

@@ -11,6 +11,36 @@ from mvfa.core.bayes.state import Factors
 
 
 @dataclass(frozen=True)
+class Ridge:
+    """A ridge regression of each factor, with P = X'X + diag(1 / ratio)."""
+
+    coefficients: Array
+    """``(factor, column)``: P^-1 X'u."""
+    log_determinant: Array
+    """``(factor,)``: log|I + X'X diag(ratio)|."""
+    dof: Array
+    """``(factor, term)``: the degrees of freedom."""
+
+
+@dataclass(frozen=True)
+class _ArrowGram:
+    """X'X with the widest term on its principal axes, where its own block is diagonal.
+
+    A term of hundreds of levels then costs no large inverse.
+    """
+
+    wide: Array
+    """``(column,)``: marks that term."""
+    axes: Array
+    values: Array
+    """Its diagonal."""
+    between: Array
+    """Its products with the other columns."""
+    rest: Array
+    """Theirs with themselves."""
+
+
+@dataclass(frozen=True)
 class RidgeDesign:
     """Centred covariates of order 1, and the number of the term that each column belongs to."""
 
@@ -21,45 +51,49 @@ class RidgeDesign:
     def empty(cls, n_samples: int) -> "RidgeDesign":
         return cls(np.empty((n_samples, 0)), np.empty(0, int))
 
+    def of_rows(self, rows: Array) -> "RidgeDesign":
+        matrix = self.matrix[rows]
+        return RidgeDesign(matrix - matrix.mean(axis=0), self.term)
+
     @cached_property
     def member(self) -> Array:
         """``(term, column)``."""
         return (np.unique(self.term)[:, None] == self.term).astype(float)
 
     @cached_property
-    def _arrow(self) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """X'X with the widest term on its principal axes, where its own block is diagonal.
-
-        A term of hundreds of levels then costs no large inverse. Returns that term's columns,
-        its axes and eigenvalues, the other columns, and their products with it and themselves.
-        """
-        widest = self.member[self.member.sum(axis=1).argmax()] > 0
+    def _gram(self) -> _ArrowGram:
+        wide = self.member[self.member.sum(axis=1).argmax()] > 0
         gram = self.matrix.T @ self.matrix
-        values, axes = np.linalg.eigh(gram[np.ix_(widest, widest)])
-        cross, rest = axes.T @ gram[np.ix_(widest, ~widest)], gram[np.ix_(~widest, ~widest)]
-        return widest, axes, np.maximum(values, 0.0), ~widest, cross, rest
+        values, axes = np.linalg.eigh(gram[np.ix_(wide, wide)])
+        between = axes.T @ gram[np.ix_(wide, ~wide)]
+        return _ArrowGram(wide, axes, np.maximum(values, 0.0), between, gram[np.ix_(~wide, ~wide)])
 
-    def ridge(self, cross: Array, ratios: Array) -> tuple[Array, Array, Array]:
-        """With P = X'X + diag(1 / ratio) for each factor: P^-1 X'u, log|I + X'X diag(ratio)|, and
-        the degrees of freedom of each term. ``cross`` is u'X, and ``ratios`` ``(factor, term)``.
-        """
-        wide, axes, values, rest, between, within = self._arrow
+    def ridge(self, cross: Array, ratios: Array) -> Ridge:
+        """For each factor, from ``(factor, column)`` u'X and ``(factor, term)`` ratios."""
+        gram = self._gram
+        wide = gram.wide
+        rest = ~gram.wide
         penalty = 1 / (ratios @ self.member)
-        diagonal = values + penalty[:, wide]
-        # Eliminate the diagonal block, which leaves its Schur complement.
-        eliminated = between / diagonal[:, :, None]
-        schur = within - between.T @ eliminated + penalty[:, rest, None] * np.eye(len(within))
+        # P = [[diagonal, B], [B', C]]. Eliminating the diagonal leaves C - B' diagonal^-1 B.
+        diagonal = gram.values + penalty[:, wide]
+        eliminated = gram.between / diagonal[:, :, None]
+        schur = gram.rest - gram.between.T @ eliminated
+        schur += penalty[:, rest, None] * np.eye(len(gram.rest))
         inverse = np.linalg.inv(schur)
-        first = cross[:, wide] @ axes / diagonal
-        second = np.einsum("fab,fb->fa", inverse, cross[:, rest] - first @ between)
-        coefficients, variance = np.empty((2, *cross.shape))
-        coefficients[:, wide] = (first - np.einsum("fab,fb->fa", eliminated, second)) @ axes.T
-        coefficients[:, rest] = second
+
+        by_itself = cross[:, wide] @ gram.axes / diagonal
+        of_rest = np.einsum("fab,fb->fa", inverse, cross[:, rest] - by_itself @ gram.between)
+        of_wide = by_itself - np.einsum("fab,fb->fa", eliminated, of_rest)
+        coefficients = np.empty(cross.shape)
+        coefficients[:, wide] = of_wide @ gram.axes.T
+        coefficients[:, rest] = of_rest
+
+        variance = np.empty(cross.shape)  # The diagonal of P^-1, the wide term's on its axes.
         variance[:, wide] = 1 / diagonal + np.sum(eliminated @ inverse * eliminated, axis=2)
         variance[:, rest] = np.diagonal(inverse, axis1=1, axis2=2)
         log_determinant = np.log(diagonal).sum(axis=1) + np.linalg.slogdet(schur)[1]
         dof = (1 - variance * penalty) @ self.member.T
-        return coefficients, log_determinant - np.log(penalty).sum(axis=1), dof
+        return Ridge(coefficients, log_determinant - np.log(penalty).sum(axis=1), dof)
 
 
 @dataclass(frozen=True)
@@ -78,6 +112,11 @@ class FactorPrior:
 
     def means(self, design: RidgeDesign) -> Array:
         return design.matrix @ self.coefficients.T
+
+    def where(self, marks: Array, other: "FactorPrior") -> "FactorPrior":
+        """This prior for the marked factors, and the other for the rest."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return FactorPrior(*(np.where(marks, one.T, two.T).T for one, two in pairs))
 
 
 def fit_prior(
@@ -108,24 +147,26 @@ def prior_from_sums(
 ) -> FactorPrior:
     """`fit_prior` from E[u'X] and E[u'u]. Of the design's matrix only X'X matters."""
 
-    def given(ratios: Array) -> tuple[list[Array], Array]:
+    def given(ratios: Array) -> tuple[FactorPrior, Array]:
+        """The best prior at these ratios, and minus twice its evidence."""
         ratios = np.clip(ratios * ~depth[:, None], *np.divide(tuning.RATIO_RANGE, n))
-        coefficients, log_determinant, dof = design.ridge(cross, ratios)
-        variance = np.maximum(squares - np.sum(coefficients * cross, axis=1), 1e-12 * squares) / n
-        size = np.sum(coefficients**2 @ design.member.T / ratios, axis=1)
-        cost = (log_determinant + size / variance) / 2
-        return [variance, coefficients, ratios, dof, cost], n * np.log(variance) + log_determinant
+        ridge = design.ridge(cross, ratios)
+        left = squares - np.sum(ridge.coefficients * cross, axis=1)
+        variance = np.maximum(left, 1e-12 * squares) / n
+        size = np.sum(ridge.coefficients**2 @ design.member.T / ratios, axis=1)
+        cost = (ridge.log_determinant + size / variance) / 2
+        prior = FactorPrior(variance, ridge.coefficients, ratios, ridge.dof, cost)
+        return prior, n * np.log(variance) + ridge.log_determinant
 
-    fresh = ratios is None
-    best, loss = given(
-        np.full((len(squares), len(design.member)), 10 / n) if ratios is None else ratios
-    )
-    for _ in range(6 if fresh else 1):
+    n_steps = 1
+    if ratios is None:
+        ratios = np.full((len(squares), len(design.member)), tuning.FIRST_RATIO / n)
+        n_steps = tuning.FIRST_RATIO_STEPS
+    best, loss = given(ratios)
+    for _ in range(n_steps):
         # MacKay's fixed point: ratio = |b|^2 / (sigma^2 dof). It is kept where it is better.
-        variance, coefficients, _, dof, _ = best
-        sizes = coefficients**2 @ design.member.T / variance[:, None]
-        trial, trial_loss = given(sizes / np.maximum(dof, 1e-12))
-        better = trial_loss < loss
-        best = [np.where(better, new.T, old.T).T for new, old in zip(trial, best, strict=True)]
+        sizes = best.coefficients**2 @ design.member.T / best.variance[:, None]
+        trial, trial_loss = given(sizes / np.maximum(best.dof, 1e-12))
+        best = trial.where(trial_loss < loss, best)
         loss = np.minimum(loss, trial_loss)
-    return FactorPrior(*best)
+    return best

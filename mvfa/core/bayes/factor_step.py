@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from mvfa._typing import Array
-from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.factor_prior import FactorPrior, RidgeDesign
 from mvfa.core.bayes.loading_step import TINY, within_reach
+from mvfa.core.bayes.observed_view import View
+from mvfa.core.bayes.operands import Curvature, SpreadParts
 from mvfa.core.bayes.state import Factors, Loadings, Structure, times
 
 
@@ -40,6 +41,7 @@ class State:
     loadings: tuple[Loadings, ...]
     bound: float
     gradient: Array
+    """``(sample, factor)``."""
     information: tuple[Array, ...]
     """For each view, E[V' W V] of an average sample that has it."""
 
@@ -50,6 +52,7 @@ class State:
 
 
 def view_information(view: View, loadings: Loadings, total_weight: Array) -> Array:
+    """E[V' W V] under q(V), with the weights W of an average sample that has the view."""
     weight = total_weight / view.n_present
     return loadings.mean * weight @ loadings.mean.T + np.diag(loadings.variance @ weight)
 
@@ -65,6 +68,7 @@ def _basis(structure: Structure, prior: FactorPrior, information: Sequence[Array
         precision[own[:, None], own] += matrix
     if not len(precision):
         return precision
+    # precision = R R' with R upper triangular, which is Cholesky's factor of the reversed matrix.
     upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
     basis = scipy.linalg.lapack.dtrtri(upper.T, lower=True)[0]
     for own in structure.blocks.values():
@@ -82,22 +86,24 @@ def evaluate(
     information: Sequence[Array],
 ) -> State:
     """Update the covariances of q(U), and find the bound and its gradient in the means."""
+    n = problem.n_samples
     basis = _basis(structure, prior, information)
     # The entries are evaluated at the present covariances, as the new basis sees them. The bound
     # is then carried to the new scales along its slope, which for a Gaussian view is exact.
-    seen = np.linalg.solve(basis, factors.basis)
-    factors = Factors(factors.mean, basis, times(factors.scales, (seen**2).T))
+    old_axes = np.linalg.solve(basis, factors.basis)
+    factors = Factors(factors.mean, basis, times(factors.scales, (old_axes**2).T))
+
+    # The prior gives -(u - Xb)^2 / 2 sigma^2 - log(sigma^2) / 2 for each sample and factor.
     gradient = (prior.means(problem.design) - factors.mean).astype(factors.mean.dtype, copy=False)
     bound = -np.einsum("if,if->f", gradient, gradient, dtype=float) @ (0.5 / prior.variance)
-    bound -= prior.cost.sum() + problem.n_samples / 2 * np.log(prior.variance).sum()
+    bound -= prior.cost.sum() + n / 2 * np.log(prior.variance).sum()
     gradient /= prior.variance
     precision = np.full_like(gradient, 1 / prior.variance @ basis**2)
     for view, fitted, own in zip(problem.views, loadings, structure.own, strict=True):
         bound += _add_view(view, fitted, factors, own, gradient, precision)
+
     # At scales = 1 / precision, the terms that are linear in them cancel the entropy's constant.
-    bound += (
-        problem.n_samples * np.linalg.slogdet(basis)[1] - np.log(precision).sum(dtype=float) / 2
-    )
+    bound += n * np.linalg.slogdet(basis)[1] - np.log(precision).sum(dtype=float) / 2
     factors = replace(factors, scales=np.reciprocal(precision, out=precision))
     return State(structure, factors, prior, (*loadings,), float(bound), gradient, (*information,))
 
@@ -107,25 +113,21 @@ def _add_view(
 ) -> float:
     """Add a view to the gradient and the precision along the basis; return its part of the bound.
 
-    That part is at scales of 0. The sums are the weights times `Loadings.operands`.
+    That part is at scales of 0. An entry costs its weight times Var[eta] / 2; see `SpreadParts`.
     """
     columns, axes = factors.axes(own)
-    sums = view.entries.sums(
-        "derivatives", "samples", factors.operands(own, view), fitted.operands(axes)
-    )
-    cuts = np.cumsum([len(columns), len(own), len(own)])
-    turned, variance, linear, constant = np.split(sums["weight"], cuts, axis=1)
-    mean, of_view = factors.mean[:, own], turned + times(variance, axes**2)
-    gradient[:, own] += sums["slope"][:, :-1] - variance * mean - linear / 2
-    precision[:, columns] += of_view
-    bound = sums["total"][0] + fitted.dispersion.constant - fitted.divergence
-    if view.likelihood.quadratic:  # The total lacks the variances of the loadings.
-        return (
-            bound
-            - (np.sum((variance * mean + linear) * mean, dtype=float) + constant.sum(dtype=float))
-            / 2
-        )
-    return bound + np.sum(of_view * factors.scales[:, columns], dtype=float) / 2
+    sums = view.entries.derivatives("samples", factors.operands(own, view), fitted.operands(axes))
+    weighted = SpreadParts.of(sums.weight, len(own))
+    mean = factors.mean[:, own]
+    gradient[:, own] += sums.slope[:, :-1] - weighted.squares * mean - weighted.linear / 2
+    added = weighted.axes + times(weighted.squares, axes**2)
+    precision[:, columns] += added
+    bound = sums.log_likelihood[0] + fitted.dispersion.constant - fitted.divergence
+    if view.likelihood.constant_weight:  # Its sums hold no variance; add the loadings'.
+        cost = np.sum((weighted.squares * mean + weighted.linear) * mean, dtype=float)
+        return bound - (cost + weighted.constant.sum(dtype=float)) / 2
+    # They hold both; take out the factors'.
+    return bound + np.sum(added * factors.scales[:, columns], dtype=float) / 2
 
 
 def _slope(state: State, pinned: bool) -> Array:
@@ -155,26 +157,29 @@ def factor_move(problem: Problem, state: State, pinned: bool = False) -> Array:
     rise = np.einsum("if,if->i", move, slope)
     del slope
     move = times(move, state.factors.basis.T)
-    curvature, longest = (
-        times(move**2, 1 / state.prior.variance).astype(float),
-        np.full(len(move), np.inf),
-    )
-    for k, (view, own) in enumerate(zip(problem.views, state.structure.own, strict=True)):
-        part, fitted, information = move[:, own], state.loadings[k], state.information[k]
-        share = view.observed * (view.n_present / view.n_entries)
-        if not view.uneven:
-            curvature += share * np.einsum("if,if->i", times(part, information), part)
-            continue
-        rows, columns = (
-            state.factors.operands(own, view),
-            fitted.operands(state.factors.axes(own)[1]),
-        )
-        rows["move"], columns["move"] = part, fitted.mean.T
-        sums = view.entries.sums("curvature", "samples", rows, columns)
-        # The entries measure the means of the loadings alone. Their variances add to the diagonal.
-        second = np.sum(fitted.mean**2 + fitted.variance, axis=1) + TINY
-        uncertain = np.diagonal(information) * fitted.variance.sum(axis=1) / second
-        curvature += sums["curvature"] + share * times(part**2, uncertain)
-        longest = within_reach(longest, view, sums["reach"])
+    curvature = times(move**2, 1 / state.prior.variance).astype(float)
+    longest = np.full(len(move), np.inf)
+    for k, view in enumerate(problem.views):
+        along = _curvature(view, state, k, move[:, state.structure.own[k]])
+        curvature += along.curvature
+        longest = within_reach(longest, view, along.reach)
     move *= np.minimum(rise / np.maximum(curvature, 1e-300), longest)[:, None]
     return move
+
+
+def _curvature(view: View, state: State, k: int, move: Array) -> Curvature:
+    """That of view k along a move of its factors, for each sample."""
+    own = state.structure.own[k]
+    fitted = state.loadings[k]
+    information = state.information[k]
+    observed_share = view.observed * (view.n_present / view.n_entries)
+    if not view.uneven:
+        curvature = observed_share * np.einsum("if,if->i", times(move, information), move)
+        return Curvature(curvature, np.zeros(len(move)))
+    rows = replace(state.factors.operands(own, view), move=move)
+    columns = replace(fitted.operands(state.factors.axes(own)[1]), move=fitted.mean.T)
+    sums = view.entries.curvature("samples", rows, columns)
+    # The entries measure the means of the loadings alone. Their variances add to the diagonal.
+    second = np.sum(fitted.mean**2 + fitted.variance, axis=1) + TINY
+    of_variances = np.diagonal(information) * fitted.variance.sum(axis=1) / second
+    return replace(sums, curvature=sums.curvature + observed_share * times(move**2, of_variances))

@@ -42,15 +42,16 @@ class Fold:
             wider = structure.contains[:, own[0]] & ~structure.contains[own[0]] & visible
             if not wider.any() or not visible[own].any():
                 continue
-            at = np.ix_(wider, own[visible[own]])
+            narrower = own[visible[own]]
+            at = np.ix_(wider, narrower)
             rows = np.any([problem.views[k].present for k in views], axis=0)
-            moments = _BlockScores.of(problem.design, state.factors, rows)
-            slopes, errors = moments.regression(at[0][:, 0], at[1][0], Grouping.of(groups, rows))
+            scores = _BlockScores.of(problem.design, state.factors, rows)
+            grouping = Grouping.of(groups, rows)
+            slopes, errors = scores.regression(np.flatnonzero(wider), narrower, grouping)
             squares = slopes**2 / errors
-            coefficients[at] = slopes * (
-                1 - tuning.CHANCE_SQUARE / np.maximum(squares, tuning.CHANCE_SQUARE)
-            )
-            variance[at] = errors * (squares > tuning.CHANCE_SQUARE)
+            kept = 1 - tuning.CHANCE_SQUARE / np.maximum(squares, tuning.CHANCE_SQUARE)
+            coefficients[at] = kept * slopes
+            variance[at] = np.where(kept > 0, errors, 0.0)
             # Schwarz's approximation to the Bayes factor, at even odds.
             chance[at] = expit((np.log(rows.sum()) - squares) / 2)
         return cls(coefficients, variance, chance)
@@ -59,11 +60,13 @@ class Fold:
         """The posterior in the new basis, with its prior fitted again. It only describes a fit."""
         if not self.coefficients.any():
             return state
-        structure, old = state.structure, state.factors
+        structure = state.structure
+        old = state.factors
         matrix = np.eye(len(self.coefficients)) - self.coefficients
         factors = Factors(times(old.mean, matrix), matrix.T @ old.basis, old.scales)
         growth = factors.squares / old.squares
-        loadings, information = [], []
+        loadings = []
+        information = []
         for k, own in enumerate(structure.own):
             back = self._back(own)
             loadings.append(self._loadings(state.loadings[k], own, growth[own]))
@@ -97,14 +100,16 @@ class Fold:
         A loading is 0 if each of its parts is, and a part's false sign rate stands for that chance.
         Otherwise it is taken as normal, with the moments that are left.
         """
-        mean, variance = fitted.mean.astype(float), fitted.variance.astype(float)
-        zero, rates = rates.astype(float), rates.copy()
+        mean = fitted.mean.astype(float)
+        variance = fitted.variance.astype(float)
+        zero = rates.astype(float)
+        rates = rates.copy()
         at = np.ix_(own, own)
         for f in np.flatnonzero(self.coefficients[at].any(axis=1))[::-1]:  # The narrowest first.
             parts = np.flatnonzero(self.coefficients[at][f])
-            c, error, chance = (
-                x[at][f, parts] for x in (self.coefficients, self.variance, self.chance)
-            )
+            c = self.coefficients[at][f, parts]
+            error = self.variance[at][f, parts]
+            chance = self.chance[at][f, parts]
             variance[f] += c**2 @ variance[parts] + error @ (mean[parts] ** 2 + variance[parts])
             mean[f] += c @ mean[parts]
             zero[f] *= np.prod(1 - (1 - chance[:, None]) * (1 - zero[parts]), axis=0)
@@ -142,24 +147,28 @@ class _BlockScores:
         return slopes, errors
 
     def _of_factor(self, wider: Array, g: int, grouping: Grouping | None) -> tuple[Array, Array]:
-        both, n = np.append(wider, g), len(self.scores)
-        second, cross = self.second[np.ix_(both, both)], self.cross[both]
-        effects, left = np.zeros_like(cross), second
+        both = np.append(wider, g)
+        n = len(self.scores)
+        second = self.second[np.ix_(both, both)]
+        cross = self.cross[both]
+        effects = np.zeros_like(cross)
+        left = second
         for _ in range(tuning.FOLD_ROUNDS if self.design.term.size else 0):
             weights = _residual_weights(left)
             sums = (weights @ cross)[None], np.array([weights @ second @ weights])
             ratios = prior_from_sums(self.design, *sums, n, np.zeros(1, bool)).ratios
             # With b integrated out, U'U becomes U'U - U'X (X'X + 1 / ratio)^-1 X'U.
-            effects = self.design.ridge(cross, np.repeat(ratios, len(both), axis=0))[0]
+            effects = self.design.ridge(cross, np.repeat(ratios, len(both), axis=0)).coefficients
             left = second - effects @ cross.T
-        weights, precision = _residual_weights(left), inverse(left[:-1, :-1])
+        weights = _residual_weights(left)
+        precision = inverse(left[:-1, :-1])
         noise = max(weights @ left @ weights, 1e-12 * second[-1, -1]) / max(n - len(both), 1)
         errors = np.maximum(noise * np.diagonal(precision), 1e-300)
         if grouping is not None:
             residuals = self.scores[:, both] - self.design.matrix @ effects.T
-            errors *= grouping.design_effect(
-                residuals[:, :-1] @ precision * np.c_[residuals @ weights]
-            )
+            # What each sample adds to each slope's error.
+            influence = residuals[:, :-1] @ precision * (residuals @ weights)[:, None]
+            errors *= grouping.design_effect(influence)
         return -weights[:-1], errors
 
 

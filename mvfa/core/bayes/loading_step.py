@@ -1,4 +1,9 @@
-"""Given q(U), update a view's loadings, intercepts, mixture weights and dispersion."""
+"""Given q(U), update a view's loadings, intercepts, mixture weights and dispersion.
+
+The likelihood of each feature is expanded to second order. One round of coordinate ascent then
+goes through the factors, for all features at once. Where that expansion is not exact, a feature's
+move is checked against the entries, and shortened.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,8 +11,9 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
-from mvfa.core.bayes.entries import View
 from mvfa.core.bayes.mixture import NormalMeans, Shrunk, batches
+from mvfa.core.bayes.observed_view import View
+from mvfa.core.bayes.operands import SpreadParts
 from mvfa.core.bayes.state import Factors, Loadings, times
 from mvfa.core.linalg import inverse
 
@@ -24,41 +30,37 @@ class _Quadratic:
     """
 
     gradient: Array
+    """``(factor, feature)``, as are the next and ``centre``."""
     precision: Array
     correlation: Array
+    """``(factor, factor)``."""
     centre: Array
+    """The factors' mean under each feature's weights."""
     total_weight: Array
+    """``(feature,)``, as are the next two."""
     intercept_step: Array
     expected: Array
     """The value at the present means, without their variances, and at the best intercept."""
     statistics: Array
+    """For `Likelihood.refit`."""
 
 
-def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quadratic:
-    columns, axes = factors.axes(own)
-    rows = factors.operands(own, view)
-    sums = view.entries.sums("derivatives", "features", rows, old.operands(axes))
-    cuts = np.cumsum([len(columns), len(own), len(own)])
-    scales, second, first, (total,) = np.split(sums["weight"].T, cuts)
-    slope, total = sums["slope"].T, total + TINY
-    centre, turned = first / total, times(old.mean.T, axes).T
-    scales = scales * turned
-    gradient = slope[:-1] - centre * slope[-1] - times(scales.T, axes.T).T
-    precision = np.maximum(second - centre * first, TINY)
-    step = slope[-1] / total
-    expected = sums["log_likelihood"] + (step * slope[-1] - np.sum(scales * turned, axis=0)) / 2
+@dataclass
+class _Proposal:
+    """A new q(V). Each loading is as one observation, score / precision, would leave it."""
 
-    del rows
-    share, deviations = view.observed / view.n_entries, factors.mean[:, own].astype(float)
-    deviations -= share @ deviations
-    gram = (
-        deviations.T * share @ deviations
-        + axes * np.einsum("i,if", share, factors.scales)[columns] @ axes.T
-    )
-    size = np.sqrt(np.diagonal(gram))
-    statistics = np.column_stack([sums["statistics"], slope[-1], total])
-    correlation = (gram / np.outer(size, size)).astype(old.mean.dtype)
-    return _Quadratic(gradient, precision, correlation, centre, total, step, expected, statistics)
+    score: Array
+    precision: Array
+    mean: Array
+    variance: Array
+    divergence: Array
+    next_weights: Array
+    log_bayes_factors: Array
+
+    def take_up(self, at: Array | tuple[Array, ...], posterior: Shrunk) -> None:
+        self.mean[at] = posterior.mean
+        self.variance[at] = posterior.variance
+        self.divergence[at] = posterior.divergence
 
 
 def update_loadings(
@@ -70,53 +72,26 @@ def update_loadings(
     damping: float = 1.0,
     first: bool = False,
 ) -> tuple[Loadings, Array]:
-    """One sweep over the view's factors. Also returns each feature's total weight."""
-    model = _quadratic(view, old, factors, own)
-    if view.complete and not first and len(own) and not old.precision.any(axis=0).all():
-        model, old = _at_least_squares(view, old, model)
-    precision, root = model.precision, np.sqrt(model.precision)
-    mean, weights = old.mean.copy(), old.next_weights.copy()
-    variance, divergence, moved = (np.zeros_like(mean) for _ in range(3))
-    score, evidence = precision * mean + model.gradient, np.full(len(own), np.inf)
-    free = np.flatnonzero(~depth)
-    for batch in batches(free, view.n_features):
-        means = NormalMeans(precision[batch], view.grid, weights[batch])
-        for i, f in enumerate(batch.tolist()):
-            # Coordinate ascent: the gradient has changed by -D C D (the moves so far).
-            score[f] -= root[f] * (model.correlation[f, :f] @ moved[:f])
-            means.observe(score[f], i)
-            moved[f] = root[f] * (means.mean(i) - mean[f])
-        found = means.posterior()
-        mean[batch], variance[batch], divergence[batch] = (
-            found.mean,
-            found.variance,
-            found.divergence,
-        )
-        weights[batch], evidence[batch] = means.refitted_weights(), _evidence(view, found)
-        del means, found  # In a wide view they are the largest arrays of the fit.
+    """One sweep over the view's factors. Also returns each feature's total weight.
 
-    curvature = np.einsum("fj,fj->j", model.correlation @ moved, moved)
-    del root, moved
+    ``own`` holds their positions, and ``depth`` marks any whose loadings are fixed at 1. Every
+    move is multiplied by ``damping``. In the ``first`` sweep, the factors are only a start.
+    """
+    model = _quadratic(view, old, factors, own)
+    unfitted = len(own) > 0 and not old.precision.any(axis=0).all()
+    if view.complete and unfitted and not first:
+        model, old = _at_least_squares(view, old, model)
+    free = np.flatnonzero(~depth)
+    new, curvature = _coordinate_ascent(view, old, model, free)
     length = np.full(view.n_features, damping)
     if view.uneven:
-        best, curvature = _line_search(view, old, factors, own, model, mean, variance, curvature)
+        best, curvature = _line_search(view, old, factors, own, model, new, curvature)
         length *= np.where(best < tuning.SAFE_STEP, best, 1.0)
-    if (short := np.flatnonzero(length < 1)).size:
-        # A posterior must come from a score, so it is the score that goes part of the way.
-        was = np.where(old.precision > 0, old.precision, precision)[:, short]
-        before, precision = was * old.mean[:, short] + old.slope[:, short], precision.copy()
-        score[:, short] = before + length[short] * (score[:, short] - before)
-        precision[:, short] = was + length[short] * (precision[:, short] - was)
-        for batch in batches(free, len(short)):
-            at = np.ix_(batch, short)
-            means = NormalMeans(precision[at], view.grid, old.next_weights[batch])
-            means.observe(score[at])
-            found = means.posterior()
-            mean[at], variance[at], divergence[at] = found.mean, found.variance, found.divergence
+    _shorten(view, old, new, free, length)
 
-    move = mean - old.mean
+    move = new.mean - old.mean
     intercept = old.intercept + length * model.intercept_step - np.sum(model.centre * move, axis=0)
-    gain = np.sum(model.gradient * move - model.precision * variance / 2, axis=0)
+    gain = np.sum(model.gradient * move - model.precision * new.variance / 2, axis=0)
     # Gaps make the modelled curvature a sample of the true one. Three of its standard errors are
     # added, since a noise variance that is too low does far more harm than one too high.
     curvature *= 1 + 3 * np.sqrt(2 / view.margins.count - 2 / view.n_present)
@@ -126,11 +101,118 @@ def update_loadings(
     dispersion = view.likelihood.refit(
         old.dispersion, view.margins, view.unit, expected, model.statistics
     )
-    slope, total = score - precision * mean, model.total_weight
-    if view.likelihood.quadratic:
-        total = total * dispersion.parameter / old.dispersion.parameter
-    fields = mean, variance, slope, model.centre, precision, intercept, weights, dispersion
-    return Loadings(*fields, old.next_weights, float(divergence.sum(dtype=float)), evidence), total
+    total_weight = model.total_weight
+    if view.likelihood.constant_weight:
+        total_weight = total_weight * dispersion.parameter / old.dispersion.parameter
+    loadings = Loadings(
+        mean=new.mean,
+        variance=new.variance,
+        slope=new.score - new.precision * new.mean,
+        centre=model.centre,
+        precision=new.precision,
+        intercept=intercept,
+        next_weights=new.next_weights,
+        dispersion=dispersion,
+        weights=old.next_weights,
+        divergence=float(new.divergence.sum(dtype=float)),
+        log_bayes_factors=new.log_bayes_factors,
+    )
+    return loadings, total_weight
+
+
+def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quadratic:
+    axes = factors.axes(own)[1]
+    sums = view.entries.derivatives("features", factors.operands(own, view), old.operands(axes))
+    weighted = SpreadParts.of(sums.weight, len(own))
+    total_weight = weighted.constant[:, 0] + TINY
+    centre = weighted.linear.T / total_weight
+    precision = np.maximum(weighted.squares.T - centre * weighted.linear.T, TINY)
+    slope = sums.slope.T[:-1]
+    intercept_slope = sums.slope[:, -1]
+    intercept_step = intercept_slope / total_weight
+
+    # The factors' covariance costs v' A diag(sum of w scales) A' v / 2, which pulls v towards 0.
+    along_axes = times(old.mean.T, axes).T
+    pull = weighted.axes.T * along_axes
+    gradient = slope - centre * intercept_slope - times(pull.T, axes.T).T
+    expected = sums.log_likelihood + intercept_step * intercept_slope / 2
+    if view.likelihood.constant_weight:  # Its sums hold no variance; add the factors'.
+        expected -= np.sum(pull * along_axes, axis=0) / 2
+    else:  # They hold both; take out the loadings'.
+        expected += np.sum(precision * old.variance, axis=0) / 2
+    return _Quadratic(
+        gradient=gradient,
+        precision=precision,
+        correlation=_correlation(view, factors, own).astype(old.mean.dtype),
+        centre=centre,
+        total_weight=total_weight,
+        intercept_step=intercept_step,
+        expected=expected,
+        statistics=np.column_stack([sums.statistics, intercept_slope, total_weight]),
+    )
+
+
+def _correlation(view: View, factors: Factors, own: Array) -> Array:
+    """Of the factors under q(U), with each sample weighted by its share of the entries."""
+    columns, axes = factors.axes(own)
+    share = view.observed / view.n_entries
+    deviations = factors.mean[:, own].astype(float)
+    deviations -= share @ deviations
+    scales = np.einsum("i,if", share, factors.scales)[columns]
+    covariance = deviations.T * share @ deviations + axes * scales @ axes.T
+    size = np.sqrt(np.diagonal(covariance))
+    return covariance / np.outer(size, size)
+
+
+def _coordinate_ascent(
+    view: View, old: Loadings, model: _Quadratic, free: Array
+) -> tuple[_Proposal, Array]:
+    """Update the ``free`` factors' loadings in turn. Also gives each move's modelled curvature."""
+    new = _Proposal(
+        score=model.precision * old.mean + model.gradient,
+        precision=model.precision,
+        mean=old.mean.copy(),
+        variance=np.zeros_like(old.mean),
+        divergence=np.zeros_like(old.mean),
+        next_weights=old.next_weights.copy(),
+        log_bayes_factors=np.full(len(old.mean), np.inf),
+    )
+    root = np.sqrt(model.precision)
+    scaled_moves = np.zeros_like(old.mean)
+    for batch in batches(free, view.n_features):
+        means = NormalMeans(model.precision[batch], view.grid, old.next_weights[batch])
+        for i, f in enumerate(batch.tolist()):
+            # The gradient has changed by -D C D (the moves so far).
+            new.score[f] -= root[f] * (model.correlation[f, :f] @ scaled_moves[:f])
+            means.observe(new.score[f], i)
+            scaled_moves[f] = root[f] * (means.mean(i) - old.mean[f])
+        posterior = means.posterior()
+        new.take_up(batch, posterior)
+        new.next_weights[batch] = means.refitted_weights()
+        new.log_bayes_factors[batch] = _log_bayes_factors(view, posterior)
+        del means, posterior  # In a wide view they are the largest arrays of the fit.
+    return new, np.einsum("fj,fj->j", model.correlation @ scaled_moves, scaled_moves)
+
+
+def _shorten(view: View, old: Loadings, new: _Proposal, free: Array, length: Array) -> None:
+    """Take the features whose ``length`` is below 1 only that far from ``old`` towards ``new``.
+
+    A posterior must come from a score, so it is the score that goes part of the way.
+    """
+    short = np.flatnonzero(length < 1)
+    if not len(short):
+        return
+    old_precision = np.where(old.precision > 0, old.precision, new.precision)[:, short]
+    old_score = old_precision * old.mean[:, short] + old.slope[:, short]
+    new.score[:, short] = old_score + length[short] * (new.score[:, short] - old_score)
+    new.precision = new.precision.copy()  # It was the model's.
+    change = new.precision[:, short] - old_precision
+    new.precision[:, short] = old_precision + length[short] * change
+    for batch in batches(free, len(short)):
+        at = np.ix_(batch, short)
+        means = NormalMeans(new.precision[at], view.grid, old.next_weights[batch])
+        means.observe(new.score[at])
+        new.take_up(at, means.posterior())
 
 
 def _at_least_squares(view: View, old: Loadings, model: _Quadratic) -> tuple[_Quadratic, Loadings]:
@@ -141,34 +223,34 @@ def _at_least_squares(view: View, old: Loadings, model: _Quadratic) -> tuple[_Qu
     root = np.sqrt(model.precision)
     move = times((model.gradient / root).T, inverse(model.correlation.astype(float))).T / root
     expected = model.expected + np.einsum("fj,fj->j", move, model.gradient) / 2
+    # Least squares leaves 1 - r / n of the noise.
     unbiased = expected / max(1 - len(move) / view.n_present, 0.1)
     dispersion = view.likelihood.refit(
         old.dispersion, view.margins, view.unit, unbiased, model.statistics
     )
     ratio = (dispersion.parameter / old.dispersion.parameter).astype(move.dtype)
     intercept = old.intercept - np.einsum("fj,fj->j", model.centre, move)
-    weighted = {"precision": model.precision * ratio, "total_weight": model.total_weight * ratio}
-    return (
-        replace(
-            model,
-            gradient=np.broadcast_to(move.dtype.type(0), move.shape),
-            expected=expected * ratio,
-            **weighted,
-        ),
-        replace(old, mean=old.mean + move, intercept=intercept, dispersion=dispersion),
+    at_best = replace(
+        model,
+        gradient=np.broadcast_to(move.dtype.type(0), move.shape),
+        precision=model.precision * ratio,
+        total_weight=model.total_weight * ratio,
+        expected=expected * ratio,
     )
+    return at_best, replace(old, mean=old.mean + move, intercept=intercept, dispersion=dispersion)
 
 
-def _evidence(view: View, found: Shrunk) -> Array:
+def _log_bayes_factors(view: View, posterior: Shrunk) -> Array:
     """What the bound would lose without each factor's loadings.
 
     A noise variance would grow to take their place, which turns a loss g into N log(1 + g / N),
     with N half the feature's entries. Else a chance correlation of two features would pass.
     """
-    gain, half = found.log_bayes_factor, view.margins.count / 2
-    if view.likelihood.quadratic:
-        gain = np.minimum(gain, half * np.log1p(np.maximum(gain, 0) / half))
-    return gain.sum(axis=1)
+    loss = posterior.log_bayes_factor
+    if view.likelihood.identity_link:
+        half = view.margins.count / 2
+        loss = np.minimum(loss, half * np.log1p(np.maximum(loss, 0) / half))
+    return loss.sum(axis=1)
 
 
 def _line_search(
@@ -177,34 +259,44 @@ def _line_search(
     factors: Factors,
     own: Array,
     model: _Quadratic,
-    mean: Array,
-    variance: Array,
+    new: _Proposal,
     modelled: Array,
 ) -> tuple[Array, Array]:
-    """The best length of each feature's move, and the exact curvature along it."""
-    rows, columns = factors.operands(own, view), old.operands(factors.axes(own)[1])
-    move = mean - old.mean
+    """The best length of each feature's move, and the exact curvature along it.
+
+    The move is the best one under the ``modelled`` curvature, so the length is modelled / exact.
+    """
+    rows = factors.operands(own, view)
+    columns = old.operands(factors.axes(own)[1])
+    move = new.mean - old.mean
     shift = model.intercept_step - np.sum(model.centre * move, axis=0)
-    rows["move"], columns["move"], entropy = rows["mean"], np.vstack([move, shift]).T, TINY
-    if not view.likelihood.quadratic:
-        # A variance s acts on a small expected value as s / 2 on the predictor would. It also
-        # brings the curvature of the entropy, which no weight changes.
-        growth = (variance - old.variance) * (old.precision > 0)
-        rows["move"] = rows["spread"][:, -2 * len(own) - 1 :]
+    of_entropy = TINY
+    if view.likelihood.identity_link:
+        rows = replace(rows, move=rows.mean)
+        columns = replace(columns, move=np.vstack([move, shift]).T)
+    else:
+        # A variance s acts on a small expected value as s / 2 on the predictor would, so eta moves
+        # by u'move + shift + growth'(u - centre)^2 / 2. The growth also brings the curvature of
+        # the entropy, which no weight changes.
+        growth = np.where(old.precision > 0, new.variance - old.variance, 0)
+        parts = SpreadParts.of(rows.spread, len(own))
+        rows = replace(rows, move=np.hstack([parts.squares, parts.linear, parts.constant]))
+        linear = move - growth * model.centre
         constant = shift + np.sum(growth * model.centre**2, axis=0) / 2
-        columns["move"] = np.vstack([growth / 2, move - growth * model.centre, constant]).T
-        entropy += np.sum((growth / (np.maximum(variance, old.variance) + TINY)) ** 2, axis=0) / 2
-    sums = view.entries.sums("curvature", "features", rows, columns)
+        columns = replace(columns, move=np.vstack([growth / 2, linear, constant]).T)
+        relative = growth / (np.maximum(new.variance, old.variance) + TINY)
+        of_entropy += np.sum(relative**2, axis=0) / 2
+    sums = view.entries.curvature("features", rows, columns)
     of_intercept = model.total_weight * model.intercept_step**2
     # The entries measure the means of the factors alone. Their variances add to the diagonal.
-    uncertain = factors.variance[view.present][:, own].mean(axis=0) @ move**2 * model.total_weight
-    exact = sums["curvature"] + uncertain
-    length = (modelled + of_intercept + entropy) / (exact + entropy)
-    return within_reach(length, view, sums["reach"]), np.maximum(exact - of_intercept, 0.0)
+    factor_variance = factors.variance[view.present][:, own].mean(axis=0)
+    exact = sums.curvature + factor_variance @ move**2 * model.total_weight
+    length = (modelled + of_intercept + of_entropy) / (exact + of_entropy)
+    return within_reach(length, view, sums.reach), np.maximum(exact - of_intercept, 0.0)
 
 
 def within_reach(length: Array, view: View, reach: Array) -> Array:
-    """Shorten steps whose largest squared move of a predictor is ``reach``."""
-    if view.likelihood.quadratic:
+    """Under a link, shorten steps whose largest squared move of a predictor is ``reach``."""
+    if view.likelihood.identity_link:
         return length
     return np.minimum(length, tuning.MAX_REACH / np.sqrt(reach + TINY))

@@ -47,14 +47,17 @@ class NormalMeans:
     """
 
     def __init__(self, precision: Array, grid: Array, weights: Array) -> None:
-        self.precision, self.grid, self.weights = precision, grid, weights.astype(grid.dtype)
+        self.precision = precision
+        self.grid = grid
+        self.weights = weights.astype(grid.dtype)
         self.rho = grid[:, None] * precision.astype(grid.dtype)[:, None]
         self.rho += 1
         np.reciprocal(self.rho, out=self.rho)
         self.likelihood = np.sqrt(self.rho)
         self._exponent = self.rho[:, -1:] - self.rho
         self._exponent *= 0.5
-        self.score, self.z_squared = np.empty((2, *precision.shape))
+        self.score = np.empty(precision.shape)
+        self.z_squared = np.empty(precision.shape)
 
     def observe(self, score: Array, at: int | slice = slice(None)) -> None:
         """Take the scores of one factor, or of all; once for each."""
@@ -67,32 +70,41 @@ class NormalMeans:
 
     def mean(self, f: int) -> Array:
         """The posterior mean of one factor that has been observed."""
-        likelihood, weights = self.likelihood[f], self.weights[f]
+        likelihood = self.likelihood[f]
+        weights = self.weights[f]
         shrunk = weights @ (likelihood * self.rho[f]) / (weights @ likelihood)
         return (1 - shrunk) * self.score[f] / self.precision[f]
 
     def _average(self, values: Array) -> Array:
+        """``(factor, feature)``: over the grid, under the prior's weights."""
         return (self.weights[:, None] @ values)[:, 0]
 
     def posterior(self) -> Shrunk:
-        total, weighted = self._average(self.likelihood), self.likelihood * self.rho
-        first = self._average(weighted) / total
+        """Its moments follow from those of rho over the posterior's components."""
+        z_squared = self.z_squared
+        total = self._average(self.likelihood)
+        weighted = self.likelihood * self.rho
+        mean_rho = self._average(weighted) / total
         weighted *= self.rho
-        second, z_squared = self._average(weighted) / total, self.z_squared
-        kept = np.maximum(1 - first.astype(float), 0.0)
-        spread = kept + z_squared * np.maximum(second - first * first, 0)  # h Var[v]
+        variance_rho = np.maximum(self._average(weighted) / total - mean_rho * mean_rho, 0)
+        kept = np.maximum(1 - mean_rho.astype(float), 0.0)
+        spread = kept + z_squared * variance_rho  # h Var[v]
         log_marginal = np.log(total) - z_squared * self.rho[:, -1] / 2
         # KL = E[log-likelihood] - log marginal, with E[log-likelihood] = -h E[(x - v)^2] / 2.
-        divergence = -(z_squared * first * first + spread) / 2 - log_marginal
-        evidence = log_marginal + z_squared / 2
+        expected = -(z_squared * mean_rho * mean_rho + spread) / 2
         return Shrunk(
-            kept * self.score / self.precision, spread / self.precision, divergence, evidence
+            mean=kept * self.score / self.precision,
+            variance=spread / self.precision,
+            divergence=expected - log_marginal,
+            log_bayes_factor=log_marginal + z_squared / 2,
         )
 
     def refitted_weights(self) -> Array:
         """A few EM steps towards the weights of highest marginal likelihood."""
-        weights, likelihood = self.weights[:, None], self.likelihood
+        weights = self.weights[:, None]
+        likelihood = self.likelihood
         for _ in range(tuning.WEIGHT_REFITS):
+            # A weight becomes the mean, over the features, of its component's posterior chance.
             share = (1 / (weights @ likelihood)) @ likelihood.transpose(0, 2, 1)
             weights = weights * share / likelihood.shape[2] + LEAST_WEIGHT
         return weights[:, 0]
@@ -106,6 +118,5 @@ class NormalMeans:
 
 def batches(factors: Array, n_features: int) -> list[Array]:
     """As many factors at a time as keep the arrays of a `NormalMeans` in the cache."""
-    return np.array_split(factors, range(0, len(factors), max(BATCH // n_features, 1))[1:]) * bool(
-        len(factors)
-    )
+    size = max(BATCH // n_features, 1)
+    return [factors[start : start + size] for start in range(0, len(factors), size)]

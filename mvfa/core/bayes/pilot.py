@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import sweep
-from mvfa.core.bayes.entries import View
-from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move
+from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.state import Factors, Loadings, storage_type
 
 
@@ -27,44 +27,62 @@ class Pilot:
         whole = all(len(columns) == view.n_features for columns, view in pairs)
         return whole and len(self.rows) == len(views[0].observed)
 
-    def design(self, full: RidgeDesign) -> RidgeDesign:
-        matrix = full.matrix[self.rows]
-        return RidgeDesign(matrix - matrix.mean(axis=0), full.term)
-
 
 def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loadings:
-    """The pilot's features keep their fit. The others start from no loadings."""
+    """The pilot's features, at ``columns``, keep their fit. The others start from no loadings."""
     zero = Loadings.zero(view, depth)
-    arrays = [
-        array.copy() for array in (*zero.by_factor, zero.intercept, zero.dispersion.parameter)
-    ]
-    known = *fitted.by_factor, fitted.intercept, fitted.dispersion.parameter
-    for array, values in zip(arrays, known, strict=True):
-        array[..., columns] = values
-    mean, variance, slope, centre, precision, intercept, parameter = arrays
-    # More samples bring a finer grid, whose new and smallest variances share the weight of 0.
-    new = len(view.grid) - fitted.next_weights.shape[1] + 1
-    weights = np.hstack(
-        [np.repeat(fitted.next_weights[:, :1] / new, new, 1), fitted.next_weights[:, 1:]]
+
+    def by_factor(of_all: Array, of_pilot: Array) -> Array:
+        filled = of_all.copy()
+        filled[:, columns] = of_pilot
+        return filled
+
+    def by_feature(of_all: Array, of_pilot: Array) -> Array:
+        filled = of_all.copy()
+        filled[columns] = of_pilot
+        return filled
+
+    parameter = by_feature(zero.dispersion.parameter, fitted.dispersion.parameter)
+    return Loadings(
+        mean=by_factor(zero.mean, fitted.mean),
+        variance=by_factor(zero.variance, fitted.variance),
+        slope=by_factor(zero.slope, fitted.slope),
+        centre=by_factor(zero.centre, fitted.centre),
+        precision=by_factor(zero.precision, fitted.precision),
+        intercept=by_feature(zero.intercept, fitted.intercept),
+        next_weights=_on_grid(fitted.next_weights, len(view.grid)),
+        dispersion=replace(fitted.dispersion, parameter=parameter),
     )
-    weights = 0.99 * weights + 0.01 / weights.shape[1]  # No weight is ruled out in advance.
-    dispersion = replace(fitted.dispersion, parameter=parameter)
-    return Loadings(mean, variance, slope, centre, precision, intercept, weights, dispersion)
+
+
+def _on_grid(weights: Array, size: int) -> Array:
+    """More samples bring a finer grid, whose new and smallest variances share the weight of 0."""
+    n_sharing = size - weights.shape[1] + 1
+    finer = np.hstack([np.repeat(weights[:, :1] / n_sharing, n_sharing, axis=1), weights[:, 1:]])
+    return 0.99 * finer + 0.01 / size  # No weight is ruled out in advance.
 
 
 def extend(problem: Problem, pilot: Pilot, state: State) -> State:
     """Score the other samples by the pilot's features, then fit all features to those scores."""
-    structure, factors = state.structure, state.factors
-    parts = zip(problem.views, state.loadings, pilot.columns, structure.own, strict=True)
-    loadings = [_embedded(view, old, at, structure.depth[own]) for view, old, at, own in parts]
+    structure = state.structure
+    loadings = [
+        _embedded(view, state.loadings[k], pilot.columns[k], structure.depth[structure.own[k]])
+        for k, view in enumerate(problem.views)
+    ]
+    factors = state.factors
     if len(pilot.rows) < problem.n_samples:
-        mean = state.prior.means(problem.design).astype(storage_type(problem.n_samples))
-        mean[pilot.rows] = factors.mean
-        factors = Factors(mean, factors.basis, np.broadcast_to(mean.dtype.type(1), mean.shape))
-        del mean
-        # One Newton step is exact for Gaussian views, and a link needs a few.
-        for _ in range(1 if all(view.likelihood.quadratic for view in problem.views) else 3):
+        factors = _at_their_prior(problem, pilot, state)
+        exact = all(view.likelihood.constant_weight for view in problem.views)
+        for _ in range(1 if exact else tuning.SCORING_STEPS):
             scored = evaluate(problem, structure, factors, state.prior, loadings, state.information)
             factors = replace(scored.factors, mean=factors.mean + factor_move(problem, scored))
             del scored
     return sweep(problem, structure, factors, loadings, state.prior.ratios)
+
+
+def _at_their_prior(problem: Problem, pilot: Pilot, state: State) -> Factors:
+    """The factors of all samples, with those outside the pilot at f(x)."""
+    mean = state.prior.means(problem.design).astype(storage_type(problem.n_samples))
+    mean[pilot.rows] = state.factors.mean
+    scales = np.broadcast_to(mean.dtype.type(1), mean.shape)
+    return Factors(mean, state.factors.basis, scales)

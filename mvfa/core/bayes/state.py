@@ -1,5 +1,6 @@
 """The variational posterior: q(U) over the samples, and q(V) over each view's features."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.entries import View
-from mvfa.core.bayes.tiles import Operands
+from mvfa.core.bayes.observed_view import View
+from mvfa.core.bayes.operands import Operands, SpreadParts
 from mvfa.core.likelihoods.likelihood import Dispersion
 
 LONG = 2**17
@@ -36,7 +37,10 @@ class Structure:
 
     @cached_property
     def own(self) -> list[Array]:
-        """The factors of each view."""
+        """The positions of each view's factors.
+
+        Throughout the estimator, ``own`` is one of these.
+        """
         return [np.flatnonzero(row) for row in self.support]
 
     @cached_property
@@ -55,7 +59,8 @@ class Structure:
     @cached_property
     def contains(self) -> Array:
         """``(f, g)``: whether f loads on every view of g."""
-        return ~(~self.support.T @ self.support)
+        lacks_one = ~self.support.T @ self.support
+        return ~lacks_one
 
     def in_order(self) -> tuple["Structure", Array]:
         """Sorted into blocks, without the factors that load nowhere; and their old positions."""
@@ -101,13 +106,15 @@ class Factors:
         return columns, self.basis[own[:, None], columns]
 
     def operands(self, own: Array, view: View) -> Operands:
-        """[u, 1] and [scales, E u^2, u, 1]; see `Loadings.operands`."""
+        """The samples' side for a view with the factors ``own``. Its mean is [u, 1]."""
         columns, axes = self.axes(own)
-        mean, scales = self.mean[:, own], self.scales[:, columns]
-        second, ones = mean**2 + times(scales, (axes**2).T), np.ones((len(mean), 1), mean.dtype)
-        spread = np.hstack([scales, second, mean, ones])
-        operands = {"mean": spread[:, -len(own) - 1 :], "spread": spread}
-        return operands if view.offset is None else operands | {"offset": view.offset}
+        mean = self.mean[:, own]
+        scales = self.scales[:, columns]
+        squares = mean**2 + times(scales, (axes**2).T)
+        ones = np.ones((len(mean), 1), mean.dtype)
+        spread = np.hstack(SpreadParts(scales, squares, mean, ones))
+        # The spread ends in [u, 1], and a long view has no memory to spare for a copy.
+        return Operands(spread[:, -len(own) - 1 :], spread, offset=view.offset)
 
 
 @dataclass(frozen=True)
@@ -132,42 +139,58 @@ class Loadings:
     weights: Array | None = None
     """Those that this posterior is under. This and the rest are known only after a step."""
     divergence: float = 0.0
+    """KL(q(V), prior)."""
     log_bayes_factors: Array | None = None
+    """``(factor,)``: what the bound would lose without these loadings."""
 
     @classmethod
     def zero(cls, view: View, depth: Array) -> "Loadings":
         intercept, dispersion = view.likelihood.start(view.margins, view.unit)
         zeros = np.zeros((len(depth), view.n_features), storage_type(view.n_features))
         weights = np.full((len(depth), len(view.grid)), 1 / len(view.grid))
-        return cls(
-            zeros + depth[:, None], zeros, zeros, zeros, zeros, intercept, weights, dispersion
-        )
+        mean = zeros + depth[:, None]  # A correction of depth loads 1 on every feature.
+        return cls(mean, zeros, zeros, zeros, zeros, intercept, weights, dispersion)
 
-    @property
-    def by_factor(self) -> tuple[Array, ...]:
-        return self.mean, self.variance, self.slope, self.centre, self.precision
+    def with_arrays(self, function: Callable[[Array], Array]) -> "Loadings":
+        """Apply a function to each ``(factor, feature)`` array. What a step found is dropped."""
+        return Loadings(
+            mean=function(self.mean),
+            variance=function(self.variance),
+            slope=function(self.slope),
+            centre=function(self.centre),
+            precision=function(self.precision),
+            intercept=self.intercept,
+            next_weights=self.next_weights,
+            dispersion=self.dispersion,
+        )
 
     def take(self, factors: Array) -> "Loadings":
         """The loadings of some factors. One at the position -1 is new, and starts from 0."""
-        new = (factors < 0)[:, None]
 
-        def rows(array: Array, default: float = 0.0) -> Array:
-            padded = np.vstack([array, np.zeros(array.shape[1])])
-            return np.where(new, default, padded[factors])
+        def rows(array: Array, of_new: float = 0.0) -> Array:
+            return np.vstack([array, np.full(array.shape[1], of_new)])[factors]
 
-        mean, variance, slope, centre, precision = map(rows, self.by_factor)
-        weights = rows(self.next_weights, 1 / self.next_weights.shape[1])
-        return Loadings(
-            mean, variance, slope, centre, precision, self.intercept, weights, self.dispersion
+        even = 1 / self.next_weights.shape[1]
+        return replace(self.with_arrays(rows), next_weights=rows(self.next_weights, even))
+
+    def of_features(self, kept: Array) -> "Loadings":
+        return replace(
+            self.with_arrays(lambda array: array[:, kept]),
+            intercept=self.intercept[kept],
+            dispersion=replace(self.dispersion, parameter=self.dispersion.parameter[kept]),
         )
 
     def operands(self, axes: Array) -> Operands:
-        """Var[eta] = scales'(A'v)^2 + Var[v]'E[(u - centre)^2], as a product with the samples'."""
+        """The features' side, for the part ``axes`` of the basis of q(U). Its mean is [v, b]."""
         shifted = self.variance * self.centre
-        constant = np.einsum("fj,fj->j", shifted, self.centre)
-        spread = np.vstack([times(self.mean.T, axes).T ** 2, self.variance, -2 * shifted, constant])
+        parts = SpreadParts(
+            axes=times(self.mean.T, axes).T ** 2,
+            squares=self.variance,
+            linear=-2 * shifted,
+            constant=np.einsum("fj,fj->j", shifted, self.centre),
+        )
         mean = np.vstack([self.mean, self.intercept], dtype=self.mean.dtype)
-        return {"mean": mean.T, "spread": spread.T, "parameter": self.dispersion.parameter}
+        return Operands(mean.T, np.vstack(parts).T, parameter=self.dispersion.parameter)
 
     def mixed(self, matrix: Array, level: Array) -> "Loadings":
         """The means that go with the factors (U - level) M^-1; a start for the next step."""

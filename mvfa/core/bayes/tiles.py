@@ -1,33 +1,29 @@
-"""The only code of the estimator that touches entries: sums over one dense block of a view.
+"""The only code of the estimator that touches entries: sums over the dense tiles of a block."""
 
-The mean and the variance of the linear predictor are both products of thin matrices, one for the
-samples and one for the features. So all that a step needs is a few matrix products, O(npr).
-"""
-
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from itertools import pairwise, product
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes.operands import Curvature, Derivatives, Operands, Side
 from mvfa.core.likelihoods import Likelihood
 
-Side: TypeAlias = Literal["features", "samples"]
-Operands: TypeAlias = dict[str, Array]
-"""Thin matrices, by name, with one row for each sample or for each feature.
+TILE_ENTRIES = 2**16
+"""A tile and its few temporaries stay in a core's own cache."""
+LEAST_TILE_HEIGHT = 256
+"""Makes a tile of a wide view square, which is the best shape for its matrix products."""
 
-The predictor has the mean ``offset + rows["mean"] @ columns["mean"].T``, and the variance
-``rows["spread"] @ columns["spread"].T``. The features also bring their ``parameter``. Under a link,
-features may stand in a tile that are not ``used``; their thin matrices are 0.
-"""
+Method: TypeAlias = Literal["derivatives", "curvature"]
 Sums: TypeAlias = dict[str, Array]
-"""Arrays with one row for each sample or feature. Those of several tiles add up, but for
-``reach``, which is a maximum. ``total`` is a single number."""
+"""The fields of `Derivatives` or of `Curvature`, while they are being added up."""
 
 
 @dataclass
 class WeightedTile:
-    """Entries whose weights differ: counts, binary values, or any with scattered gaps."""
+    """Entries whose weights differ: those of any other likelihood, or with scattered gaps."""
 
     likelihood: Likelihood
     values: Array
@@ -36,42 +32,48 @@ class WeightedTile:
     weight: Array | None = None
     """The weights of the last call of `derivatives`, for `curvature` to use."""
 
+    @classmethod
+    def of(cls, values: Array, likelihood: Likelihood, dtype: Any) -> "WeightedTile":
+        gaps = np.isnan(values)
+        if not gaps.any():
+            return cls(likelihood, np.ascontiguousarray(values, dtype), None)
+        filled = values.astype(dtype, order="C")
+        filled[gaps] = 0
+        return cls(likelihood, filled, (~gaps).astype(dtype, order="C"))
+
     def _at(
         self, rows: Operands, columns: Operands
     ) -> tuple[Array, Array | None, Array, Array | None, Array]:
         """The arguments of `Likelihood.expand`."""
-        predictor = rows["mean"] @ columns["mean"].T
-        if "offset" in rows:
-            predictor += rows["offset"][:, None]
-        variance = None if self.likelihood.quadratic else rows["spread"] @ columns["spread"].T
-        return self.values, self.observed, predictor, variance, columns["parameter"]
+        assert columns.parameter is not None
+        predictor = rows.mean @ columns.mean.T
+        if rows.offset is not None:
+            predictor += rows.offset[:, None]
+        variance = None if self.likelihood.constant_weight else rows.spread @ columns.spread.T
+        return self.values, self.observed, predictor, variance, columns.parameter
 
-    def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Sums:
-        """The slopes times the other side's ``mean``, and the weights times its ``spread``."""
+    def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Derivatives:
         found = self.likelihood.expand(*self._at(rows, columns))
         self.weight = found.weight
-        if side == "samples":
-            return {
-                "slope": found.slope @ columns["mean"],
-                "weight": found.weight @ columns["spread"],
-                "total": np.array([np.sum(found.log_likelihood * columns.get("used", 1))]),
-            }
-        return {
-            "slope": (rows["mean"].T @ found.slope).T,
-            "weight": (rows["spread"].T @ found.weight).T,
-            "log_likelihood": found.log_likelihood,
-            "statistics": found.statistics,
-        }
+        if side == "features":
+            slope = (rows.mean.T @ found.slope).T
+            weight = (rows.spread.T @ found.weight).T
+            return Derivatives(slope, weight, found.log_likelihood, found.statistics)
+        slope = found.slope @ columns.mean
+        weight = found.weight @ columns.spread
+        total = np.sum(found.log_likelihood * (1 if columns.used is None else columns.used))
+        return Derivatives(slope, weight, np.array([total]), slope[:, :0])
 
-    def curvature(self, side: Side, rows: Operands, columns: Operands) -> Sums:
-        """Sum w d^2, and the largest d^2, for d = ``rows["move"] @ columns["move"].T``."""
+    def curvature(self, side: Side, rows: Operands, columns: Operands) -> Curvature:
+        assert rows.move is not None and columns.move is not None
         weight = self.weight
         if weight is None:
             weight = self.likelihood.weight(*self._at(rows, columns))
-        move = rows["move"] @ columns["move"].T
-        move *= move
-        sums = np.einsum("ij,ij->i" if side == "samples" else "ij,ij->j", weight, move)
-        return {"curvature": sums, "reach": move.max(axis=int(side == "samples"))}
+        squares = rows.move @ columns.move.T
+        squares *= squares
+        if side == "features":
+            return Curvature(np.einsum("ij,ij->j", weight, squares), squares.max(axis=0))
+        return Curvature(np.einsum("ij,ij->i", weight, squares), squares.max(axis=1))
 
 
 @dataclass(frozen=True)
@@ -80,60 +82,90 @@ class CompleteTile:
 
     values: Array
     squares: Array
+    """Of each column."""
 
-    def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Sums:
-        """As `WeightedTile.derivatives`, with the slope (Y - L R') diag(precision)."""
-        left, right, precision = rows["mean"], columns["mean"], columns["parameter"]
-        if side == "samples":
-            weighted = right * precision[:, None]
-            cross = self.values @ weighted
-            slope = cross - left @ (right.T @ weighted)
-            weight = precision @ columns["spread"]
-            total = np.vdot(left, cross + slope) - precision @ self.squares
-            return {
-                "slope": slope,
-                "weight": np.broadcast_to(weight, (len(left), len(weight))),
-                "total": np.array([total / 2]),
-            }
-        cross = (left.T @ self.values).T
-        slope = cross - (left.T @ left @ right.T).T
-        residual = self.squares - np.einsum("jf,jf->j", right, cross + slope)
-        return {
-            "slope": slope * precision[:, None],
-            "weight": np.outer(rows["spread"].sum(axis=0), precision).T,
-            "log_likelihood": -precision * residual / 2,
-            "statistics": np.empty((len(right), 0)),
-        }
+    def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Derivatives:
+        """For the means L and R of the two sides, the slopes are (Y - L R') diag(precision)."""
+        left = rows.mean
+        right = columns.mean
+        precision = columns.parameter
+        assert precision is not None
+        # Either way, |Y - L R'|^2 = |Y|^2 - <L R', Y + (Y - L R')>.
+        if side == "features":
+            cross = (left.T @ self.values).T
+            slope = cross - (left.T @ left @ right.T).T
+            residual = self.squares - np.einsum("jf,jf->j", right, cross + slope)
+            weight = np.outer(rows.spread.sum(axis=0), precision).T
+            slope *= precision[:, None]
+            return Derivatives(slope, weight, -precision * residual / 2, slope[:, :0])
+        weighted = right * precision[:, None]
+        cross = self.values @ weighted
+        slope = cross - left @ (right.T @ weighted)
+        residual = precision @ self.squares - np.vdot(left, cross + slope)
+        weight = np.broadcast_to(precision @ columns.spread, (len(left), columns.spread.shape[1]))
+        return Derivatives(slope, weight, np.array([-residual / 2]), slope[:, :0])
 
-    def curvature(self, side: Side, rows: Operands, columns: Operands) -> Sums:
-        """As `WeightedTile.curvature`. A Gaussian view needs no limit on its reach."""
-        left, right = rows["move"], columns["move"] * np.sqrt(columns["parameter"])[:, None]
-        own, other = (left, right) if side == "samples" else (right, left)
-        sums = np.einsum("if,if->i", own @ (other.T @ other), own)
-        return {"curvature": sums, "reach": np.zeros(len(own))}
-
-
-Tile: TypeAlias = WeightedTile | CompleteTile
+    def curvature(self, side: Side, rows: Operands, columns: Operands) -> Curvature:
+        """A Gaussian view needs no limit on its reach."""
+        assert rows.move is not None and columns.move is not None and columns.parameter is not None
+        weighted = columns.move * np.sqrt(columns.parameter)[:, None]
+        kept, summed = (rows.move, weighted) if side == "samples" else (weighted, rows.move)
+        curvature = np.einsum("if,if->i", kept @ (summed.T @ summed), kept)
+        return Curvature(curvature, np.zeros(len(kept)))
 
 
-def tile_of(values: Array, likelihood: Likelihood, dtype: Any) -> Tile:
+class PlacedTile(NamedTuple):
+    rows: slice
+    columns: slice
+    tile: WeightedTile | CompleteTile
+
+
+def cut_tiles(values: Array, likelihood: Likelihood, dtype: Any) -> Iterator[PlacedTile]:
     """``values`` is standardised, with NaN in the gaps; ``dtype`` is that of a weighted tile."""
-    if likelihood.quadratic:
+    n, p = values.shape
+    if likelihood.constant_weight:
         squares = np.einsum("ij,ij->j", values, values, dtype=float)
         if np.isfinite(squares).all():
-            return CompleteTile(values.astype(float, copy=False), squares)
-    gaps = np.isnan(values)
-    if not gaps.any():
-        return WeightedTile(likelihood, np.ascontiguousarray(values, dtype), None)
-    filled = values.astype(dtype, order="C")
-    filled[gaps] = 0
-    return WeightedTile(likelihood, filled, (~gaps).astype(dtype, order="C"))
+            whole = CompleteTile(values.astype(float, copy=False), squares)
+            yield PlacedTile(slice(0, n), slice(0, p), whole)
+            return
+    height = min(n, max(LEAST_TILE_HEIGHT, TILE_ENTRIES // p))
+    for rows, columns in product(_cuts(n, height), _cuts(p, TILE_ENTRIES // height)):
+        yield PlacedTile(rows, columns, WeightedTile.of(values[rows, columns], likelihood, dtype))
 
 
-def run_on(tile: Tile, method: str, side: Side, rows: Operands, columns: Operands) -> Sums:
-    """Call a method of a tile, with the operands in the tile's own type."""
-    rows, columns = (
-        {name: x.astype(tile.values.dtype, copy=False) for name, x in operands.items()}
-        for operands in (rows, columns)
-    )
-    return getattr(tile, method)(side, rows, columns)
+def _cuts(size: int, longest: int) -> list[slice]:
+    """Of nearly equal length."""
+    edges = np.linspace(0, size, int(np.ceil(size / max(longest, 1))) + 1).astype(int)
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
+def sum_tiles(
+    tiles: Iterable[PlacedTile], method: Method, side: Side, rows: Operands, columns: Operands
+) -> Sums:
+    """A method of the tiles, added up over their block. The ``reach`` is a maximum instead."""
+    size = len(rows.mean if side == "samples" else columns.mean)
+    totals: Sums = {}
+    for down, across, tile in tiles:
+        if not totals:
+            rows = rows.in_type(tile.values.dtype)
+            columns = columns.in_type(tile.values.dtype)
+        found = vars(getattr(tile, method)(side, rows.take(down), columns.take(across)))
+        if isinstance(tile, CompleteTile):  # It is the whole block.
+            return dict(found)
+        for name, part in found.items():
+            if is_total(name, side):
+                totals[name] = totals.get(name, 0.0) + part
+                continue
+            if name not in totals:
+                order: Literal["C", "F"] = "C" if side == "samples" else "F"
+                totals[name] = np.zeros((size, *part.shape[1:]), order=order)
+            target = totals[name][down if side == "samples" else across]
+            combine = np.maximum if name == "reach" else np.add
+            combine(target, part, out=target)
+    return totals
+
+
+def is_total(name: str, side: Side) -> bool:
+    """Whether a sum is one number for the whole block, and has no row for each of its side."""
+    return side == "samples" and name == "log_likelihood"

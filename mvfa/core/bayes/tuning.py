@@ -1,7 +1,7 @@
 """The constants that tune the default fit, in the order in which it meets them.
 
-Each was tried on real data; ``python run.py real`` shows what a change does. Guards against
-rounding, and sizes that only suit a cache, stay beside the code that needs them.
+``python run.py real`` shows what a change does on real data. Guards against rounding, and
+sizes that only suit a cache, stay beside the code that needs them.
 """
 
 # The pilot, on which the search runs
@@ -17,6 +17,8 @@ LEAST_PILOT_SAMPLES = 256
 """A pilot that has fewer of some view's samples, and not all of them, is drawn again."""
 PILOT_STEPS = 100
 """The most steps of a pilot that only starts the fit of the full views."""
+SCORING_STEPS = 3
+"""Newton steps that score the samples outside the pilot. Gaussian views need only one."""
 
 # Each view alone
 
@@ -103,6 +105,9 @@ LEAST_RESIDUAL_FREEDOM = 5
 RATIO_RANGE = (1e-3, 1e7)
 """Of n times the ratio, which is about the t^2 that a column is expected to reach. At the lower
 end a term keeps a thousandth of its effect, and can still grow back."""
+FIRST_RATIO = 10.0
+FIRST_RATIO_STEPS = 6
+"""A new factor's ratios start at a clear effect, and take so many steps; later sweeps take one."""
 WEIGHT_REFITS = 5
 """EM steps in the mixture weights cost little beside the exponentials that they reuse."""
 

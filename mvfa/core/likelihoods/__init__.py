@@ -1,4 +1,4 @@
-"""How a view's entries scatter about their linear predictor. `protocol` has the interface."""
+"""How a view's entries scatter about their linear predictor. `likelihood` has the base class."""
 
 from mvfa.core.likelihoods.binary import Binary
 from mvfa.core.likelihoods.counts import Counts

@@ -4,31 +4,29 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
-from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Margins
+from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Likelihood, Margins
 from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
 
 
-class Binary:
+class Binary(Likelihood):
     """A feature has no parameter but its intercept."""
 
     name = "binary"
-    quadratic = False
-    has_depth = False
+    effect = "log-odds"
+    mean_range = 0.0, 1.0
     domain = "0 and 1"
 
     def invalid(self, values: Array) -> Array:
         return (values != 0) & (values != 1)
 
-    def standardise(self, margins: Margins) -> tuple[Array, Array]:
-        return np.zeros(len(margins.mean)), np.ones(len(margins.mean))
+    def events(self, margins: Margins) -> Array:
+        """The rarer of the two values."""
+        return margins.count * np.minimum(margins.mean, 1 - margins.mean)
 
     def start(self, margins: Margins, unit: Array) -> tuple[Array, Dispersion]:
         # Half an entry of each kind, Jeffreys' prior, keeps the logit finite.
         frequency = (margins.mean * margins.count + 0.5) / (margins.count + 1)
         return special.logit(frequency), Dispersion(np.ones(len(unit)))
-
-    def linearise(self, values: Array, predictor: Array) -> Array:
-        return values - self.mean(predictor)
 
     def expand(
         self,
@@ -51,17 +49,6 @@ class Binary:
     ) -> Array:
         failures = (1 if observed is None else observed) - values
         return weigh_logistic(values, failures, predictor, variance)
-
-    def refit(
-        self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
-    ) -> Dispersion:
-        return old
-
-    def noise(self, parameter: Array) -> Array:
-        return np.full(len(parameter), np.nan)
-
-    def parameter(self, noise: Array) -> Array:
-        return np.ones(len(noise))
 
     def normaliser(self, values: Array, parameter: Array) -> Array:
         return np.zeros(values.shape)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mvfa._typing import Array
-from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Margins
+from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Likelihood, Margins
 from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
 
 THETA_RANGE = (1e-3, 1e3)
@@ -45,22 +45,25 @@ def _as_logistic(observed: Array | None, predictor: Array, theta: Array) -> tupl
     return theta if observed is None else observed * theta, predictor
 
 
-class Counts:
+class Counts(Likelihood):
     """The parameter of a feature is theta = 1 / alpha, with a normal prior on its logarithm.
 
     In x = eta - log theta the likelihood is logistic, with y successes and theta failures.
     """
 
     name = "counts"
-    quadratic = False
+    effect = "log count"
+    mean_range = 0.0, np.inf
     has_depth = True
     domain = "whole numbers that are not negative"
 
     def invalid(self, values: Array) -> Array:
         return (values < 0) | (values != np.rint(values))
 
-    def standardise(self, margins: Margins) -> tuple[Array, Array]:
-        return np.zeros(len(margins.mean)), np.ones(len(margins.mean))
+    def events(self, margins: Margins) -> Array:
+        """The counts above 0."""
+        feature, _, frequency = margins.tally.T
+        return np.bincount(feature.astype(int), frequency, len(margins.count))
 
     def start(self, margins: Margins, unit: Array) -> tuple[Array, Dispersion]:
         # Half a count, Jeffreys' prior, keeps the logarithm finite.
@@ -98,13 +101,16 @@ class Counts:
         """One Newton step in log theta. The last two statistics are the sums of l' and of w."""
         log_q, p, slope, weight = statistics.T
         feature, value, frequency = margins.tally.T
-        feature, log_theta = feature.astype(int), np.log(old.parameter)
-        theta, size = old.parameter[feature], len(log_theta)
+        feature = feature.astype(int)
+        theta = old.parameter[feature]
+        log_theta = np.log(old.parameter)
+        size = len(log_theta)
 
         def of_gammas(function: Callable[[Array], Array]) -> Array:
             change = function(value + theta) - function(old.parameter)[feature]
             return np.bincount(feature, frequency * change, size)
 
+        # The slope and the curvature in t = log theta, of the entries' l and of their gammas.
         common = log_q + old.parameter * of_gammas(special.digamma)
         gradient = common - slope
         curvature = weight - common - 2 * p - old.parameter**2 * of_gammas(_trigamma)
@@ -113,7 +119,8 @@ class Counts:
             np.maximum(curvature, np.abs(gradient)) + 1 / variance  # So no step is above 1.
         )
         log_theta = np.clip(log_theta + step, *np.log(THETA_RANGE))
-        centre, variance = log_theta.mean(), log_theta.var() + LEAST_PRIOR_VARIANCE
+        centre = log_theta.mean()
+        variance = log_theta.var() + LEAST_PRIOR_VARIANCE
         theta = np.exp(log_theta)
         constant = frequency @ _log_binomial(value, theta[feature]) - size / 2 * np.log(variance)
         return Dispersion(theta, (float(centre), float(variance)), float(constant))
@@ -121,10 +128,12 @@ class Counts:
     def noise(self, parameter: Array) -> Array:
         return 1 / parameter
 
-    parameter = noise
+    def parameter(self, noise: Array) -> Array:
+        return 1 / noise
 
     def normaliser(self, values: Array, parameter: Array) -> Array:
-        result, positive = np.zeros(values.shape), values > 0
+        result = np.zeros(values.shape)
+        positive = values > 0
         theta = np.broadcast_to(parameter, values.shape)[positive]
         result[positive] = _log_binomial(values[positive].astype(float), theta)
         return result

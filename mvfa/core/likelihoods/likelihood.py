@@ -6,10 +6,13 @@ expected log-likelihood that is exact at s = 0, with its slope dl/dm and its wei
 which is also its curvature in m, or very near it.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+
+import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.likelihoods.noise_prior import moderated
 
 
 @dataclass(frozen=True)
@@ -28,12 +31,18 @@ class Margins:
     freedom: float = 1.0
     """The share of the samples that are linearly independent."""
 
+    @property
+    def dof(self) -> Array:
+        """The degrees of freedom of ``squares``. The feature's mean takes one."""
+        return np.maximum(self.count - 1, 1) * self.freedom
+
 
 @dataclass(frozen=True)
 class Dispersion:
-    """Each feature's own parameter of a likelihood, with the prior that they share."""
+    """Each feature's own parameters of a likelihood, with the prior that they share."""
 
     parameter: Array
+    """``(feature,)``, or ``(feature, parameter)`` if there are several."""
     prior: tuple[float, ...] = ()
     constant: float = 0.0
     """The part of the bound that `Likelihood.expand` leaves out: all that eta does not enter."""
@@ -51,29 +60,54 @@ class Expansion:
     """``(feature, any)``: further sums that `Likelihood.refit` needs."""
 
 
-class Likelihood(Protocol):
-    """``observed`` is 1 for an entry and 0 for a gap, or None if there are no gaps."""
+class Likelihood(ABC):
+    """A subclass supplies `start`, `expand` and `normaliser`, and whatever else differs.
+
+    ``observed`` is 1 for an entry and 0 for a gap, or None if there are no gaps. ``parameter`` is
+    that of `Dispersion`, for the columns at hand.
+    """
 
     name: str
-    quadratic: bool
-    """Whether the weight w is constant. Then l(m, s) = l(m, 0) - w s / 2, and s is never formed."""
-    has_depth: bool
-    """Whether each sample has a size factor, whose logarithm is the offset."""
-    domain: str
+    domain = "any real numbers"
     """The values that are allowed, in words."""
+    effect = "s.d."
+    """The unit of a loading, in words."""
+    identity_link = False
+    """Whether eta is the expected value itself. Shares are then of the sum of squares, and not of
+    the deviance, and the principal components of the values start a fit."""
+    standardised = False
+    """Whether values may be shifted and scaled, as under ``scale=``. It needs the identity link."""
+    constant_weight = False
+    """Whether the noise is normal, with the ``parameter`` as its precision. Then s is never formed,
+    a view without gaps takes one matrix product, and maximum likelihood can fit it too."""
+    has_depth = False
+    """Whether each sample has a size factor, whose logarithm is the offset."""
+    mean_range = -np.inf, np.inf
+    """The expected values that are possible."""
 
     def invalid(self, values: Array) -> Array:
         """Which finite values are outside the domain."""
+        return np.zeros(values.shape, bool)
 
     def standardise(self, margins: Margins) -> tuple[Array, Array]:
         """The shift and the unit of each feature. All else sees (y - shift) / unit."""
+        if self.standardised:
+            return margins.mean, np.sqrt(moderated(margins.squares, margins.dof))
+        return np.zeros(len(margins.mean)), np.ones(len(margins.mean))
 
+    def events(self, margins: Margins) -> Array:
+        """The number of each feature's entries that say much, which tolerances count."""
+        return margins.count
+
+    @abstractmethod
     def start(self, margins: Margins, unit: Array) -> tuple[Array, Dispersion]:
         """The intercepts and the dispersion of a model with no factors."""
 
     def linearise(self, values: Array, predictor: Array) -> Array:
-        """Residuals that are roughly linear in eta, whose principal components start a fit."""
+        """Under a link: residuals, roughly linear in eta, whose components start a fit."""
+        return values - self.mean(predictor)
 
+    @abstractmethod
     def expand(
         self,
         values: Array,
@@ -92,24 +126,35 @@ class Likelihood(Protocol):
         variance: Array | None,
         parameter: Array,
     ) -> Array:
-        """Nearly the weight of `expand`, at less cost. It only serves to size a step."""
+        """The weight of `expand`. It only serves to size a step, so a cheaper near one will do."""
+        return self.expand(values, observed, predictor, variance, parameter).weight
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
     ) -> Dispersion:
-        """A better dispersion, given each feature's ``expected`` log-likelihood under ``old``."""
+        """A better dispersion, given each feature's ``expected`` log-likelihood under ``old``.
+
+        That is at the loadings after a step. ``statistics`` are those of `expand` before it, with
+        two more columns: the sums of the slopes and of the weights.
+        """
+        return old
 
     def noise(self, parameter: Array) -> Array:
-        """The parameter as a result reports it, in standard units."""
+        """``(feature,)``: what a result reports as ``feature_noise``, in standard units."""
+        return np.full(len(parameter), np.nan)
 
     def parameter(self, noise: Array) -> Array:
-        """The inverse of `noise`."""
+        """Parameters that have this `noise`. Under the identity link, a fit starts from them."""
+        return np.ones(len(noise))
 
+    @abstractmethod
     def normaliser(self, values: Array, parameter: Array) -> Array:
         """What `expand` leaves out of each entry's log-likelihood, at a known parameter."""
 
     def mean(self, predictor: Array, variance: Array | float = 0.0) -> Array:
         """The expected value, for a predictor that is normal with the given variance."""
+        return predictor
 
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
         """Each entry's deviance from an expected value; without ``parameter``, for any model."""
+        return (values - mean) ** 2

@@ -22,10 +22,13 @@ def _tilt(logit: Array, variance: Array, out: Array) -> None:
     That is z = x - tanh(z / 2) s / 2; tanh is taken as a clipped straight line.
     """
     number = logit.dtype.type  # A plain constant would turn float32 into float64.
-    one, two, limit = number(1), number(2), number(LARGEST_LOGIT)
+    one = number(1)
+    two = number(2)
+    limit = number(LARGEST_LOGIT)
     for i in range(logit.shape[0]):
         for j in range(logit.shape[1]):
-            x, half = logit[i, j], variance[i, j] / two
+            x = logit[i, j]
+            half = variance[i, j] / two
             z = x - half * min(max(x / (half + two), -one), one)
             out[i, j] = min(max(z, -limit), limit)
 
@@ -36,14 +39,19 @@ def _shift(
 ) -> None:
     """Move the logit by (1 - 2a) s / 2, where a has the given ``odds``; sum all of l but log q."""
     number = logit.dtype.type
-    one, two, limit = number(1), number(2), number(LARGEST_LOGIT)
-    of_successes, of_failures = sums[0], sums[1]
+    one = number(1)
+    two = number(2)
+    limit = number(LARGEST_LOGIT)
+    of_successes = sums[0]
+    of_failures = sums[1]
     for i in range(logit.shape[0]):
         failed = failures[i % len(failures)]
         for j in range(logit.shape[1]):
-            b, half = one / (one + odds[i, j]), variance[i, j] / two
+            b = one / (one + odds[i, j])
+            half = variance[i, j] / two
             a = odds[i, j] * b
-            up, down = b * b * half, a * a * half  # (1 - a)^2 - a^2 = 1 - 2a
+            up = b * b * half  # (1 - a)^2 - a^2 = 1 - 2a
+            down = a * a * half
             x = min(logit[i, j] + up - down, limit)
             of_successes[j] += successes[i, j] * (x - up)  # log p = x + log q
             of_failures[j] -= failed[j] * down
@@ -61,14 +69,18 @@ def _differentiate(
         for j in range(odds.shape[1]):
             q = one / (one + odds[i, j])
             p = odds[i, j] * q
-            up, down = successes[i, j] * q, failed[j] * p
-            slope[i, j], odds[i, j], complement[i, j] = up - down, up * p + down * q, q
+            up = successes[i, j] * q
+            down = failed[j] * p
+            slope[i, j] = up - down
+            odds[i, j] = up * p + down * q
+            complement[i, j] = q
             lost[j] += down
 
 
 @compiled
 def _add_log_complement(successes: Array, failures: Array, log_q: Array, sums: Array) -> None:
-    of_successes, of_failures = sums[0], sums[1]
+    of_successes = sums[0]
+    of_failures = sums[1]
     for i in range(log_q.shape[0]):
         failed = failures[i % len(failures)]
         for j in range(log_q.shape[1]):
@@ -114,16 +126,19 @@ def expand_logistic(
     successes - N p, and the weight N p q. The statistics are the failures' part of l, and
     failures times p. ``failures`` may be one row for all.
     """
-    dtype, exact = logit.dtype, variance is None
+    dtype = logit.dtype
+    exact = variance is None
     successes, failures, logit, variance = _alike(successes, failures, logit, variance)
-    scratch, sums = np.empty_like(logit), np.zeros((3, logit.shape[1]), dtype)
+    scratch = np.empty_like(logit)
+    sums = np.zeros((3, logit.shape[1]), dtype)
     if exact:  # Any a will do.
         scratch.fill(0)
     else:
         _tilt(logit, variance, scratch)
         np.exp(scratch, out=scratch)
     _shift(successes, failures, logit, variance, scratch, sums)
-    slope, weight = variance, np.exp(logit, out=logit)
+    slope = variance
+    weight = np.exp(logit, out=logit)
     _differentiate(successes, failures, weight, slope, scratch, sums[2])
     _add_log_complement(successes, failures, np.log(scratch, out=scratch), sums)
     sums = sums.astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.ml.data import Data
-from mvfa.core.ml.dependence import sample_dimensions
+from mvfa.core.ml.independent_samples import sample_dimensions
 from mvfa.core.ml.loading_steps import NOISE_FLOOR
 from mvfa.core.ml.spectrum import spectrum
 from mvfa.core.ml.view_forms import MaskedView, ProjectedView, View

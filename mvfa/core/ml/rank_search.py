@@ -11,9 +11,9 @@ from mvfa.core.blocks import Block, Layout, in_order, linked
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.ascent import Problem, Settings
 from mvfa.core.ml.data import Data
-from mvfa.core.ml.dependence import sample_dimensions, without_copies
 from mvfa.core.ml.detection import rank_limit, signal_rank, spurious_gain
 from mvfa.core.ml.estimate import first_span
+from mvfa.core.ml.independent_samples import sample_dimensions, without_copies
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.race import climb
 from mvfa.core.ml.spectrum import spectrum

@@ -1,4 +1,4 @@
-"""The factors of any samples at fixed loadings, where a view has a link: Laplace's method.
+"""The factors of any samples at fixed loadings, where a view is not Gaussian: Laplace's method.
 
 At the mode, each view's log-likelihood is replaced by its quadratic expansion. From there on the
 view is a `Projection`, just as a Gaussian one is.
@@ -49,7 +49,9 @@ class _Expansion:
     """One view's log-likelihood about some factors, the error of its depth last among them."""
 
     def __init__(self, view: ViewRows, position: int) -> None:
-        self.view, self.axes, loadings = view, view.own, view.loadings
+        self.view = view
+        self.axes = view.own
+        loadings = view.loadings
         if view.depth_variance:
             self.axes = np.append(view.own, position)
             loadings = np.column_stack([loadings, np.ones(len(loadings))])
@@ -58,20 +60,19 @@ class _Expansion:
 
     def at(self, point: Array, rows: Array) -> tuple[Array, Array, float]:
         """The gradient and the curvature of some rows, and their total log-likelihood."""
-        view, dtype = self.view, self.view.values.dtype
+        view = self.view
+        dtype = view.values.dtype
         predictor = point[:, self.axes].astype(dtype) @ self.loadings.T
         predictor += view.intercept.astype(dtype)
         predictor += view.offset[rows, None].astype(dtype)
-        observed, parameter = (
-            None if view.observed is None else view.observed[rows],
-            view.parameter.astype(dtype),
-        )
+        observed = None if view.observed is None else view.observed[rows]
+        parameter = view.parameter.astype(dtype)
         found = view.likelihood.expand(view.values[rows], observed, predictor, None, parameter)
         curvature = unpack((found.weight @ self.outer).astype(float), len(self.axes))
         return found.slope @ self.loadings, curvature, float(found.log_likelihood.sum())
 
     def reach(self, move: Array) -> Array:
-        if self.view.likelihood.quadratic:
+        if self.view.likelihood.identity_link:
             return np.zeros(len(move))
         return np.abs(times(self.loadings, move[:, self.axes].T).T).max(axis=1)
 
@@ -84,10 +85,13 @@ def projections_at_mode(
     parts = [_Expansion(view, n_factors + k) for k, view in enumerate(views)]
     precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
     centre = np.pad(means, [(0, 0), (0, len(views))])
-    point, active, last = centre.copy(), np.arange(n), np.zeros_like(centre)
+    point = centre.copy()
+    active = np.arange(n)
+    last = np.zeros_like(centre)
     longest = np.full(n, tuning.MAX_REACH)
     # A quadratic is the same wherever it is expanded.
-    for _ in range(0 if all(view.likelihood.quadratic for view in views) else NEWTON_STEPS):
+    quadratic = all(view.likelihood.constant_weight for view in views)
+    for _ in range(0 if quadratic else NEWTON_STEPS):
         gradient = (centre - point)[active] * precision
         hessian = np.tile(np.diag(precision), (len(active), 1, 1))
         for part in parts:
@@ -102,26 +106,31 @@ def projections_at_mode(
         move *= np.minimum(1, longest[active] / np.maximum(reach, 1e-300))[:, None]
         point[active] += move
         last[active] = move
-        if not len(active := active[gain > SETTLED]):
+        active = active[gain > SETTLED]
+        if not len(active):
             break
     return [_projection(part, point) for part in parts], point[:, n_factors:]
 
 
 def _projection(part: _Expansion, point: Array) -> Projection:
     """l(u) = s'u - u'G u / 2 - squares / 2, with the error of the depth integrated out."""
-    view, mode = part.view, point[:, part.axes]
+    view = part.view
+    mode = point[:, part.axes]
     present = np.ones(len(point), bool) if view.observed is None else view.observed.sum(axis=1) > 0
-    if view.likelihood.quadratic:  # Its noise is 1, and its offsets are 0.
+    if view.likelihood.constant_weight:  # Its noise is 1, and its offsets are 0.
         gram = view.loadings.T @ view.loadings
         gram = gram if view.observed is None else unpack(view.observed @ part.outer, len(gram))
         squares = float(np.vdot(view.values, view.values))
         return Projection(view.values @ view.loadings, gram, squares, present, view.count.sum())
     slope, gram, total = part.at(point, np.arange(len(point)))
     scores = slope + np.einsum("ifg,ig->if", gram, mode)
-    total += view.likelihood.normaliser(view.values, view.parameter).sum()  # It is 0 in gaps.
+    normaliser = view.likelihood.normaliser(view.values, view.parameter)
+    total += np.sum(normaliser, where=True if view.observed is None else view.observed > 0)
     squares = np.vdot(mode, scores + slope) - 2 * total
     if view.depth_variance:
-        pivot, column = gram[:, -1, -1] + 1 / view.depth_variance, gram[:, :-1, -1]
+        # The Schur complement of the depth's own precision, the pivot.
+        pivot = gram[:, -1, -1] + 1 / view.depth_variance
+        column = gram[:, :-1, -1]
         squares += np.sum(np.log(pivot * view.depth_variance) - scores[:, -1] ** 2 / pivot)
         scores = scores[:, :-1] - column * (scores[:, -1] / pivot)[:, None]
         gram = gram[:, :-1, :-1] - column[:, :, None] * (column / pivot[:, None])[:, None]

@@ -1,21 +1,24 @@
 """The Bayesian estimator's passes over a view that is not held in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.tiles import Operands, Side, Sums, run_on, tile_of
+from mvfa.core.bayes.entries import Entries
+from mvfa.core.bayes.operands import Operands, Side
+from mvfa.core.bayes.tiles import Method, Sums, cut_tiles, is_total, sum_tiles
 from mvfa.core.likelihoods import Likelihood
 from mvfa.engines.jobs.products import spread_out
+from mvfa.engines.ml.compress import hold_job
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
 from mvfa.engines.passes.runner import Runner
-from mvfa.engines.passes.tiling import Source, slices
+from mvfa.engines.passes.tiling import Source
 
-CACHED_ENTRIES = 2**16
-"""A view with a link makes a dozen passes over a block, so it takes them in the cache."""
+OF_ROWS = "row_"
+"""A job's operands have one set of names, so those of the samples get this before theirs."""
 
 
 @dataclass(frozen=True)
@@ -28,103 +31,88 @@ class _Largest:
         return _Largest(np.maximum(self.values, other.values))
 
 
-def _sums(
-    piece: Piece, *, likelihood: Likelihood, dtype: Any, method: str, side: Side, **operands: Array
+def _sum_piece(
+    piece: Piece,
+    *,
+    likelihood: Likelihood,
+    dtype: Any,
+    method: Method,
+    side: Side,
+    shift: Array,
+    unit: Array,
+    **operands: Array,
 ) -> Partials:
-    block, height = piece.blocks[0], len(piece.blocks[0])
-    rows = {name[4:]: x for name, x in operands.items() if name.startswith("row_")}
-    columns = {name: x for name, x in operands.items() if not name.startswith("row_")}
-    kept, used = (rows if side == "samples" else columns)["mean"].dtype, columns["used"]
-    if likelihood.quadratic:
-        if not used.all():  # An unused feature may have gaps where the others have none.
-            block, columns = block[:, used], {name: x[used] for name, x in columns.items()}
-        block = np.subtract(block, columns.pop("shift"), dtype=float)
-        block *= 1 / columns.pop("unit")
-        used = used[used]
-    else:  # Sparse counts always have unused features, and it is quicker to leave them in.
-        height = max(CACHED_ENTRIES // block.shape[1], 64)
-        columns["parameter"] = np.where(used, columns["parameter"], 1)
-        rows, columns = (
-            {name: np.ascontiguousarray(x, dtype) for name, x in each.items()}
-            for each in (rows, columns)
-        )
-    parts = []
-    for down in slices(0, len(block), height):
-        tile = tile_of(block[down], likelihood, dtype)
-        parts.append(run_on(tile, method, side, {n: x[down] for n, x in rows.items()}, columns))
+    of_rows = [name for name in operands if name.startswith(OF_ROWS)]
+    rows = Operands(**{name.removeprefix(OF_ROWS): operands.pop(name) for name in of_rows})
+    columns = Operands(**operands)
+    assert columns.used is not None
+    block = piece.blocks[0]
+    # Sparse counts always have unused features, and it is quicker to leave them in the tiles.
+    wanted = columns.used
+    if likelihood.standardised:
+        # An unused feature may have gaps where the others have none, and so spoil a complete tile.
+        used = slice(None) if columns.used.all() else columns.used
+        block = np.subtract(block[:, used], shift[used], dtype=float)
+        block *= 1 / unit[used]
+        columns = columns.take(used)
+        wanted = wanted[used]
+    if not wanted.any():
+        return {}
+    sums = sum_tiles(cut_tiles(block, likelihood, dtype), method, side, rows, columns)
+
+    start = piece.row if side == "samples" else piece.column
+    stored_type = (rows if side == "samples" else columns).mean.dtype
     partials: Partials = {}
-    for name in parts[0]:
-        stack = [part[name] for part in parts]
-        if name == "total":
-            partials[name,] = np.sum(stack, axis=0)
+    for name, part in sums.items():
+        if is_total(name, side):
+            partials[name,] = part
             continue
-        if side == "samples":
-            start, joined = piece.row, np.concatenate(stack)
-        else:
-            start, joined = piece.column, (np.max if name == "reach" else np.sum)(stack, axis=0)
-            joined = joined if used.all() else joined[used]
+        if side == "features" and not wanted.all():
+            part = part[wanted]
         partials[name, start] = (
-            _Largest(joined) if name == "reach" else joined.astype(kept, copy=False)
+            _Largest(part) if name == "reach" else part.astype(stored_type, copy=False)
         )
     return partials
 
 
 def _joined(partials: Partials) -> Sums:
-    return concatenated(
-        {
-            key: partials.pop(key).values if key[0] == "reach" else partials.pop(key)
-            for key in list(partials)
-        }
-    )
+    for key in partials:
+        if key[0] == "reach":
+            partials[key] = partials[key].values
+    return concatenated(partials)
 
 
 @dataclass(frozen=True)
-class StreamedEntries:
-    """`Entries` at one pass for each call. A pass only adds up, so any chunking will do."""
+class StreamedEntries(Entries):
+    """Entries at one pass for each call. A pass only adds up, so any chunking will do."""
 
     source: Source
     likelihood: Likelihood
     used: Array
+    """``(column,)``: the source's features that are fitted."""
     shift: Array
     unit: Array
+    """Of the used features. The entries are (y - shift) / unit."""
     dtype: Any
     runner: Runner
+    streamed = True
 
-    def sums(self, method: str, side: Side, rows: Operands, columns: Operands) -> Sums:
-        columns = columns | {"shift": self.shift, "unit": self.unit}
+    def _sums(self, method: Method, side: Side, rows: Operands, columns: Operands) -> Sums:
+        by_column = replace(columns, used=np.ones(len(self.unit), bool)).arrays
+        by_column |= {"shift": self.shift, "unit": self.unit}
         if not self.used.all():
-            columns = {name: spread_out(self.used, x) for name, x in columns.items()}
+            by_column = {name: spread_out(self.used, x) for name, x in by_column.items()}
+            by_column["parameter"][~self.used] = 1  # Any likelihood can take that, and not 0.
+            by_column["used"] = self.used
+        by_row = {OF_ROWS + name: array for name, array in rows.arrays.items()}
         kernel = partial(
-            _sums, likelihood=self.likelihood, dtype=self.dtype, method=method, side=side
+            _sum_piece, likelihood=self.likelihood, dtype=self.dtype, method=method, side=side
         )
-        by_row = {f"row_{name}": x for name, x in rows.items()}
-        job = Job((self.source,), kernel, _joined, None, by_row, columns | {"used": self.used})
-        return self.runner.run([job])[0]
+        return self.runner.run([Job((self.source,), kernel, _joined, None, by_row, by_column)])[0]
 
+    def matrix(self) -> Array:
+        block = self.runner.run([hold_job(self.source)])[0]["block"]
+        return (block[:, self.used] - self.shift) / self.unit
 
-def _explained(
-    piece: Piece,
-    *,
-    likelihood: Likelihood,
-    scores: Array,
-    offset: Array,
-    loadings: Array,
-    centre: Array,
-    null: Array,
-    weight: Array,
-    parameter: Array,
-) -> Partials:
-    block = piece.blocks[0]
-    seen, signal = ~np.isnan(block) & (weight > 0), scores @ loadings.T
-    if likelihood.quadratic:
-        parts = signal**2, ((block - null) * weight) ** 2
-        return {("totals", piece.row): np.sum(parts, axis=2, where=seen).T}
-    values = np.where(seen, block, 0.0)
-    means = (likelihood.mean(offset[:, None] + x) for x in (signal + centre, null))
-    fitted, total = (likelihood.deviance(values, x, parameter).sum(1, where=seen) for x in means)
-    return {("totals", piece.row): np.column_stack([total - fitted, total])}
-
-
-def explained_job(source: Source, likelihood: Likelihood, rows: Operands, columns: Operands) -> Job:
-    """``totals``, by sample: the sum of squares or deviance that a fit explains, and all of it."""
-    return Job((source,), partial(_explained, likelihood=likelihood), _joined, None, rows, columns)
+    def release(self) -> None:
+        """It keeps nothing between calls."""

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.entries import LARGEST_SINGLE_VALUE
+from mvfa.core.bayes.observed_view import LARGEST_SINGLE_VALUE, SINGLE_PRECISION_FEATURES
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.ml.data import Groups
@@ -20,17 +20,16 @@ from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import slices
 
-SINGLE_FEATURES = 512
-"""A narrower view costs too little to give up any digits for."""
 SLAB_ENTRIES = 2**20
 """Of the r x r matrices of the samples that are solved together; an E-step holds a dozen such."""
 
 
 @dataclass(frozen=True)
-class LinkedView(FittedView):
-    """A view of counts or binary values. Its ``mean`` is the intercept, and ``weight`` 0 or 1."""
+class NonGaussianView(FittedView):
+    """Its likelihood sees (y - mean) * weight, and eta = offset + intercept + loadings u."""
 
     likelihood: Likelihood
+    intercept: Array
     parameter: Array
     offset: Array
     depth_variance: float
@@ -38,24 +37,29 @@ class LinkedView(FittedView):
 
 def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) -> laplace.ViewRows:
     """``view.weight`` of a Gaussian view must bring its noise to 1."""
-    used, block, observed = view.weight > 0, piece.blocks[i], None
+    used = view.weight > 0
+    block = piece.blocks[i]
     gaps = None if np.isfinite(block).all() else gaps_in(piece, i)[:, used]
-    block, ones = block if used.all() else block.compress(used, axis=1), np.ones(used.sum())
-    if isinstance(view, LinkedView):
+    if not used.all():
+        block = block.compress(used, axis=1)
+    if isinstance(view, NonGaussianView):
         check_domain(piece, i, view.likelihood)
-        # Small counts are exact in float32, which is twice as fast.
-        single = len(ones) > SINGLE_FEATURES and np.nanmax(block, initial=0) <= LARGEST_SINGLE_VALUE
-        likelihood, values = view.likelihood, block.astype(np.float32 if single else float)
-        model = view.mean[used], view.loadings[used], view.parameter[used], view.depth_variance
+        likelihood = view.likelihood
+        model = view.intercept[used], view.loadings[used], view.parameter[used], view.depth_variance
     else:
-        likelihood, values = (
-            LIKELIHOODS["gaussian"],
-            np.subtract(block, view.mean[used], dtype=float),
-        )
+        likelihood = LIKELIHOODS["gaussian"]
+        model = np.zeros(used.sum()), view.loadings[used], np.ones(used.sum()), 0.0
+    if likelihood.standardised:
+        values = np.subtract(block, view.mean[used], dtype=float)
         values *= view.weight[used]
-        model = 0 * ones, view.loadings[used], ones, 0.0
+    else:  # Small counts are exact in float32, which is twice as fast.
+        wide = used.sum() > SINGLE_PRECISION_FEATURES
+        single = wide and np.nanmax(block, initial=0) <= LARGEST_SINGLE_VALUE
+        values = block.astype(np.float32 if single else float)
+    observed = None
     if gaps is not None and gaps.any():
-        values[gaps], observed = 0, (~gaps).astype(values.dtype)
+        values[gaps] = 0
+        observed = (~gaps).astype(values.dtype)
     return laplace.ViewRows(likelihood, values, observed, offset, *model, own)
 
 
@@ -82,11 +86,11 @@ def _by_rows(
             for i, (k, view) in enumerate(views.items())
         ]
         ones, centre, lacking = np.ones(len(means[down])), means[down], None
-        whole = all(view.observed is None and view.likelihood.quadratic for view in rows)
+        whole = all(view.observed is None and view.likelihood.constant_weight for view in rows)
         groups = Groups.by_pattern([], ones) if whole else Groups.singletons(ones)
         if unknown is not None and design is not None and mask is not None:
             lacking = replace(unknown, design=design[down], mask=mask[down])
-            if not all(view.likelihood.quadratic for view in rows):
+            if not all(view.likelihood.constant_weight for view in rows):
                 # A link is to be expanded where the mixture puts the factors. That is the mode
                 # under a prior about E[f(x) | y], which a first expansion under a wide one gives.
                 rough = laplace.projections_at_mode(rows, centre, model.total_variance)[0]
@@ -128,7 +132,7 @@ def infer_samples(
             deviation = np.sqrt(model.noise[k])
             scaled = {"weight": view.weight / deviation, "loadings": view.loadings / deviation}
             plain[k] = replace(view, source=None, **scaled)  # type: ignore[arg-type]
-            if isinstance(view, LinkedView):
+            if isinstance(view, NonGaussianView):
                 offsets[:, k] = view.offset
                 plain[k] = replace(plain[k], offset=view.offset[:0])  # type: ignore[call-arg]
         kernel = partial(_by_rows, views=plain, model=replace(model, noise=np.ones(len(views))))
@@ -144,7 +148,7 @@ def infer_samples(
         (found,) = runner.run([Job(sources, kernel, concatenated, "rows", operands)])
         return found | {"log_likelihood": found["log_likelihood"].sum(keepdims=True)}
 
-    if any(isinstance(view, LinkedView) for view in given.values()):
+    if any(isinstance(view, NonGaussianView) for view in given.values()):
         return by_rows()
     tall = len(means) > sum(view.source.shape[1] for view in given.values())
     if tall and means.size > SLAB_ENTRIES:

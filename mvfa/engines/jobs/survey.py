@@ -33,7 +33,7 @@ class InvalidValueError(InfiniteValueError):
 
 
 def check_domain(piece: Piece, k: int, likelihood: Likelihood) -> None:
-    if not likelihood.quadratic:
+    if not likelihood.constant_weight:  # Normal noise allows any value.
         block = piece.blocks[k]
         if (invalid := likelihood.invalid(block) & ~np.isnan(block)).any():
             row, column = np.argwhere(invalid)[0].tolist()

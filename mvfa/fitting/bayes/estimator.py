@@ -33,8 +33,7 @@ class BayesSolution:
 
     @property
     def null_intercepts(self) -> list[Array]:
-        pairs = zip(self.run.reading.read, self.run.study.likelihoods.values(), strict=True)
-        return [read.survey.mean if kind.quadratic else read.intercept for read, kind in pairs]
+        return [read.intercept for read in self.run.reading.read]
 
     def assemble(self, warning: bool) -> tuple[Model, Training]:
         """It suits any noise, and has nothing to warn of."""

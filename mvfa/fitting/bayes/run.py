@@ -13,6 +13,7 @@ from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Settings, Stages
 from mvfa.core.bayes.factor_step import State
+from mvfa.core.bayes.search.components import SHOWN_BEYOND
 from mvfa.core.bayes.search.structure import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
 from mvfa.engines.bayes.first_pass import FirstPass, ViewRequest
@@ -41,7 +42,8 @@ class BayesRun:
     """Use it inside `reading_views`. The views are read when they are first needed."""
 
     def __init__(self, study: Study, runner: Runner) -> None:
-        self.study, self.runner = study, runner
+        self.study = study
+        self.runner = runner
 
     @contextmanager
     def reading_views(self) -> Iterator[None]:
@@ -66,7 +68,7 @@ class BayesRun:
 
         sizes = {name: values.to_numpy() for name, values in study.size_factors.items()}
         requests = [
-            ViewRequest(view.source, study.likelihoods[name], sizes.get(name))
+            ViewRequest(view.source, view.order, study.likelihoods[name], sizes.get(name))
             for name, view in zip(study.names, study.views, strict=True)
         ]
         reading = FirstPass(requests, study.options.scale, study.seed, self.runner, inspect)
@@ -82,7 +84,8 @@ class BayesRun:
 
     @cached_property
     def stages(self) -> Stages:
-        study, options = self.study, self.study.options
+        study = self.study
+        options = study.options
         term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
         settings = Settings(options.tol, options.max_iter, options.max_rank, self.report)
@@ -112,75 +115,73 @@ class BayesRun:
         self, layout: Layout | None, inherited: bool
     ) -> tuple[Estimate, RankSelection | None]:
         """Fit the given blocks, or those of a search."""
-        state: State | None
-        selection, searched = None, True
         if layout is None:
             state, selection = self.select()
             if not state.structure.ranks:
                 warn(selection.reason)
+            return self._finished(state, searched=True), selection
+        check_blocks_linked([view.present for view in self.reading.views], layout, self.study.names)
+        # Ranks that a search has chosen are best reached the same way again.
+        found = self.stages.search().state if inherited else None
+        if found is not None and _blocks(found.structure.ranks) == layout.blocks:
+            estimate = self._finished(found, searched=True)
         else:
-            check_blocks_linked(
-                [view.present for view in self.reading.views], layout, self.study.names
-            )
-            # Ranks that a search has chosen are best reached the same way again.
-            state = self.stages.search().state if inherited else None
-            if state is None or _blocks(state.structure.ranks) != layout.blocks:
-                state, searched = self.stages.start(layout), False
-        pairs = zip(self.reading.views, state.structure.own, strict=True)
-        sizes = [view.n_features * len(own) for view, own in pairs]
-        check_memory(
-            8
-            * STATE_COPIES
-            * (sum(sizes) + self.study.samples.shape[0] * len(state.structure.depth)),
-            f"A fit with {state.scores.shape[1]} factors",
-            "Lower max_rank or the ranks, or use fewer samples or features.",
-        )
-        estimate = self.stages.finish(state, searched)
+            estimate = self._finished(self.stages.start(layout), searched=False)
         gains = log_bayes_factors(estimate.state).sum(axis=0)
-        if layout is not None and (idle := np.sum(gains < tuning.LEAST_LOG_BAYES_FACTOR)):
+        if idle := np.sum(gains < tuning.LEAST_LOG_BAYES_FACTOR):
             warn(
                 f"The data give no support to {idle} of the {layout.n_factors} factors that ranks "
                 "asks for, and their loadings mean nothing. Lower the ranks, or leave them out."
             )
-        return estimate, selection
+        return estimate, None
+
+    def _finished(self, state: State, searched: bool) -> Estimate:
+        pairs = zip(self.reading.views, state.structure.own, strict=True)
+        n_loadings = sum(view.n_features * len(own) for view, own in pairs)
+        n_scores = self.study.samples.shape[0] * len(state.structure.depth)
+        check_memory(
+            8 * STATE_COPIES * (n_loadings + n_scores),
+            f"A fit with {state.scores.shape[1]} factors",
+            "Lower max_rank or the ranks, or use fewer samples or features.",
+        )
+        return self.stages.finish(state, searched)
+
+    def _reason(self, chosen: tuple[Block, ...], signal: dict[str, int]) -> str:
+        """How the search came to its blocks. ``signal`` has each view's rank alone."""
+        names = self.study.names
+        reason = "No factor stands out from the noise in any view, so every rank is 0."
+        if chosen:
+            ranks = ", ".join(f"{name} {rank}" for name, rank in signal.items())
+            reason = f"Factors that raise the bound in each view alone: {ranks}."
+        if chosen and len(names) > 1:
+            reason += " Views share those on which they agree more than shuffled views do."
+        pilot = self.reading.pilot
+        if not pilot.covers(self.reading.views):
+            widths = ", ".join(f"{len(columns):,}" for columns in pilot.columns)
+            reason += f" The search saw {len(pilot.rows):,} samples, and {widths} features."
+        max_rank = self.stages.single_views[0].max_rank
+        of_view = zip(names, Layout(chosen, len(names)).of_view, strict=True)
+        if full := [name for name, own in of_view if len(own) >= max_rank]:
+            reason += f" The search stopped at max_rank={max_rank} in {listing(full)}."
+            if self.study.options.max_rank is None:
+                warn(reason + " Raise it to find more factors.")
+        return reason
 
     def _record(self, found: Found) -> RankSelection:
-        names, alone = self.study.names, self.stages.alone
-        chosen, bounds = _blocks(found.state.structure.ranks), dict[tuple[Block, ...], float]()
-        for ranks, bound in found.tried:
-            bounds[_blocks(ranks)] = bound + self.log_jacobian
+        names = self.study.names
+        chosen = _blocks(found.state.structure.ranks)
+        bounds = {_blocks(ranks): bound + self.log_jacobian for ranks, bound in found.tried}
         values = np.array(list(bounds.values()))
         coords = {"log_likelihood": ("candidate", values), "penalty": ("candidate", 0 * values)}
         scores = xr.DataArray(-values, dims="candidate", coords=coords)
-        signal = {name: each.fit.scores.shape[1] for name, each in zip(names, alone, strict=True)}
-        reason = "No factor stands out from the noise in any view, so every rank is 0."
-        if chosen:
-            reason = (
-                "Factors that raise the bound in each view alone: "
-                f"{', '.join(f'{name} {rank}' for name, rank in signal.items())}."
-                + " Views share those on which they agree more than shuffled views do."
-                * (len(names) > 1)
-            )
-        pilot = self.reading.pilot
-        if not pilot.covers(self.reading.views):
-            reason += (
-                f" The search saw {len(pilot.rows):,} samples, and "
-                f"{', '.join(f'{len(columns):,}' for columns in pilot.columns)} features."
-            )
-        sizes = map(len, Layout(chosen, len(names)).of_view)
-        if full := [
-            name for name, size in zip(names, sizes, strict=True) if size >= alone[0].max_rank
-        ]:
-            reason += f" The search stopped at max_rank={alone[0].max_rank} in {listing(full)}."
-            if self.study.options.max_rank is None:
-                warn(reason + " Raise it to find more factors.")
+        signal = {}
         spectra: dict[str, list[Array]] = {"share": [], "noise_level": []}
-        for each in alone:
-            values = each.components.values[
-                : max(each.fit.scores.shape[1], each.components.rank) + 10
-            ]
-            spectra["share"].append(values * each.components.edge_share)
-            spectra["noise_level"].append(np.full(len(values), each.components.edge_share))
-        tried = list(bounds)
-        selection = record("auto", reason, names, chosen, signal, spectra, tried, scores)
+        for name, view in zip(names, self.stages.single_views, strict=True):
+            signal[name] = view.fit.scores.shape[1]
+            components = view.components
+            shown = components.values[: max(signal[name], components.rank) + SHOWN_BEYOND]
+            spectra["share"].append(shown * components.edge_share)
+            spectra["noise_level"].append(np.full(len(shown), components.edge_share))
+        reason = self._reason(chosen, signal)
+        selection = record("auto", reason, names, chosen, signal, spectra, list(bounds), scores)
         return selection._made_with(self.study.describe())

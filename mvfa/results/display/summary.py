@@ -29,7 +29,9 @@ def facts(model: Model, training: Training) -> dict[str, str]:
     """The main facts of a fit, each as one line."""
     options = training.options
     views = [
-        f"{name} ({len(view.mean):,} features{f', {view.likelihood}' * (not view.kind.quadratic)})"
+        f"{name} ({len(view.mean):,} features)"
+        if view.likelihood == "gaussian"
+        else f"{name} ({len(view.mean):,} features, {view.likelihood})"
         for name, view in model.views.items()
     ]
     terms = ", ".join(options["covariates"][:12]) + ", ..." * (len(options["covariates"]) > 12)

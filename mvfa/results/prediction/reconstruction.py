@@ -31,7 +31,8 @@ def marked(model: Model, names: Iterable[str]) -> Array:
 
 def scores_of(model: Model, training: Training, factors: Any) -> tuple[Array, Frame]:
     """Any factor values as a ``(sample, factor)`` matrix over all factors, and their samples."""
-    known, sample_dim = model.factors().labels["factor"].values, training.options["sample_dim"]
+    known = model.factors().labels["factor"].values
+    sample_dim = training.options["sample_dim"]
     if isinstance(factors, pd.DataFrame):
         factors = xr.DataArray(
             factors.rename_axis(index=None, columns=None), dims=(sample_dim, "factor")
@@ -89,7 +90,8 @@ def fitted_views(
 ) -> xr.Dataset:
     views = {}
     for k, (name, view) in enumerate(model.views.items()):
-        own, offset = model.layout.of_view[k], None if offsets is None else offsets[:, k]
+        own = model.layout.of_view[k]
+        offset = None if offsets is None else offsets[:, k]
         spread = None if std is None else std[:, own]
         views[name] = fitted_view(view, scores[:, own], samples, shrink, with_mean, offset, spread)
     return xr.Dataset(views)
@@ -106,7 +108,8 @@ def fitted_view(
 ) -> xr.DataArray:
     """Expected values ``with_mean``; otherwise deviations, which are on the link scale."""
     features = view.features
-    shape, chunks = (len(scores), *features.shape), None
+    shape = (len(scores), *features.shape)
+    chunks = None
     if view.chunked or 8 * len(scores) * len(view.mean) > LAZY_BYTES:
         chunks = _even_chunks(shape)
     if with_mean:
@@ -137,20 +140,22 @@ def expected_values(
 
     Given the factors' ``std``, the link is averaged over their uncertainty and the loadings'.
     """
-    weights, spread = view.weights(shrink, with_mean=True), view.spread if std is not None else None
+    weights = view.weights(shrink, with_mean=True)
+    spread = view.spread if std is not None else None
     if spread is not None:
         weights[:, -1] = np.where(np.isnan(view.mean), np.nan, spread.intercept)
     offset = np.zeros(len(scores)) if offset is None or view.depth is None else offset
 
     def predictor(scores: Array, weights: Array) -> Any:
         if view.depth is not None:
-            scores, weights = np.column_stack([offset, scores]), np.insert(weights, 0, 1.0, axis=1)
+            scores = np.column_stack([offset, scores])
+            weights = np.insert(weights, 0, 1.0, axis=1)
         weights = weights[positions]
         weights[positions < 0] = np.nan
         return fitted_values(scores, weights, chunks, dtype)
 
     def mean(*arguments: Any) -> Any:
-        if chunks is None or view.kind.quadratic:
+        if chunks is None or view.kind.identity_link:
             return view.kind.mean(*arguments)
         return arguments[0].map_blocks(view.kind.mean, *arguments[1:], dtype=dtype)
 
@@ -161,16 +166,15 @@ def expected_values(
     variance = fitted_values(
         np.hstack([std**2, scores**2, scores]), second[positions], chunks, dtype
     )
-    fitted, null = (
-        mean(predictor(scores, weights), variance),
-        mean(predictor(scores[:, :0], spread.null[:, None])),
-    )
-    return fitted + spread.doubt[positions].astype(dtype) * (null - fitted)
+    fitted = mean(predictor(scores, weights), variance)
+    null = mean(predictor(scores[:, :0], spread.null[:, None]))
+    return fitted + spread.null_weight[positions].astype(dtype) * (null - fitted)
 
 
 def _even_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Chunks of one size, as Zarr needs, that take short dimensions whole."""
-    chunks, room = [1] * len(shape), _CHUNK_ENTRIES
+    chunks = [1] * len(shape)
+    room = _CHUNK_ENTRIES
     for axis in sorted(range(len(shape)), key=lambda axis: (max(shape[axis], 4096), -axis)):
         chunks[axis] = max(min(shape[axis], room), 1)
         room //= chunks[axis]

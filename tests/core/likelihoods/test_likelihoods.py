@@ -5,8 +5,8 @@ import pytest
 from bayes_oracle import NODE_WEIGHTS, NODES, log_probability
 from scipy import optimize, special, stats
 
-from mvfa.core.bayes.entries import View
-from mvfa.core.likelihoods import LIKELIHOODS, gaussian
+from mvfa.core.bayes.observed_view import View
+from mvfa.core.likelihoods import LIKELIHOODS, noise_prior
 
 pytestmark = pytest.mark.filterwarnings("error")
 every = pytest.mark.parametrize("kind", ["gaussian", "counts", "binary"])
@@ -124,12 +124,12 @@ def test_the_prior_of_the_noise_is_recovered_from_sums_of_squares():
     generator = np.random.default_rng(0)
     dof = generator.integers(2, 40, 3000) * 1.0
     squares = 8 * 2.5 / generator.chisquare(8, len(dof)) * generator.chisquare(dof)
-    assert gaussian.fit_prior(squares, dof) == pytest.approx((8, 2.5), rel=0.05)
-    assert gaussian.fit_prior(2.5 * generator.chisquare(dof), dof)[0] > 200
+    assert noise_prior.fit_prior(squares, dof) == pytest.approx((8, 2.5), rel=0.05)
+    assert noise_prior.fit_prior(2.5 * generator.chisquare(dof), dof)[0] > 200
 
     # Given its sum of squares, a residual vector is a multivariate t.
     residuals, prior = generator.standard_normal(7), (np.array([5.0]), np.array([2.5]))
-    found = gaussian.log_marginal(np.array([residuals @ residuals]), np.array([7.0]), *prior)
+    found = noise_prior.log_marginal(np.array([residuals @ residuals]), np.array([7.0]), *prior)
     assert found[0] == pytest.approx(
         stats.multivariate_t.logpdf(residuals, None, 2.5 * np.eye(7), 5)
     )

@@ -13,6 +13,7 @@ from mixed_views import BLOCKS, LINKED, blocks_of, mixed, shrink_the_pilot
 from toy import chunked, with_gaps
 
 from mvfa.core.bayes.entries import HeldEntries
+from mvfa.core.bayes.operands import Operands
 from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.engines.bayes.streamed_entries import StreamedEntries
 from mvfa.engines.passes import tiling
@@ -67,8 +68,9 @@ def test_unused_features_add_nothing_to_a_streamed_pass(kind, side):
     source = tiling.Source("a", values)
     streamed = StreamedEntries(source, likelihood, used, np.zeros(6), np.ones(6), float, Runner())
     for method in ("curvature", "derivatives"):
-        found = streamed.sums(method, side, rows, columns)
-        for name, expected in held.sums(method, side, rows, columns).items():
+        found = vars(getattr(streamed, method)(side, Operands(**rows), Operands(**columns)))
+        wanted = getattr(held, method)(side, Operands(**rows), Operands(**columns))
+        for name, expected in vars(wanted).items():
             np.testing.assert_allclose(found[name], expected, err_msg=name)
 
 
@@ -124,3 +126,13 @@ def test_sparse_counts_are_never_dense_as_a_whole(monkeypatch):
     with pytest.warns(UserWarning, match="no support to 1 of the 1 factors"):
         ds.sifa.fit(ranks={"a": 1}, likelihood={"a": "counts"}, tol=1).transform(ds)
     assert {kind for kind, _ in sizes} == {"read", "held"} and max(sizes.values()) < 100 * 200
+
+
+def test_the_pilot_of_a_grid_does_not_depend_on_its_chunks(monkeypatch):
+    shrink_the_pilot(monkeypatch)
+    ds = mixed(60, (200, 40))
+    grid = ds["a"].values.reshape(60, 10, 20)
+    ds = ds.drop_dims("a_id").assign(a=(("sample", "row", "column"), grid))
+    one, other = (ds.chunk(x).sifa.fit("x") for x in ({"row": 3}, {"column": 7}))
+    assert "The search saw" in one.rank_selection.reason
+    xr.testing.assert_allclose(one.factors, other.factors, atol=1e-8)

@@ -11,7 +11,7 @@ from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search import veto
 from mvfa.core.bayes.search.chance import Shuffles, fisher, threshold
-from mvfa.core.bayes.search.signal import Residualiser, Signal, ridge_weights
+from mvfa.core.bayes.search.view_signal import Residualiser, Signal, ridge_weights
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.statistics.grouping import Grouping
 
@@ -62,7 +62,8 @@ class Comparison:
         second, second_weights = self._principal(other, rows, grouping)
         if not first.size or not second.size:
             return nothing
-        first, basis = first * first_weights, self._centred(second[rows], grouping)
+        first = first * first_weights
+        basis = self._centred(second[rows], grouping)
         fixed = self._centred(first[rows], grouping)
         left, values, right = np.linalg.svd(fixed.T @ basis * second_weights)
         shuffled = Shuffles(null, grouping).products(fixed @ left, basis)
@@ -122,7 +123,7 @@ class Comparison:
     ) -> list[Array]:
         compared = [self._centred(x[rows], grouping) for x in versions]
         given = [np.hstack([self.design[rows], signal.taken[rows]]) for signal in signals]
-        known = [np.column_stack([rows[rows], self._centred(x, grouping)]) for x in given]
+        known = [np.column_stack([np.ones(len(x)), self._centred(x, grouping)]) for x in given]
         kept = veto.unexplained(compared, known, grouping)
         return [x @ weights for x, weights in zip(versions, kept, strict=True)]
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
-from mvfa.core.bayes.search.starts import Alone
-from mvfa.core.likelihoods.gaussian import fit_prior, log_marginal
+from mvfa.core.bayes.search.single_view import SingleView
+from mvfa.core.likelihoods.noise_prior import fit_prior, log_marginal
 
 
 def spread_exceeds(squares: Array, dof: Array, freedom: float) -> bool:
@@ -19,10 +19,10 @@ def spread_exceeds(squares: Array, dof: Array, freedom: float) -> bool:
     return bool(scores[-1] - scores[:-1].max() > tuning.DECISIVE)
 
 
-def has_unequal_noise(alone: Alone) -> bool:
+def has_unequal_noise(alone: SingleView) -> bool:
     """Judged by the residuals of the view's own factors."""
     view = alone.view
-    dof = np.maximum(view.margins.count - 1, 1) * view.margins.freedom
+    dof = view.margins.dof
     if alone.handful:
         variances = view.margins.squares / dof
         return bool(variances.max() > tuning.HANDFUL_RATIO * variances.min())

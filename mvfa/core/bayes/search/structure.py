@@ -10,12 +10,13 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
-from mvfa.core.bayes.ascent import restructured, worth
+from mvfa.core.bayes.ascent import gains, restructured
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.search.agreement import Shared, shared_directions
-from mvfa.core.bayes.search.components import varimax
-from mvfa.core.bayes.search.starts import Alone, Column, begin, pruned
+from mvfa.core.bayes.search.single_view import SingleView
+from mvfa.core.bayes.search.starts import Column, begin, pruned
 from mvfa.core.bayes.search.widening import widened_support
+from mvfa.core.pca import varimax
 
 Ranks = dict[tuple[int, ...], int]
 
@@ -37,42 +38,49 @@ class Found:
 
 
 def as_columns(
-    views: Sequence[Alone], shared: Sequence[Shared], own: Sequence[Array]
+    views: Sequence[SingleView], shared: Sequence[Shared], individual: Sequence[Array]
 ) -> list[Column]:
-    """Starting factors: each block turned so that its loadings are sparse."""
+    """Starting factors from shared directions and each view's ``individual`` scores.
+
+    Each block is turned so that its loadings are sparse.
+    """
     blocks: dict[tuple[int, ...], list[Array]] = {}
     for direction in shared:
-        seen = np.sum([views[k].view.present for k in direction.views], axis=0)
-        blocks.setdefault(direction.views, []).append(direction.total / np.maximum(seen, 1))
-    blocks |= {(k,): list(scores.T) for k, scores in enumerate(own) if scores.shape[1]}
-    return [
-        (block, column)
-        for block, scores in blocks.items()
-        for column in varimax(np.array(scores).T, np.hstack([views[k].matrix for k in block])).T
-    ]
+        n_views = np.sum([views[k].view.present for k in direction.views], axis=0)
+        blocks.setdefault(direction.views, []).append(direction.total / np.maximum(n_views, 1))
+    for k, scores in enumerate(individual):
+        if scores.shape[1]:
+            blocks[k,] = list(scores.T)
+    columns = []
+    for block, directions in blocks.items():
+        turned = varimax(np.array(directions).T, np.hstack([views[k].matrix for k in block]))
+        columns += [Column(block, scores) for scores in turned.T]
+    return columns
 
 
-def _first_columns(views: Sequence[Alone], partial: bool, samples: Samples) -> list[Column]:
+def _first_columns(views: Sequence[SingleView], partial: bool, samples: Samples) -> list[Column]:
+    """The directions that views share, and for each view as many more as it had factors alone."""
     signals = [view.signal for view in views]
     shared = shared_directions(signals, partial, samples.design, samples.groups)
-    own = []
+    individual = []
     for view, left in zip(views, signals, strict=True):
-        taken = view.scores.shape[1] - left.scores.shape[1]
-        own.append(left.leading(max(view.fit.scores.shape[1] - taken, 0)))
-    return as_columns(views, shared, own)
+        n_taken = view.scores.shape[1] - left.rank
+        individual.append(left.leading(max(view.fit.scores.shape[1] - n_taken, 0)))
+    return as_columns(views, shared, individual)
 
 
 def _within_limits(problem: Problem, state: State, support: Array, max_rank: int) -> Array:
     """Take the least useful factors from a view that has too many, its individual ones first."""
-    value = worth(problem, state)
+    gain = gains(problem, state)
     for row in support:
         own = np.flatnonzero(row & ~state.structure.depth)
-        order = np.lexsort((-value[own], support[:, own].sum(axis=0) == 1))
+        individual = support[:, own].sum(axis=0) == 1
+        order = np.lexsort((-gain[own], individual))
         row[own[order[max_rank:]]] = False
     return support
 
 
-def search(problem: Problem, views: Sequence[Alone], partial: bool, samples: Samples) -> Found:
+def search(problem: Problem, views: Sequence[SingleView], partial: bool, samples: Samples) -> Found:
     """Without ``partial``, a factor belongs to one view or to all."""
     tried: list[tuple[Ranks, float]] = []
 
@@ -85,23 +93,25 @@ def search(problem: Problem, views: Sequence[Alone], partial: bool, samples: Sam
     if len(views) > 1:
         dispersions = [view.fit.loadings[0].dispersion for view in views]
         state = begin(problem, _first_columns(views, partial, samples), dispersions)
-    state, growing = fitted(state), np.ones(len(views), bool)
+    state = fitted(state)
+    growing = np.ones(len(views), bool)  # A view stops once its new factors have all been pruned.
     for _ in range(tuning.SEARCH_ROUNDS):
-        support, now = widened_support(views, state, samples.groups), state.structure.support
+        before = state.structure.support
+        support = widened_support(views, state, samples.groups)
         if not partial:
-            support = np.where(support.all(axis=0), support, now)
+            support = np.where(support.all(axis=0), support, before)
         support = _within_limits(problem, state, support, views[0].max_rank)
         # A view that gains another's factor may have no more to gain.
+        searched = growing & ~(support & ~before).any(axis=1)
         added = [
-            view.missed_factors(state, k)
-            if growing[k] and (support[k] <= now[k]).all()
-            else view.matrix[:, :0]
+            view.missed_factors(state, k) if searched[k] else view.matrix[:, :0]
             for k, view in enumerate(views)
         ]
-        counts = np.array([scores.shape[1] for scores in added])
-        if np.array_equal(support, now) and not counts.any():
+        n_added = np.array([scores.shape[1] for scores in added])
+        if np.array_equal(support, before) and not n_added.any():
             break
-        support = np.hstack([support, np.repeat(np.eye(len(views), dtype=bool), counts, axis=1)])
+        of_added = np.repeat(np.eye(len(views), dtype=bool), n_added, axis=1)
+        support = np.hstack([support, of_added])
         state = fitted(restructured(problem, state, support, np.hstack(added)))
-        growing &= (counts == 0) | (state.structure.support.sum(axis=1) > now.sum(axis=1))
+        growing &= (n_added == 0) | (state.structure.support.sum(axis=1) > before.sum(axis=1))
     return Found(state, tried)

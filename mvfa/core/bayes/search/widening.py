@@ -11,7 +11,7 @@ from scipy import special
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.factor_step import State
-from mvfa.core.bayes.search.starts import Alone
+from mvfa.core.bayes.search.single_view import SingleView
 from mvfa.core.linalg import orthonormal_basis, unit_columns
 from mvfa.core.statistics.grouping import Grouping
 
@@ -30,12 +30,11 @@ def _in_many_features(scores: Array, residuals: Array, n_features: float, noise:
         return found
     loadings = basis.T @ residuals
     values, vectors = np.linalg.eigh(loadings @ loadings.T)
-    if (
-        np.sqrt(values[-1]) / noise
-        <= np.sqrt(n_features) + np.sqrt(basis.shape[1]) + tuning.WIDENING_MARGIN
-    ):
-        return found
-    return np.arange(len(sizes)) == np.abs(vectors[:, -1] @ basis.T @ unit_columns(scores)).argmax()
+    edge = np.sqrt(n_features) + np.sqrt(basis.shape[1]) + tuning.WIDENING_MARGIN
+    if np.sqrt(values[-1]) / noise > edge:
+        nearest = np.abs(vectors[:, -1] @ basis.T @ unit_columns(scores)).argmax()
+        found[nearest] = True
+    return found
 
 
 def _normal_scores(scores: Array, present: Array) -> Array:
@@ -60,7 +59,8 @@ def _levelled(residuals: Array, grouping: Grouping, known: Array) -> Array:
     """
     spent_between = grouping.sizes @ np.sum(grouping.means(known) ** 2, axis=1)
     spent_within = known.shape[1] - spent_between
-    means, deviations = grouping.means(residuals), grouping.deviations(residuals)
+    means = grouping.means(residuals)
+    deviations = grouping.deviations(residuals)
     within = np.sum(deviations**2, axis=0) / max(grouping.freedom_within - spent_within, 1)
     between = grouping.sizes @ means**2 / max(grouping.n_groups - spent_between, 1e-3)
     # A mean of m samples has the variance (within + m excess) / m.
@@ -79,15 +79,19 @@ def _effective_features(residuals: Array, dof: int) -> float:
     return float(min(2 * mean**2 / variance, p))
 
 
-def _shown(alone: Alone, state: State, k: int, groups: Array | None, false_alarms: float) -> Array:
+def _shown(
+    single: SingleView, state: State, k: int, groups: Array | None, false_alarms: float
+) -> Array:
     """``(factor,)``: which factors of other views show in the residuals of view k."""
-    structure, mean, rows = state.structure, state.factors.mean, alone.view.present
+    structure = state.structure
+    mean = state.factors.mean
+    rows = single.view.present
     shown = np.zeros(len(structure.depth), bool)
     others = ~structure.support[k] & ~structure.depth
-    residualiser = alone.residualiser(mean[:, structure.own[k]], alone.design.matrix)
+    residualiser = single.residualiser(mean[:, structure.own[k]], single.design.matrix)
     if not others.any() or residualiser.freedom < tuning.LEAST_RESIDUAL_FREEDOM:
         return shown
-    residuals = alone.residuals(state, k, residualiser)[rows]
+    residuals = single.residuals(state, k, residualiser)[rows]
     known = residualiser.known[rows]
     if (grouping := Grouping.of(groups, rows)) is not None:
         residuals = unit_columns(_levelled(residuals, grouping, known))
@@ -104,18 +108,17 @@ def _shown(alone: Alone, state: State, k: int, groups: Array | None, false_alarm
         n_features = min(n_features, _effective_features(means, max(grouping.n_groups - 1, 1)))
     noise = np.sqrt(np.vdot(residuals, residuals) / residualiser.freedom / n_features)
     for own in structure.blocks.values():
-        if len(own := own[others[own]]):
-            scores = residualiser(mean[:, own])[rows]
-            shown[own] |= _in_many_features(scores, residuals, n_features, noise)
+        candidates = own[others[own]]
+        if len(candidates):
+            scores = residualiser(mean[:, candidates])[rows]
+            shown[candidates] |= _in_many_features(scores, residuals, n_features, noise)
     return shown
 
 
-def widened_support(views: Sequence[Alone], state: State, groups: Array | None) -> Array:
+def widened_support(views: Sequence[SingleView], state: State, groups: Array | None) -> Array:
     """The support, with each factor added to the views in which it shows."""
     support = state.structure.support
-    false_alarms = tuning.WIDENING_FALSE_ALARMS / max(
-        np.sum(~support[:, ~state.structure.depth]), 1
-    )
-    return support | [
-        _shown(alone, state, k, groups, false_alarms) for k, alone in enumerate(views)
-    ]
+    n_tests = np.sum(~support[:, ~state.structure.depth])
+    false_alarms = tuning.WIDENING_FALSE_ALARMS / max(n_tests, 1)
+    shown = [_shown(view, state, k, groups, false_alarms) for k, view in enumerate(views)]
+    return support | shown

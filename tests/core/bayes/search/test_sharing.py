@@ -10,7 +10,7 @@ import mvfa
 from mvfa.core.bayes.search import veto, widening
 from mvfa.core.bayes.search.agreement import Comparison
 from mvfa.core.bayes.search.chance import Shuffles, fisher, threshold
-from mvfa.core.bayes.search.signal import Residualiser, Signal
+from mvfa.core.bayes.search.view_signal import Residualiser, Signal
 from mvfa.core.statistics.grouping import Grouping
 
 pytestmark = pytest.mark.filterwarnings("error")

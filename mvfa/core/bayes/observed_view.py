@@ -1,0 +1,114 @@
+"""A view as the estimator sees it: its likelihood, its margins and its entries."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes import tuning
+from mvfa.core.bayes.entries import Entries, HeldEntries
+from mvfa.core.bayes.mixture import variance_grid
+from mvfa.core.likelihoods import Likelihood
+from mvfa.core.likelihoods.counts import tally
+from mvfa.core.likelihoods.likelihood import Margins
+
+SINGLE_PRECISION_ENTRIES = 2**15
+"""From here on float32 is used, whose rounding of the bound is far below the tolerance."""
+SINGLE_PRECISION_FEATURES = 512
+"""A narrower view costs too little to give up any digits for."""
+LARGEST_SINGLE_VALUE = 1e5
+"""A count y brings an error of about y / 10^6 into a float32 log-likelihood."""
+
+
+@dataclass(frozen=True)
+class View:
+    """The features of a view that vary."""
+
+    likelihood: Likelihood
+    entries: Entries
+    margins: Margins
+    shift: Array
+    unit: Array
+    """The entries are (y - shift) / (unit * scale), with the ``scale`` of the survey."""
+    observed: Array
+    """The number of entries of each sample."""
+    offset: Array | None = None
+    """For counts, the logarithm of each sample's size factor."""
+    latent_depth: bool = False
+    """Whether the size factors are estimates, which the fit may correct."""
+
+    @classmethod
+    def holding(
+        cls, values: Array, likelihood: Likelihood, unit: Array, offset: Array | None = None
+    ) -> "View":
+        """From standardised values with NaN in their gaps, all of whose columns vary."""
+        seen = ~np.isnan(values)
+        count = seen.sum(axis=0)
+        mean = np.nanmean(values, axis=0, dtype=float)
+        squares = np.nansum((values - mean) ** 2, axis=0) * unit**2
+        exposure = count if offset is None else np.exp(offset) @ seen
+        counts = tally(values) if likelihood.has_depth else np.empty((0, 3))
+        margins = Margins(count, mean, squares, exposure, counts)
+        entries = HeldEntries(values, likelihood, working_type(margins))
+        return cls(likelihood, entries, margins, 0 * unit, unit, seen.sum(axis=1), offset)
+
+    def with_freedom(self, share: float) -> "View":
+        return replace(self, margins=replace(self.margins, freedom=share))
+
+    @property
+    def n_features(self) -> int:
+        return len(self.unit)
+
+    @cached_property
+    def present(self) -> Array:
+        return self.observed > 0
+
+    @cached_property
+    def n_present(self) -> int:
+        return int(self.present.sum())
+
+    @cached_property
+    def n_entries(self) -> int:
+        return int(self.margins.count.sum())
+
+    @cached_property
+    def events(self) -> Array:
+        """For each feature, the entries that say much: not the zeros of counts, or a usual call."""
+        return self.likelihood.events(self.margins)
+
+    @property
+    def complete(self) -> bool:
+        """Whether it is Gaussian, and each sample has all of it or none."""
+        whole = self.n_entries == self.n_present * self.n_features
+        return self.likelihood.constant_weight and whole
+
+    @property
+    def mostly_gaps(self) -> bool:
+        """Whether over half of the entries are missing in the samples that have the view."""
+        return 2 * self.n_entries < self.n_present * self.n_features
+
+    @cached_property
+    def uneven(self) -> bool:
+        """Whether the weights differ so much that a step must be measured against the entries."""
+        least = min(
+            self.margins.count.min() / self.n_present,
+            self.observed[self.present].min() / self.n_features,
+        )
+        return bool(not self.likelihood.constant_weight or least < 1 - tuning.RARE_GAPS)
+
+    @cached_property
+    def grid(self) -> Array:
+        """The prior variances of a loading, for a factor of variance 1.
+
+        A standardised loading is at most 1. On a link scale, that of a marker can be 2 or more.
+        """
+        grid = variance_grid(self.n_present, 1.0 if self.likelihood.standardised else 4.0)
+        return grid.astype(np.float32 if self.n_features > SINGLE_PRECISION_FEATURES else float)
+
+
+def working_type(margins: Margins) -> Any:
+    """The type of a view's weighted tiles."""
+    small = margins.count.sum() < SINGLE_PRECISION_ENTRIES
+    return float if small or margins.tally[:, 1].max(initial=0) > LARGEST_SINGLE_VALUE else "f4"

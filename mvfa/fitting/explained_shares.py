@@ -1,0 +1,69 @@
+"""The variance that a result explains in each sample, and so in each group, from one more pass."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.likelihoods import Likelihood
+from mvfa.core.likelihoods.explained import explained_and_total
+from mvfa.core.statistics.driven_variance import group_sums
+from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.passes.runner import Runner
+from mvfa.fitting.study import Study
+from mvfa.labels.sources import LabelledSource
+from mvfa.results.model import Model, Training, ViewModel
+
+
+def _of_piece(
+    piece: Piece, *, likelihood: Likelihood, scores: Array, loadings: Array, **operands: Array
+) -> Partials:
+    totals = explained_and_total(likelihood, piece.blocks[0], scores @ loadings.T, **operands)
+    return {("totals", piece.row): totals}
+
+
+def explained_job(
+    labelled: LabelledSource, view: ViewModel, scores: Array, offset: Array, null: Array
+) -> Job:
+    """Its ``totals`` are those of `explained_and_total`. ``null`` is over the view's columns."""
+    at = labelled.order
+    by_column = {
+        "loadings": view.loadings[at],
+        "intercept": np.nan_to_num(view.mean[at]),
+        "null": null,
+        "weight": (view.used / view.scale)[at],
+    }
+    if view.parameter is not None:
+        by_column["parameter"] = view.parameter[at]
+    by_row = {"scores": scores, "offset": offset}
+    kernel = partial(_of_piece, likelihood=view.kind)
+    return Job((labelled.source,), kernel, concatenated, None, by_row, by_column)
+
+
+def with_group_shares(
+    study: Study, runner: Runner, nulls: Sequence[Array], model: Model, training: Training
+) -> Training:
+    """``nulls`` are each view's intercepts in a model without factors, over its columns."""
+    if study.groups is None:
+        return training
+    offsets = training.offsets
+    if offsets is None:
+        offsets = np.zeros((len(study.groups), len(nulls)))
+    jobs = []
+    for k, view in enumerate(model.views.values()):
+        scores = training.factors[:, model.layout.of_view[k]]
+        jobs.append(explained_job(study.views[k], view, scores, offsets[:, k], nulls[k]))
+    shares = []
+    for found, overall in zip(runner.run(jobs), training.factor_shares, strict=True):
+        present = found["totals"][:, 1] > 0
+        sums = group_sums(study.groups, present * 1.0)
+        explained, total = (sums @ found["totals"]).T
+        of_group = np.clip(explained / np.where(total > 0, total, np.nan), 0, 1)
+        # A group's share is divided as the whole is, by how much of each factor the group holds.
+        squares = sums @ training.factors**2
+        parts = overall * squares / np.maximum(squares.sum(axis=0), 1e-300)
+        parts /= np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+        shares.append(parts * of_group[:, None])
+    return replace(training, group_shares=np.stack(shares, axis=1), n_passes=runner.n_passes)
