@@ -17,6 +17,7 @@ import mvfa
 from mvfa.core.missing_covariates.calibration import tempered
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.scoring.sample_model import kept_evidence
+from mvfa.engines.jobs import posteriors
 from mvfa.results.prediction import new_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Covariates are unknown")
@@ -222,6 +223,17 @@ def test_the_coefficients_are_at_the_maximum_of_the_mixtures_likelihood(term):
     for step in 0.1 * np.eye(3):
         assert abs(score(weights=step) - score(weights=-step)) / 0.2 < 0.25
         assert abs(score(variance=step) - score(variance=-step)) / 0.2 < 0.25
+
+
+@pytest.mark.parametrize("absent", [0, 0.05])
+def test_samples_that_are_solved_in_slabs_give_the_fit_of_all_at_once(absent, monkeypatch):
+    """A slab whose samples have every view has one precision; any other has one a sample."""
+    ds = with_gaps(hide(draw()[0], "x", slice(0, None, 3)), absent)
+    expected = ds.sifa.fit("x", ranks=RANKS, n_starts=1)
+    monkeypatch.setattr(posteriors, "SLAB_ENTRIES", 200)
+    fit = ds.sifa.fit("x", ranks=RANKS, n_starts=1)
+    xr.testing.assert_allclose(fit.coefficients, expected.coefficients, atol=1e-8)
+    xr.testing.assert_allclose(fit.factors, expected.factors, atol=1e-8)
 
 
 def test_gaps_do_not_flatten_a_curve():

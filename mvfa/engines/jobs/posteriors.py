@@ -106,6 +106,9 @@ def _by_rows(
         marks = None if detailed is None else detailed[down]
         findings = model.findings(projections, groups, means[down], marks, lacking)
         findings["log_likelihood"] += jacobian
+        if whole and "precision" in findings:
+            # Each slab numbers its groups from 0, so only a matrix for each sample can be joined.
+            findings["precision"] = findings["precision"][findings["group"]]
         parts.append(findings | {"offsets": corrected})
     return {(name, piece.row): np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
