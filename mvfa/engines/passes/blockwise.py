@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 
+from mvfa.engines.passes.faults import as_arithmetic
 from mvfa.engines.passes.job import (
     Band,
     ColumnStart,
@@ -67,7 +68,7 @@ def _mapped(job: Job, tiling: Tiling) -> da.Array:
             for band in rows:
                 band.held[k] = source.array[band.span]
     return da.blockwise(
-        tile_kernel(job, tiling),
+        partial(as_arithmetic, tile_kernel(job, tiling)),
         "ij",
         *(_listed(rows), "i", _listed(columns), "j", *arguments),
         name=_name("tile"),
@@ -137,4 +138,4 @@ def _select(
 
 
 def _combine(nested: Any, **_: Any) -> Partials:
-    return add_up(flatten([nested]))
+    return as_arithmetic(add_up, flatten([nested]))

@@ -6,20 +6,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mvfa._messages import listing
 from mvfa._progress import Progress
 from mvfa._typing import Array
-from mvfa.engines.jobs.survey import InfiniteValueError
 from mvfa.engines.passes.checkpoint import Checkpoint
+from mvfa.engines.passes.faults import KernelError, ReadError, SchedulerError
 from mvfa.engines.passes.job import Job, Partials, add_up, run_here
 from mvfa.engines.passes.resources import blas_thread_count, blas_threads, release_memory
 from mvfa.engines.passes.tiling import TILE_BYTES, Source
 
-
-class ReadError(OSError):
-    """A chunk of a view could not be computed."""
+if TYPE_CHECKING:
+    from mvfa.engines.passes.scheduler import Scheduler
 
 
 class Runner:
@@ -81,7 +80,9 @@ class Runner:
             self._tidy(sources)
             try:
                 outputs, reads = self._on_dask(list(lazy.values()))
-            except (InfiniteValueError, MemoryError):
+            except KernelError as failure:
+                raise failure.error from failure.error.__cause__
+            except (SchedulerError, MemoryError):
                 raise
             except Exception as error:
                 names = [source.name for source in self._unreadable(sources)]
@@ -99,10 +100,18 @@ class Runner:
 
     def _on_dask(self, jobs: list[Job]) -> tuple[list[Partials], Counter[str]]:
         """The outputs of each job, and the most times that a chunk of each view was read."""
-        from mvfa.engines.passes.blockwise import outputs, waves
         from mvfa.engines.passes.scheduler import Scheduler
 
-        scheduler, tilings = Scheduler(), [job.tiling() for job in jobs]
+        scheduler = Scheduler()
+        with scheduler.naming_its_faults():
+            return self._in_rounds(jobs, scheduler)
+
+    def _in_rounds(
+        self, jobs: list[Job], scheduler: "Scheduler"
+    ) -> tuple[list[Partials], Counter[str]]:
+        from mvfa.engines.passes.blockwise import outputs, waves
+
+        tilings = [job.tiling() for job in jobs]
         size = scheduler.wave_size if any(tiling.rereads > 1 for tiling in tilings) else 1
         # Jobs that read once share a graph. Each wave of the others fills the workers by itself.
         once = [(i, tiling) for i, tiling in enumerate(tilings) if tiling.rereads == 1]

@@ -1,7 +1,9 @@
 """Computes the blocks of dask arrays on the active scheduler, be it local or a cluster."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -12,6 +14,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
+from mvfa.engines.passes.faults import SchedulerError
 from mvfa.engines.passes.resources import available_memory
 from mvfa.engines.passes.tiling import STRIPE_BYTES
 
@@ -26,6 +29,29 @@ class Scheduler:
         self._get: Any = get_scheduler(cls=da.Array)
         owner = getattr(self._get, "__self__", None)
         self._client: Any = owner if hasattr(owner, "nthreads") else None
+
+    @contextmanager
+    def naming_its_faults(self) -> Iterator[None]:
+        """Raise a failure of the scheduler itself, and not of a task, as a `SchedulerError`."""
+        try:
+            yield
+        except Exception as error:
+            if not self._is_to_blame(error):
+                raise
+            raise SchedulerError(
+                "The dask scheduler could not finish a pass. It may have been restarted or closed, "
+                "or its workers killed for their memory. Run the call again; with checkpoint=, a "
+                f"fit skips the passes that it has finished. {type(error).__name__}: {error}"
+            ) from error
+
+    def _is_to_blame(self, error: Exception) -> bool:
+        if self._client is None:
+            return isinstance(error, BrokenExecutor)
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        lost = isinstance(error, CancelledError | KilledWorker | CommClosedError)
+        return lost or self._client.status != "running"
 
     @property
     def n_workers(self) -> int:

@@ -125,6 +125,25 @@ def test_chunks_against_the_grain_are_read_by_all_workers_at_once(monkeypatch):
     assert max(reads.values()) == runner.n_passes == 2
 
 
+def singular(piece):
+    return {("inverse",): np.linalg.inv(np.zeros((2, 2)))}
+
+
+def ragged(piece):
+    """The outputs of one tile add up, and those of two do not."""
+    return {("sum",): np.zeros(2 + piece.row // 30)}
+
+
+@pytest.mark.parametrize(
+    ("kernel", "kind", "message"),
+    [(singular, np.linalg.LinAlgError, "Singular"), (ragged, ValueError, "broadcast")],
+)
+def test_an_error_in_the_arithmetic_is_not_blamed_on_the_view(kernel, kind, message):
+    job = Job((Source("a", da.from_array(VALUES, (30, -1))),), kernel, concatenated, "rows")
+    with pytest.raises(kind, match=message):
+        Runner().run([job])
+
+
 def test_a_checkpoint_does_not_repeat_an_error_that_was_mended(tmp_path):
     ds, options = toy(), {"ranks": RANKS, "checkpoint": tmp_path / "saved"}
     empty = chunked(ds.assign(a=ds["a"] * np.nan), 20, -1)

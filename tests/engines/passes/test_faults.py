@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -77,6 +78,31 @@ def test_errors_cross_the_cluster(cluster):
     ds["b"].values[3, 70] = float("inf")
     with cluster.get_client(), pytest.raises(ValueError, match=r"'s3'.*'b70'"):
         chunked(ds, -1, 30).sifa.fit("x", ranks=RANKS)
+
+
+def test_a_read_error_on_a_cluster_names_the_view(cluster):
+    def fail(view, chunk):
+        if view == "b":
+            raise OSError("bad sector")
+
+    with cluster.get_client(), pytest.raises(OSError, match=r"view 'b' failed.*bad sector"):
+        chunked(WIDE, -1, 30, fail).sifa.fit("x", ranks=RANKS)
+
+
+def test_a_restarted_scheduler_is_not_blamed_on_a_view(cluster):
+    from distributed import Event
+
+    def stall(view, chunk):
+        Event("reading").set()
+        Event("restarted").wait()
+
+    with cluster.get_client() as client, ThreadPoolExecutor(1) as thread:
+        fitting = thread.submit(chunked(WIDE, -1, 30, stall).sifa.fit, "x", ranks=RANKS)
+        Event("reading").wait()
+        client.restart()
+        Event("restarted").set()
+        with pytest.raises(OSError, match=r"(?s)^The dask scheduler.*checkpoint="):
+            fitting.result()
 
 
 KILLED_CLIENT = """
