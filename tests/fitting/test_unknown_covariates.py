@@ -220,8 +220,11 @@ def test_the_coefficients_are_at_the_maximum_of_the_mixtures_likelihood(term):
             fit, _model=replace(model, function=function, factor_variance=variance)
         ).score(ds)
 
+    # EM stops once a step gains less than 1e-4 a sample, and is slow along five correlated columns.
+    # It leaves a slope of 0.17 there, which falls to 0.06 if it runs on.
+    steepest = 0.25 if term == "many" else 0.15
     for step in 0.1 * np.eye(3):
-        assert abs(score(weights=step) - score(weights=-step)) / 0.2 < 0.25
+        assert abs(score(weights=step) - score(weights=-step)) / 0.2 < steepest
         assert abs(score(variance=step) - score(variance=-step)) / 0.2 < 0.25
 
 

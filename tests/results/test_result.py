@@ -116,7 +116,7 @@ def test_covariates_align_by_label(ds, fit, form):
     if form == "categorical":
         table["diet"] = pd.Categorical(table["diet"], ["oat", "soy", "corn", "fish"])
     other = ds.sifa.fit(xr.Dataset(table) if form == "dataset" else table, ranks=RANKS)
-    xr.testing.assert_allclose(other.factors, fit.factors, atol=1e-4)
+    xr.testing.assert_allclose(other.factors, fit.factors, atol=1e-6)
     assert ("diet[soy]" in other.coefficients["covariate"]) == (form != "categorical")
 
 

@@ -48,9 +48,8 @@ def test_a_streamed_fit_is_the_one_in_memory(shape, kind, monkeypatch):
     assert np.all(np.diff(streamed.history) >= 0)
     assert abs(streamed.history[-1] - held.history[-1]) < 3e-3 * ds["a"].count()
     np.testing.assert_allclose(streamed.feature_noise["a"], held.feature_noise["a"], rtol=0.1)
-    # The bound is nearly flat as a joint factor turns towards an individual one.
     change = abs(streamed.variance_explained() - held.variance_explained())
-    assert change.max() < 0.04 and change.sel(source="noise").max() < 0.005
+    assert change.max() < 0.01 and change.sel(source="noise").max() < 0.005
 
 
 @pytest.mark.parametrize("kind", ["counts", "binary"])

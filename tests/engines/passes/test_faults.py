@@ -47,16 +47,19 @@ def killer(token, reads=1):
 @pytest.mark.parametrize("strategy", ["compress", "stream"])
 def test_a_worker_dies_in_the_middle_of_a_fit(cluster, strategy, tmp_path):
     token = tmp_path / "token"
-    expected = chunked(WIDE, -1, 30).sifa.fit("x", ranks=RANKS, strategy=strategy)
+    local = chunked(WIDE, -1, 30).sifa.fit("x", ranks=RANKS, strategy=strategy)
     with cluster.get_client():
+        expected = chunked(WIDE, -1, 30).sifa.fit("x", ranks=RANKS, strategy=strategy)
         lazy = chunked(WIDE, -1, 30, killer(token))
         fit = lazy.sifa.fit("x", ranks=RANKS, strategy=strategy)
         xr.testing.assert_allclose(fit.transform(lazy), fit.factors)
         signals = (each.reconstruct().compute() for each in (fit, expected))
-        xr.testing.assert_allclose(*signals, atol=1e-5)
+        xr.testing.assert_allclose(*signals)
     assert not token.exists()
-    # Streaming extends a subspace by ever smaller residuals, which magnifies rounding errors.
-    assert_same_fit(fit, expected, 1e-8 if strategy == "compress" else 1e-5)
+    assert_same_fit(fit, expected, 1e-8)
+    # A cluster rounds otherwise than this process, and a streamed fit is settled only to its tol
+    # of 1e-6: a change in the last bit of the data moves its log-likelihood by 3e-7.
+    assert_same_fit(fit, local, 1e-8 if strategy == "compress" else 1e-5)
 
 
 @pytest.mark.parametrize("likelihood", [{"a": "counts"}, None])
