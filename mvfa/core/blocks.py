@@ -22,12 +22,18 @@ def in_order(blocks: Iterable[Block]) -> tuple[Block, ...]:
 
 
 def linked(present: Sequence[Any], views: Sequence[int]) -> bool:
-    """Whether samples that two views have in common link all of ``views`` together."""
-    reached, rows = {views[0]}, present[views[0]]
-    while more := {k for k in views if k not in reached and (present[k] & rows).any()}:
-        reached |= more
-        rows = np.any([present[k] for k in reached], axis=0)
-    return len(reached) == len(views)
+    """Whether samples that two views have in common link all of ``views`` together.
+
+    ``present`` marks, for each view, the samples that have it.
+    """
+    reached = {views[0]}
+    while len(reached) < len(views):
+        samples = np.any([present[k] for k in reached], axis=0)
+        neighbours = {k for k in views if k not in reached and (present[k] & samples).any()}
+        if not neighbours:
+            return False
+        reached |= neighbours
+    return True
 
 
 class Layout:
@@ -57,18 +63,22 @@ class Layout:
         ranks = [block.rank for block in self.blocks]
         edges = np.cumsum([0, *ranks])
         self.n_factors = int(edges[-1])
-        self.slices = [slice(edges[b], edges[b + 1]) for b in range(len(ranks))]
-        owner = np.repeat(np.arange(len(ranks)), ranks)
-        views = [set(self.blocks[b].views) for b in owner]
-        self.of_view = [np.flatnonzero([k in own for own in views]) for k in range(n_views)]
-        self.above = [
-            np.flatnonzero([own > set(block.views) for own in views]) for block in self.blocks
+        self.slices = [slice(start, stop) for start, stop in pairwise(edges)]
+
+        block_of_factor = np.repeat(np.arange(len(ranks)), ranks)
+        views_of_factor = [set(self.blocks[b].views) for b in block_of_factor]
+        self.of_view = [
+            np.flatnonzero([k in views for views in views_of_factor]) for k in range(n_views)
         ]
-        self.within = owner[:, None] == owner
-        self.membership = (owner[:, None] == np.arange(len(ranks))).astype(float)
-        self.norms = np.array([len(own) ** -0.5 for own in views])
-        self.squares: list[Any] = [(..., own[:, None], own) for own in self.of_view]
-        self._tiles = [_tiles(_runs(own)) for own in self.of_view]
+        self.above = [
+            np.flatnonzero([views > set(block.views) for views in views_of_factor])
+            for block in self.blocks
+        ]
+        self.within = block_of_factor[:, None] == block_of_factor
+        self.membership = (block_of_factor[:, None] == np.arange(len(ranks))).astype(float)
+        self.norms = np.array([len(views) ** -0.5 for views in views_of_factor])
+        self.squares: list[Any] = [(..., factors[:, None], factors) for factors in self.of_view]
+        self._tiles = [_tiles(_runs(factors)) for factors in self.of_view]
 
     def own_square(self, matrix: Any, k: int) -> Any:
         """``matrix[squares[k]]`` for one matrix, in a third of the time."""
@@ -83,15 +93,20 @@ class Layout:
 
 
 def _tiles(runs: list[tuple[slice, slice]]) -> list[tuple[Any, Any]]:
+    """A tile for each pair of `_runs`: its index among all factors, and among the view's."""
     return [
-        ((..., rows, columns), (..., own_rows, own_columns))
-        for rows, own_rows in runs
-        for columns, own_columns in runs
+        ((..., rows, columns), (..., view_rows, view_columns))
+        for rows, view_rows in runs
+        for columns, view_columns in runs
     ]
 
 
 def _runs(factors: Any) -> list[tuple[slice, slice]]:
     """Each stretch of consecutive factors, and its positions in the list."""
-    edges = [0, *(1 + np.flatnonzero(np.diff(factors) > 1)), len(factors)]
-    pairs = pairwise(edges) if len(factors) else ()
-    return [(slice(factors[a], factors[b - 1] + 1), slice(a, b)) for a, b in pairs]
+    if not len(factors):
+        return []
+    jumps = 1 + np.flatnonzero(np.diff(factors) > 1)
+    return [
+        (slice(factors[start], factors[stop - 1] + 1), slice(start, stop))
+        for start, stop in pairwise([0, *jumps, len(factors)])
+    ]

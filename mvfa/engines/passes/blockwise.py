@@ -28,6 +28,9 @@ from mvfa.engines.passes.job import (
 from mvfa.engines.passes.tiling import Source, Tiling, slices
 
 _META = np.empty((0, 0), object)
+"""Tells dask the type of a block, so that it does not call a kernel to find out."""
+_NO_THRESHOLD = 2**62
+"""Makes a rechunk go in one stage. Intermediate stages would gather more than a tile."""
 _FAN_IN = 2
 """Inputs to a sum along each axis. Outputs may be n x n, and a task holds all of its inputs."""
 
@@ -40,16 +43,19 @@ def waves(tiling: Tiling, size: int) -> list[Tiling]:
     """
     if tiling.rereads == 1:
         return [tiling]
-    rows, columns = tiling.rows, tiling.columns
-    groups = product(slices(0, len(rows), size), slices(0, len(columns), size))
-    return [replace(tiling, rows=rows[down], columns=columns[across]) for down, across in groups]
+    row_groups = slices(0, len(tiling.rows), size)
+    column_groups = slices(0, len(tiling.columns), size)
+    return [
+        replace(tiling, rows=tiling.rows[down], columns=tiling.columns[across])
+        for down, across in product(row_groups, column_groups)
+    ]
 
 
 def outputs(job: Job, tiling: Tiling) -> list[da.Array]:
     """Arrays whose blocks are `Partials`. All their blocks together add up to the job's output."""
     tiles = _mapped(job, tiling)
-    split = tuple(axis for axis in (0, 1) if tiles.numblocks[axis] > 1)
-    return [_summed(tiles, axes, split) for axes in _subsets(split)]
+    split_axes = tuple(axis for axis in (0, 1) if tiles.numblocks[axis] > 1)
+    return [_summed(tiles, axes, split_axes) for axes in _subsets(split_axes)]
 
 
 def _subsets(axes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
@@ -59,8 +65,10 @@ def _subsets(axes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
 
 def _mapped(job: Job, tiling: Tiling) -> da.Array:
     """Each tile's partials. An operand enters the graph once, however many tiles use it."""
-    rows, columns = bands(tiling.rows, job.by_row), bands(tiling.columns, job.by_column)
-    arguments: list[Any] = []
+    rows = bands(tiling.rows, job.by_row)
+    columns = bands(tiling.columns, job.by_column)
+    # dask takes each array followed by its axes: i runs down the grid of tiles, and j across.
+    arguments: list[Any] = [_listed(rows), "i", _listed(columns), "j"]
     for k, source in enumerate(job.sources):
         if source.lazy:
             arguments += [_tiled(source, tiling), "ij"]
@@ -70,7 +78,7 @@ def _mapped(job: Job, tiling: Tiling) -> da.Array:
     return da.blockwise(
         partial(as_arithmetic, tile_kernel(job, tiling)),
         "ij",
-        *(_listed(rows), "i", _listed(columns), "j", *arguments),
+        *arguments,
         name=_name("tile"),
         adjust_chunks={"i": 1, "j": 1},
         align_arrays=False,
@@ -84,33 +92,42 @@ def _name(role: str) -> str:
 
 
 def _listed(items: list[Band]) -> da.Array:
+    """A one-dimensional array with a band for each block."""
     name = _name("operands")
     graph = {(name, i): item for i, item in enumerate(items)}
-    return da.Array(graph, name, ((1,) * len(items),), meta=_META[:0, :0].ravel())
+    return da.Array(graph, name, chunks=((1,) * len(items),), meta=_META.ravel())
 
 
 def _tiled(source: Source, tiling: Tiling) -> da.Array:
     """The part of a view that the tiles cover, in one chunk for each tile."""
     width = source.shape[1]  # Views side by side each end before the tile does.
     columns = [slice(part.start, min(part.stop, width)) for part in tiling.columns]
-    sides = tiling.rows, columns
-    chunks = tuple(tuple(part.stop - part.start for part in side) for side in sides)
+    rows = tiling.rows
+    chunks = (_lengths(rows), _lengths(columns))
     if source.chunked:
-        covered = source.array[tuple(slice(side[0].start, side[-1].stop) for side in sides)]
-        # No threshold, so no intermediate stages: they would gather more than a tile.
-        return covered.rechunk(chunks, threshold=2**62, method="tasks")
+        covered = source.array[rows[0].start : rows[-1].stop, columns[0].start : columns[-1].stop]
+        return covered.rechunk(chunks, threshold=_NO_THRESHOLD, method="tasks")
     # One chunk over a file. Only a slice that is optimised alone is fused into the read.
     name = _name("slice")
     graph: dict[Any, Any] = {}
-    for (i, down), (j, across) in product(*map(enumerate, sides)):
-        part = source.array[down, across].to_delayed().item()
-        graph |= {**part.dask, (name, i, j): part.key}
+    for i, down in enumerate(rows):
+        for j, across in enumerate(columns):
+            part = source.array[down, across].to_delayed().item()
+            graph.update(part.dask)
+            graph[name, i, j] = part.key
     return da.Array(graph, name, chunks, meta=source.array._meta)
 
 
-def _summed(tiles: da.Array, axes: tuple[int, ...], split: tuple[int, ...]) -> da.Array:
-    """The outputs whose keys can recur along just these ``axes`` of the grid, added along them."""
-    select = partial(_select, axes=axes, split=split)
+def _lengths(spans: list[slice]) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in spans)
+
+
+def _summed(tiles: da.Array, axes: tuple[int, ...], split_axes: tuple[int, ...]) -> da.Array:
+    """The outputs whose keys can recur along just these ``axes`` of the grid, added along them.
+
+    ``split_axes`` are those along which the grid has more than one tile.
+    """
+    select = partial(_select, axes=axes, split_axes=split_axes)
     if not axes:
         return da.map_blocks(select, tiles, name=_name("own"), meta=_META)
     return da.reduction(
@@ -128,14 +145,22 @@ def _summed(tiles: da.Array, axes: tuple[int, ...], split: tuple[int, ...]) -> d
 
 
 def _select(
-    partials: Partials, *, axes: tuple[int, ...], split: tuple[int, ...], **_: Any
+    partials: Partials, *, axes: tuple[int, ...], split_axes: tuple[int, ...], **_: Any
 ) -> Partials:
-    def recurs_along(key: tuple[Any, ...]) -> tuple[int, ...]:
-        starts = RowStart, ColumnStart
-        return tuple(a for a in split if not any(isinstance(item, starts[a]) for item in key))
+    """The outputs of a tile that can recur along just these ``axes``."""
+    return {
+        key: output
+        for key, output in partials.items()
+        if axes == tuple(axis for axis in split_axes if _can_recur(key, axis))
+    }
 
-    return {key: output for key, output in partials.items() if recurs_along(key) == axes}
+
+def _can_recur(key: tuple[Any, ...], axis: int) -> bool:
+    """A key that holds a piece's first row cannot recur further down, and likewise across."""
+    position_type = RowStart if axis == 0 else ColumnStart
+    return not any(isinstance(item, position_type) for item in key)
 
 
 def _combine(nested: Any, **_: Any) -> Partials:
+    """dask hands over the inputs of a sum in nested lists, or a single one bare."""
     return as_arithmetic(add_up, flatten([nested]))

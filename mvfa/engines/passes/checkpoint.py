@@ -18,9 +18,13 @@ from mvfa._typing import Array
 from mvfa.engines.passes.job import Job, Kernel, Partials, Piece
 
 _MANIFEST = "mvfa-checkpoint.json"
+_COLUMN_SALT = 1
+_ROW_SALT = 2**40
+"""Far from the columns' salt, so that no row gets the multiplier of a column."""
 
 
 def digest(arrays: Iterable[Array]) -> str:
+    """A hash of the shapes, types and values of some arrays."""
     state = hashlib.blake2b(digest_size=16)
     for array in arrays:
         state.update(repr((array.shape, array.dtype.str)).encode())
@@ -43,20 +47,26 @@ def _values(argument: Any) -> Iterator[Array]:
 
 def _scrambled(start: int, size: int, salt: int) -> Array:
     """Odd 64-bit multipliers that look random in the position; the constants are SplitMix64's."""
-    words = (np.arange(start, start + size, dtype=np.uint64) + np.uint64(salt)) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    return (words ^ (words >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1)
+    positions = np.arange(start, start + size, dtype=np.uint64)
+    words = (positions + np.uint64(salt)) * np.uint64(0x9E3779B97F4A7C15)
+    words ^= words >> np.uint64(29)
+    words *= np.uint64(0xBF58476D1CE4E5B9)
+    return words | np.uint64(1)
 
 
 def _with_checksum(kernel: Kernel, piece: Piece, **operands: Array) -> Partials:
-    """Add a sum of each view's bits, weighted by position, that no tiling changes."""
+    """Add to a kernel's outputs a checksum of each view that no tiling changes.
+
+    It is the sum over entries of a_i bits_ij b_j, modulo 2^64, with `_scrambled` a and b.
+    """
     partials = kernel(piece, **operands)
     for name, block in zip(piece.names, piece.blocks, strict=True):
+        height, width = block.shape
         words = block.astype(np.float64).view(np.uint64)
+        # Whole numbers differ only in their high bits, most of which a product would push out.
         words ^= words >> np.uint64(32)
-        by_row = words @ _scrambled(piece.column, block.shape[1], 1)
-        partials["checksum", name] = int(by_row @ _scrambled(piece.row, len(block), 2**40))
+        by_row = words @ _scrambled(piece.column, width, _COLUMN_SALT)
+        partials["checksum", name] = int(by_row @ _scrambled(piece.row, height, _ROW_SALT))
     return partials
 
 
@@ -73,20 +83,28 @@ class Checkpoint:
         """The views for which this run has used a stored pass."""
         if (self.path / _MANIFEST).is_file():
             self._resume()
-        elif self.path.is_file() or (self.path.is_dir() and any(self.path.glob("[!.]*"))):
-            self._refuse("is not an mvfa checkpoint")
         else:
-            home = next(folder for folder in self.path.absolute().parents if folder.exists())
-            if not os.access(self.path if self.path.exists() else home, os.W_OK | os.X_OK):
-                self._refuse("cannot be written")
+            self._check_free()
+
+    def _check_free(self) -> None:
+        """Refuse a path that holds something else, or at which no folder can be written."""
+        holds_files = self.path.is_dir() and any(self.path.glob("[!.]*"))
+        if self.path.is_file() or holds_files:
+            self._refuse("is not an mvfa checkpoint")
+        absolute = self.path.absolute()
+        nearest = next(folder for folder in (absolute, *absolute.parents) if folder.exists())
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            self._refuse("cannot be written")
 
     def _resume(self) -> None:
         try:
             stored = json.loads((self.path / _MANIFEST).read_text())
-            identity, self.checksums = dict(stored["identity"]), dict(stored["checksums"])
+            identity = dict(stored["identity"])
+            self.checksums = dict(stored["checksums"])
         except (ValueError, KeyError, TypeError):
             self._refuse("is damaged")
-        if changed := [key for key, value in self.identity.items() if identity.get(key) != value]:
+        changed = [key for key, value in self.identity.items() if identity.get(key) != value]
+        if changed:
             self._refuse(f"comes from a fit with other {listing(changed)}")
 
     def _refuse(self, reason: str) -> None:
@@ -96,21 +114,31 @@ class Checkpoint:
 
     def key(self, jobs: Sequence[Job]) -> str:
         """Names a pass by all that it computes with, so that only the same pass can reuse it."""
-        kernels = [getattr(job.kernel, "func", job.kernel).__name__ for job in jobs]
-        names = [[source.name for source in job.sources] for job in jobs]
-        operands = [x for job in jobs for x in (*job.by_row.values(), *job.by_column.values())]
-        bound = [x for job in jobs for x in _values(getattr(job.kernel, "keywords", {}))]
-        return digest([np.array(json.dumps([kernels, names])), *operands, *bound])
+        kernel_names = []
+        view_names = []
+        operands: list[Array] = []
+        bound_arguments: list[Array] = []
+        for job in jobs:
+            # A kernel is a plain function, or a `functools.partial` of one.
+            kernel_names.append(getattr(job.kernel, "func", job.kernel).__name__)
+            view_names.append([source.name for source in job.sources])
+            operands += [*job.by_row.values(), *job.by_column.values()]
+            bound_arguments += _values(getattr(job.kernel, "keywords", {}))
+        names = np.array(json.dumps([kernel_names, view_names]))
+        return digest([names, *operands, *bound_arguments])
 
     def wrap(self, job: Job) -> Kernel:
+        """The job's kernel, which also gives the checksums that `compare` takes."""
         return partial(_with_checksum, job.kernel)
 
     def compare(self, partials: Sequence[Partials]) -> None:
         """Take the checksums out of a pass's outputs, and hold them against the stored ones."""
         for outputs in partials:
             for key in [key for key in outputs if key[0] == "checksum"]:
-                name, checksum = key[1], outputs.pop(key) % 2**64
-                if self.checksums.setdefault(name, checksum) != checksum:
+                name = key[1]
+                checksum = outputs.pop(key) % 2**64
+                stored = self.checksums.setdefault(name, checksum)
+                if stored != checksum:
                     self._refuse(f"comes from other data: the values of view {name!r} differ")
                 self.verified.add(name)
 
@@ -127,13 +155,15 @@ class Checkpoint:
         return results
 
     def save(self, key: str, results: Sequence[dict[str, Array]]) -> None:
+        """Store the results of a pass's jobs, each array under its job's number and its name."""
         self.path.mkdir(parents=True, exist_ok=True)
         with atomic_path(self.path / _MANIFEST, overwrite=True) as temporary:
             manifest = {"identity": self.identity, "checksums": self.checksums}
             Path(temporary).write_text(json.dumps(manifest, indent=1))
-        arrays: dict[str, Any] = {
-            f"{job}-{name}": x for job, out in enumerate(results) for name, x in out.items()
-        }
+        arrays: dict[str, Any] = {}
+        for job, result in enumerate(results):
+            for name, array in result.items():
+                arrays[f"{job}-{name}"] = array
         target = self.path / f"pass-{key}.npz"
         with atomic_path(target, overwrite=True) as temporary, open(temporary, "wb") as file:
             np.savez(file, **arrays)

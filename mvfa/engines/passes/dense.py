@@ -27,6 +27,7 @@ def dense_pieces(block: Any, rows: list[slice], columns: list[slice]) -> Iterato
 
 
 def _unmasked(piece: Array) -> Array:
+    """With NaN for the masked entries, in a type that can hold it."""
     if isinstance(piece, np.ma.MaskedArray):
         return np.ma.filled(piece.astype(np.result_type(piece.dtype, np.float32)), np.nan)
     return piece
@@ -38,17 +39,24 @@ def _sparse_pieces(block: Any, rows: list[slice], columns: list[slice]) -> Itera
     if not scipy.sparse.issparse(block):
         listed = block.asformat("coo")
         block = scipy.sparse.coo_array((listed.data, tuple(listed.coords)), listed.shape)
-    if len(rows) > 1:
+    cut_rows = len(rows) > 1
+    cut_columns = len(columns) > 1
+    if cut_rows:
         block = block.tocsr()
     for down in rows:
-        band = block[down] if len(rows) > 1 else block
-        if len(columns) > 1:
+        band = block[down] if cut_rows else block
+        if cut_columns:
             band = band.tocsc()
         for across in columns:
-            piece = band[:, across] if len(columns) > 1 else band
-            if fill == 0:
-                yield piece.toarray(order="C")
-            else:
-                listed, dense = piece.tocoo(), np.full(piece.shape, fill, piece.dtype)
-                dense[listed.row, listed.col] = listed.data
-                yield dense
+            piece = band[:, across] if cut_columns else band
+            yield _filled(piece, fill)
+
+
+def _filled(piece: Any, fill: float) -> Array:
+    """A SciPy sparse array as a dense one, with ``fill`` for the entries that it leaves out."""
+    if fill == 0:
+        return piece.toarray(order="C")
+    listed = piece.tocoo()
+    dense = np.full(piece.shape, fill, piece.dtype)
+    dense[listed.row, listed.col] = listed.data
+    return dense

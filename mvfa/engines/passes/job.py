@@ -53,10 +53,14 @@ class Job:
     sources: tuple[Source, ...]
     kernel: Kernel
     finish: Callable[[Partials], dict[str, Array]]
+    """Turns the sum of the kernel's outputs into plain arrays, which a checkpoint can store."""
     whole: Whole = None
     by_row: Mapping[str, Array] = field(default_factory=dict)
+    """The operands whose first axis runs over the samples."""
     by_column: Mapping[str, Array] = field(default_factory=dict)
+    """The operands whose first axis runs over the features."""
     least_piece: int = 1
+    """The fewest whole rows, or whole columns, that are worth a call of the kernel."""
 
     @property
     def lazy(self) -> bool:
@@ -85,9 +89,11 @@ def concatenated(partials: Partials) -> dict[str, Array]:
     joined = {}
     for name in {key[0] for key in partials}:
         keys = sorted(key for key in partials if key[0] == name)
-        first, start = partials[keys[0]], 0
-        shape = sum(len(partials[key]) for key in keys), *first.shape[1:]
-        joined[name] = np.empty(shape, np.result_type(*{partials[key].dtype for key in keys}))
+        length = sum(len(partials[key]) for key in keys)
+        other_axes = partials[keys[0]].shape[1:]
+        dtype = np.result_type(*{partials[key].dtype for key in keys})
+        joined[name] = np.empty((length, *other_axes), dtype)
+        start = 0
         for key in keys:
             part = partials.pop(key)
             joined[name][start : start + len(part)] = part
@@ -126,19 +132,26 @@ class TileKernel:
     piece_shape: tuple[int, int]
 
     def __call__(self, rows: Band, columns: Band, *lazy_blocks: Any) -> Partials:
-        others = iter(lazy_blocks)
-        blocks = [rows.held[k] if k in rows.held else next(others) for k in range(len(self.names))]
+        """``lazy_blocks`` are the tile's part of each view that ``rows`` does not hold."""
+        lazy = iter(lazy_blocks)
+        blocks = [rows.held[k] if k in rows.held else next(lazy) for k in range(len(self.names))]
         return add_up(self._outputs(rows, columns, blocks))
 
     def _outputs(self, rows: Band, columns: Band, blocks: list[Any]) -> Iterator[Partials]:
-        downs = slices(0, rows.span.stop - rows.span.start, self.piece_shape[0])
-        acrosses = slices(0, columns.span.stop - columns.span.start, self.piece_shape[1])
-        pieces = [dense_pieces(block, downs, acrosses) for block in blocks]
+        height, width = self.piece_shape
+        # These count from the corner of the tile.
+        row_spans = slices(0, rows.span.stop - rows.span.start, height)
+        column_spans = slices(0, columns.span.stop - columns.span.start, width)
+        pieces_by_view = [dense_pieces(block, row_spans, column_spans) for block in blocks]
         workspace: dict[str, Array] = {}
-        for down, across in product(downs, acrosses):
-            row = RowStart(rows.span.start + down.start)
-            column = ColumnStart(columns.span.start + across.start)
-            piece = Piece(tuple(map(next, pieces)), self.names, row, column, workspace)
+        for down, across in product(row_spans, column_spans):
+            piece = Piece(
+                blocks=tuple(next(pieces) for pieces in pieces_by_view),
+                names=self.names,
+                row=RowStart(rows.span.start + down.start),
+                column=ColumnStart(columns.span.start + across.start),
+                workspace=workspace,
+            )
             yield self.kernel(piece, **_cut(rows.operands, down), **_cut(columns.operands, across))
 
 

@@ -4,6 +4,7 @@ import ctypes
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,22 @@ class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than there is."""
 
 
+@dataclass(frozen=True)
+class _CgroupFiles:
+    """Where one version of control groups keeps its figures on memory."""
+
+    folder: str
+    """Below `_CGROUPS`."""
+    limit: str
+    usage: str
+    stat_prefix: str
+    """Of the entries in ``memory.stat`` that count a group together with its descendants."""
+
+
+_VERSION_1 = _CgroupFiles("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+_VERSION_2 = _CgroupFiles("", "memory.max", "memory.current", "")
+
+
 def available_memory() -> int:
     """The bytes that this process may still take: the least that any limit leaves."""
     free = int(psutil.virtual_memory().available)
@@ -34,8 +51,9 @@ def _left_by_ulimit() -> Iterator[int]:
     if hasattr(process, "rlimit"):
         used = process.memory_info()
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                yield limit - taken
+            soft_limit, _ = process.rlimit(kind)
+            if soft_limit != psutil.RLIM_INFINITY:
+                yield soft_limit - taken
 
 
 def _left_by_cgroups() -> Iterator[int]:
@@ -48,33 +66,41 @@ def _left_by_cgroups() -> Iterator[int]:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
         return
-    for _, controllers, path in (line.split(":", 2) for line in lines):
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
         if not controllers:
-            root, files, prefix = _CGROUPS, ("memory.max", "memory.current"), ""
+            files = _VERSION_2
         elif "memory" in controllers.split(","):
-            root, prefix = _CGROUPS / "memory", "total_"
-            files = "memory.limit_in_bytes", "memory.usage_in_bytes"
+            files = _VERSION_1
         else:
             continue
-        own = Path(path.lstrip("/"))
-        for folder in (root / level for level in (own, *own.parents)):
+        group = Path(path.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = _CGROUPS / files.folder / level
             with suppress(OSError, ValueError):  # No such level here, or the limit is "max".
-                yield int((folder / files[0]).read_text()) - _in_use(folder / files[1], prefix)
+                limit = int((folder / files.limit).read_text())
+                yield limit - _in_use(folder, files)
 
 
-def _in_use(usage: Path, prefix: str) -> int:
+def _in_use(folder: Path, files: _CgroupFiles) -> int:
     """A group's usage less its cached files, which the kernel drops before it kills anything."""
     try:
-        words = usage.with_name("memory.stat").read_text().split()
-        stat = dict(zip(words[::2], words[1::2], strict=True))
-        cached = sum(int(stat[f"{prefix}{state}_file"]) for state in ("active", "inactive"))
-        return max(int(usage.read_text()) - cached, 0)
+        lines = (folder / "memory.stat").read_text().splitlines()
+        stat = dict(line.split() for line in lines)
+        active = int(stat[f"{files.stat_prefix}active_file"])
+        inactive = int(stat[f"{files.stat_prefix}inactive_file"])
+        usage = int((folder / files.usage).read_text())
     except (OSError, ValueError, KeyError):
         return 0
+    return max(usage - active - inactive, 0)
 
 
 def check_memory(needed: float, request: str, remedy: str) -> None:
-    if needed > _ALWAYS_GRANTED and needed > (available := available_memory()):
+    """Refuse a ``request``, the subject of the message, if it needs more bytes than are free."""
+    if needed <= _ALWAYS_GRANTED:
+        return
+    available = available_memory()
+    if needed > available:
         raise TooLargeError(
             f"{request} would need about {needed / 1e9:,.1f} GB of memory, and "
             f"{available / 1e9:,.1f} GB is available. {remedy}"
@@ -120,7 +146,8 @@ class _BlasLimits:
             with self._lock:
                 del self._open[token]
                 if self._open:
-                    _controller().limit(limits=next(reversed(self._open.values())))
+                    newest = next(reversed(self._open.values()))
+                    _controller().limit(limits=newest)
                 else:
                     self._first.restore_original_limits()
 

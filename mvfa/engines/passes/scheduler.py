@@ -20,6 +20,8 @@ from mvfa.engines.passes.tiling import STRIPE_BYTES
 
 _FETCH = 8
 """Outputs fetched from a cluster at once. A worker must bring them all back from its disk."""
+_LEAST_WAVE = 2
+"""Two tiles in a wave halve the reads, even where only one is computed at a time."""
 
 
 class Scheduler:
@@ -27,6 +29,7 @@ class Scheduler:
 
     def __init__(self) -> None:
         self._get: Any = get_scheduler(cls=da.Array)
+        # On a cluster, that function is a method of the client.
         owner = getattr(self._get, "__self__", None)
         self._client: Any = owner if hasattr(owner, "nthreads") else None
 
@@ -66,31 +69,36 @@ class Scheduler:
     def wave_size(self) -> int:
         """Tiles that cut across chunks, to compute together: one a worker, if memory allows.
 
-        Each takes up to `STRIPE_BYTES` while it is put together. Two at least halve the reads.
+        Each takes up to `STRIPE_BYTES` while it is put together, and they may fill half of what
+        is free here. A cluster's workers look after their own memory.
         """
         if self._client is not None:
-            return max(self.n_workers, 2)
-        return max(min(self.n_workers, available_memory() // (2 * STRIPE_BYTES)), 2)
+            return max(self.n_workers, _LEAST_WAVE)
+        affordable = available_memory() // (2 * STRIPE_BYTES)
+        return max(min(self.n_workers, affordable), _LEAST_WAVE)
 
     def blocks(self, arrays: Sequence[da.Array], show: Callable[[float], None]) -> list[list[Any]]:
         """The blocks of each array, not joined. ``show`` is told the share that is done."""
-        keys = [list(flatten(array.__dask_keys__())) for array in arrays]
-        wanted = [key for own in keys for key in own]
+        keys_by_array = [list(flatten(array.__dask_keys__())) for array in arrays]
+        wanted = [key for keys in keys_by_array for key in keys]
         graph = da.optimize(HighLevelGraph.merge(*(array.dask for array in arrays)), wanted)
         compute = self._locally if self._client is None else self._on_cluster
         found = compute(graph, wanted, show)
-        return [[found[key] for key in own] for own in keys]
+        return [[found[key] for key in keys] for keys in keys_by_array]
 
     def _locally(
         self, graph: Any, keys: list[Any], show: Callable[[float], None]
     ) -> dict[Any, Any]:
         def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
             done = len(state["finished"])
-            show(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+            left = len(state["ready"]) + len(state["waiting"]) + len(state["running"])
+            show(done / (done + left))
 
-        # Passed by hand: callbacks entered as a context are shared by all threads.
+        # Passed by hand: callbacks entered as a context are shared by all threads. dask takes each
+        # as the functions (start, start_state, pretask, posttask, finish).
         callbacks = [*Callback.active, (None, None, None, after_task, None)]
-        return dict(zip(keys, self._get(graph, keys, callbacks=callbacks), strict=True))
+        outputs = self._get(graph, keys, callbacks=callbacks)
+        return dict(zip(keys, outputs, strict=True))
 
     def _on_cluster(
         self, graph: Any, keys: list[Any], show: Callable[[float], None]
