@@ -217,6 +217,31 @@ def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int
             )
 
 
+def check_ranks_under_a_prior(
+    layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int, int]]
+) -> None:
+    """`check_ranks` for the Bayesian estimator, which lets a narrow view load on more factors
+    than it has features, if the other views that share them can tell them apart."""
+    for name, factors, (n_samples, _) in zip(names, layout.of_view, shapes, strict=True):
+        limit = max(n_samples - 2, 0)
+        if len(factors) > limit:
+            raise ValueError(
+                f"The ranks give view {name!r} {len(factors)} factors, shared ones included, but "
+                f"with {n_samples} samples it can have at most {limit} and keep some noise. Lower "
+                "its ranks."
+            )
+    for block in layout.blocks:
+        inside = [other for other in layout.blocks if set(other.views) <= set(block.views)]
+        n_factors = sum(other.rank for other in inside)
+        n_features = sum(shapes[k][1] for k in block.views)
+        if n_factors >= n_features:
+            raise ValueError(
+                f"The ranks put {n_factors} factors in {listing(names[k] for k in block.views)} "
+                f"alone, but {n_features} features can have at most {n_features - 1} and keep "
+                "some noise. Lower the ranks."
+            )
+
+
 def check_identified(data: Data, layout: Layout, names: Sequence[str]) -> None:
     sizes = zip(data.n_present, data.views, strict=True)
     check_ranks(layout, names, [(n, view.n_features) for n, view in sizes])

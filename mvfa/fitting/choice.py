@@ -14,7 +14,7 @@ from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.bayes.estimator import BayesEstimator
 from mvfa.fitting.bayes.run import BayesRun
-from mvfa.fitting.checks import check_ranks
+from mvfa.fitting.checks import check_ranks, check_ranks_under_a_prior
 from mvfa.fitting.covariate_gaps import draw_gaps
 from mvfa.fitting.interface import Estimator
 from mvfa.fitting.ml.estimator import LikelihoodEstimator
@@ -84,9 +84,10 @@ def _planned_layout(study: Study, ranks: Any, inherited: bool) -> Layout:
     """The blocks that ``ranks`` asks for, checked before any data is read."""
     layout = Layout(parse_ranks(ranks, study.names), len(study.names))
     shapes, most = [view.source.shape for view in study.views], study.options.max_rank
-    # A search may have let many shared factors load on a narrow view, which a prior allows.
-    if not (inherited and study.options.estimation == "bayes"):
-        check_ranks(layout, study.names, shapes)
+    if not study.needs_bayes:
+        _check_ranks_without_a_prior(layout, study.names, shapes)
+    elif not inherited:
+        check_ranks_under_a_prior(layout, study.names, shapes)
     for name, own in zip(study.names, layout.of_view, strict=True):
         if most is not None and len(own) > most:
             raise ValueError(
@@ -99,6 +100,23 @@ def _planned_layout(study: Study, ranks: Any, inherited: bool) -> Layout:
         "Lower the ranks.",
     )
     return layout
+
+
+def _check_ranks_without_a_prior(
+    layout: Layout, names: list[str], shapes: list[tuple[int, int]]
+) -> None:
+    """Refuse ranks that are too high for maximum likelihood, and say if a prior allows them."""
+    try:
+        check_ranks(layout, names, shapes)
+    except ValueError as refusal:
+        try:
+            check_ranks_under_a_prior(layout, names, shapes)
+        except ValueError:
+            raise refusal from None
+        raise ValueError(
+            f"{refusal} Or pass estimation='bayes', under which a narrow view may share more "
+            "factors than it has features."
+        ) from None
 
 
 def _choose(

@@ -71,7 +71,10 @@ class Study:
         self.likelihoods = dict(zip(self.names, kinds, strict=True))
         sizes = options.size_factors, self.likelihoods, ds, options.sample_dim
         self.size_factors = size_factors_of(*sizes)
-        shrunk = options.estimation == "bayes" or not all(kind.constant_weight for kind in kinds)
+        gaussian = all(kind.constant_weight for kind in kinds)
+        self.needs_bayes = options.estimation == "bayes" or not gaussian
+        """Whether the request itself rules out maximum likelihood."""
+        shrunk = self.needs_bayes
         # A term that names subjects suits one estimator alone, so its check awaits the choice.
         self._deferred = self.linear and not shrunk and options.estimation == "auto"
         self._deferred &= random_term(self.design.coding, self.design.matrix) is not None

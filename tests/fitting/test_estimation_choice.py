@@ -125,6 +125,30 @@ def test_likelihoods_and_size_factors_are_handed_on_too(sizes):
     assert one.options["likelihood"] == {"a": "counts", "b": "gaussian"}
 
 
+def test_a_fits_own_ranks_are_taken_when_a_view_has_one_feature():
+    ds = mixed(120, (40, 3), {"joint": 2}).isel(b_id=[0])
+    noise = np.random.default_rng(0).normal(0, 0.5, 120)
+    ds["b"].values[:, 0] = ds["truth"].sum("true_factor") + noise
+    fit = ds.sifa.fit()
+    assert fit.ranks == {"joint": 2, "a": 0, "b": 0}
+    again = ds.sifa.fit(ranks=fit.ranks, estimation="bayes")
+    xr.testing.assert_allclose(again.reconstruct(), fit.reconstruct(), atol=0.1)
+    with pytest.raises(ValueError, match=r"view 'b' 2 factors.*estimation='bayes'"):
+        ds.sifa.fit(ranks=fit.ranks)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "message"),
+    [((1, 0, 1), "1 factors in 'b' alone"), ((5, 1, 0), "6 factors in 'a', 'b' alone")],
+)
+def test_a_prior_does_not_allow_a_factor_for_every_feature(ranks, message):
+    ds = mixed(40, (5, 1))
+    with pytest.raises(ValueError, match=message):
+        ds.sifa.fit(ranks=ranks, estimation="bayes")
+    with pytest.raises(ValueError, match=r"Lower its ranks\.$"):
+        ds.sifa.fit(ranks=ranks)
+
+
 @pytest.mark.parametrize("estimation", ["ml", "bayes"])
 def test_max_rank_limits_every_view(estimation):
     ds = mixed(80, (30, 20), {"joint": 2, "a": 3, "b": 1}, spread=0)
