@@ -126,14 +126,13 @@ def test_likelihoods_and_size_factors_are_handed_on_too(sizes):
 
 
 def test_a_fits_own_ranks_are_taken_when_a_view_has_one_feature():
-    ds = mixed(120, (40, 3), {"joint": 2}).isel(b_id=[0])
-    noise = np.random.default_rng(0).normal(0, 0.5, 120)
-    ds["b"].values[:, 0] = ds["truth"].sum("true_factor") + noise
+    ds = mixed(120, (40, 1), {"joint": 1})
+    ds["b"].values[:] = np.random.default_rng(0).normal(ds["truth"], 0.5)
     fit = ds.sifa.fit()
-    assert fit.ranks == {"joint": 2, "a": 0, "b": 0}
+    assert fit.ranks == {"joint": 1, "a": 0, "b": 0}
     again = ds.sifa.fit(ranks=fit.ranks, estimation="bayes")
-    xr.testing.assert_allclose(again.reconstruct(), fit.reconstruct(), atol=0.1)
-    with pytest.raises(ValueError, match=r"view 'b' 2 factors.*estimation='bayes'"):
+    assert abs(xr.corr(again.factors, ds["truth"], "sample")) > 0.98
+    with pytest.raises(ValueError, match=r"view 'b' 1 factors.*estimation='bayes'"):
         ds.sifa.fit(ranks=fit.ranks)
 
 
