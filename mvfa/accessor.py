@@ -54,7 +54,8 @@ class SIFAAccessor:
             A mapping from block to rank, where a block is ``"joint"``, a view, or a tuple of
             views, and one left out has rank 0; or the sequence ``(joint, view 1, ..., view K)``.
             ``"auto"`` chooses them from the data. An earlier fit or `RankSelection` brings its
-            ranks, and its estimator too.
+            ranks, and its estimator too. Give its ``scale``, ``conditions`` and
+            ``covariate_model`` again; a warning names any that a fit had and the call lacks.
         views
             By default, every numeric data variable with the sample dimension and at least one
             more, except covariates and CF bounds.

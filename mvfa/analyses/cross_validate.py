@@ -15,7 +15,7 @@ from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.engines.ml.compress import hold_job
 from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner
-from mvfa.fitting.choice import inherit
+from mvfa.fitting.inheritance import inherit
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
 from mvfa.labels.design import Covariates

@@ -1,7 +1,7 @@
 """A checked request, and the choice of the estimator that is to carry it out."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
@@ -16,6 +16,7 @@ from mvfa.fitting.bayes.estimator import BayesEstimator
 from mvfa.fitting.bayes.run import BayesRun
 from mvfa.fitting.checks import check_ranks, check_ranks_under_a_prior
 from mvfa.fitting.covariate_gaps import draw_gaps
+from mvfa.fitting.inheritance import inherit, warn_of_options_left_behind
 from mvfa.fitting.interface import Estimator
 from mvfa.fitting.ml.estimator import LikelihoodEstimator
 from mvfa.fitting.options import Options
@@ -56,8 +57,11 @@ def plan(
     """
     inherited = isinstance(ranks, SIFAResult | RankSelection)
     searched = inherited and (isinstance(ranks, RankSelection) or ranks.rank_selection is not None)
+    earlier = ranks
     ranks, options = inherit(ds, ranks, options)
     study = Study(ds, covariates, options)
+    if isinstance(earlier, SIFAResult):
+        warn_of_options_left_behind(earlier, study)
     automatic = isinstance(ranks, str) and ranks == "auto"
     layout = _planned_layout(study, {} if automatic else ranks, inherited)
     blocks = with_empty_blocks(layout.blocks, layout.n_views)
@@ -69,15 +73,6 @@ def plan(
         draw_gaps(study, runner)
     estimator = _choose(study, runner, ml_because, automatic, inherited)
     return Plan(study, None if automatic else layout, runner, estimator, searched)
-
-
-def inherit(ds: xr.Dataset, ranks: Any, options: Options) -> tuple[Any, Options]:
-    """An earlier result's ranks, and its options wherever the caller has left the default."""
-    if not isinstance(ranks, SIFAResult | RankSelection):
-        return ranks, options
-    earlier = ranks._inheritance(ds)
-    unset = {name: x for name, x in earlier.items() if getattr(options, name) in (None, "auto")}
-    return ranks.ranks, replace(options, **unset)
 
 
 def _planned_layout(study: Study, ranks: Any, inherited: bool) -> Layout:

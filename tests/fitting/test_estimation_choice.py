@@ -1,5 +1,7 @@
 """Which estimator runs, what is refused or warned of, and the options that both take."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -123,6 +125,36 @@ def test_likelihoods_and_size_factors_are_handed_on_too(sizes):
     xr.testing.assert_allclose(COUNTS.sifa.fit("x", ranks=fit).factors, fit.factors)
     one = COUNTS.sifa.fit("x", ranks=fit, likelihood={"a": "counts", "b": "gaussian"})
     assert one.options["likelihood"] == {"a": "counts", "b": "gaussian"}
+
+
+ANALYSES = {
+    "fit": {},
+    "bootstrap": {"n_resamples": 2},
+    "test_covariates": {"n_permutations": 1},
+    "cross_validate": {"n_folds": 2},
+}
+
+
+@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [("scale", "feature"), ("conditions", "orthogonal"), ("covariate_model", "lasso")],
+)
+def test_an_option_that_a_fit_does_not_hand_on_is_named_once(analysis, option, value):
+    ds = mixed(40, (8, 8), {"joint": 1}, spread=0)
+    quick = {"n_starts": 1, "tol": 0.1}
+    fit = ds.sifa.fit("x", ranks=(1, 0, 0), **quick, **{option: value})
+
+    def said(**options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            getattr(ds.sifa, analysis)("x", ranks=fit, **quick, **ANALYSES[analysis], **options)
+        return [str(w.message) for w in caught if "another model" in str(w.message)]
+
+    (message,) = said()
+    assert f"made with {option}={value!r}, which" in message
+    if (analysis, option) != ("test_covariates", "covariate_model"):  # It tests linear effects.
+        assert not said(**{option: value})
 
 
 def test_a_fits_own_ranks_are_taken_when_a_view_has_one_feature():
