@@ -11,6 +11,7 @@ from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.fitting.choice import plan
+from mvfa.fitting.copied_covariates import warn_of_copied_covariates
 from mvfa.fitting.interface import Refits
 from mvfa.fitting.options import Options
 from mvfa.fitting.outcome import fitted
@@ -51,6 +52,7 @@ def bootstrap(
                 f"A bootstrap draws whole groups, and needs at least {LEAST_GROUPS}; "
                 f"groups={study.options.groups!r} has {groups.max() + 1}. Pass it as a covariate."
             )
+        warn_of_copied_covariates(planned)
         # Every resample lacks some subjects, so their own effects get no intervals.
         coding = study.design.coding
         subjects = naming_groups(coding, study.design.matrix, study.groups)

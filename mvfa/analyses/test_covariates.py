@@ -14,6 +14,7 @@ from mvfa.core.ml.data import Groups
 from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.core.statistics.permutation import Partial, between_groups, calibrated
 from mvfa.fitting.choice import plan
+from mvfa.fitting.copied_covariates import warn_of_copied_covariates
 from mvfa.fitting.options import Options
 from mvfa.fitting.outcome import fitted
 from mvfa.fitting.study import Study
@@ -74,6 +75,7 @@ def permutation_test(
             "test_covariates tests linear effects, so covariate_model must be 'linear'. To test "
             "a curve, pass its basis, such as powers of the covariate, as one 2-D term."
         )
+    warn_of_copied_covariates(planned)
     terms, basis = coding.terms, study.learner.expand(study.design.matrix)
     # What stands in a covariate's gaps was drawn given the views, so those samples are not tested.
     known = np.ones(len(basis), bool)

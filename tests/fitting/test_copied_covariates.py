@@ -165,3 +165,15 @@ def test_the_check_holds_no_copy_of_a_large_view(shape):
     tracemalloc.stop()
     assert "the feature 77 of" in message
     assert peak < values.nbytes / 10
+
+
+@pytest.mark.parametrize("estimation", ["ml", "bayes"])
+@pytest.mark.parametrize(
+    ("analysis", "count"), [("bootstrap", "n_resamples"), ("test_covariates", "n_permutations")]
+)
+def test_a_bootstrap_and_a_test_warn_once_too(analysis, count, estimation):
+    ds = toy()
+    ds.coords["marker"] = "sample", 2 * ds["b"].values[:, 4]
+    options = {"ranks": RANKS, "estimation": estimation, "n_starts": 1, "tol": 1e-3, count: 2}
+    (message,) = said(lambda: getattr(ds.sifa, analysis)("marker", **options))
+    assert "'marker' is the feature 'b4' of view 'b'" in message
