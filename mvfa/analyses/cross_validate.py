@@ -12,7 +12,7 @@ from mvfa._typing import Array
 from mvfa.analyses.fit import fit
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.statistics.driven_variance import group_sums
-from mvfa.engines.ml.compress import hold_job
+from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.inheritance import inherit
@@ -84,9 +84,9 @@ def cross_validate(
         "Cross-validation, which holds the views in memory,",
         "Run it on fewer samples or features.",
     )
-    held = Runner().run([hold_job(view.source) for view in study.views])
+    held = Runner().run([part_job(view.source) for view in study.views])
     matrices = [
-        view.by_feature(x["block"].T.astype(float)).T
+        view.by_feature(x["part"].T.astype(float)).T
         for view, x in zip(study.views, held, strict=True)
     ]
     folds, scores = _folds(study, matrices, task, n_folds), np.empty((n_folds, len(matrices)))

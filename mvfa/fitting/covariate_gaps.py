@@ -65,10 +65,18 @@ def draw_gaps(study: Study, runner: Runner) -> None:
     lacking = unknown.sum(axis=1) > 0
     rows = np.union1d(np.flatnonzero(lacking), evenly(np.flatnonzero(~lacking), MOST_ROWS))
     count = int(np.clip(MOST_ENTRIES // len(rows), 20, MOST_FEATURES))
-    # In the features' own order, so that the choice does not depend on the chunks.
-    jobs = [part_job(x.source, rows, evenly(np.argsort(x.order), count)) for x in study.views]
-    pairs = zip(runner.run(jobs), study.likelihoods.values(), strict=True)
-    parts = [_components(found["part"], kind) for found, kind in pairs]
+    # Chosen and put in the features' own order, so that nothing depends on the chunks.
+    chosen = [evenly(np.argsort(view.order), count) for view in study.views]
+    jobs = [
+        part_job(view.source, rows, columns, float)
+        for view, columns in zip(study.views, chosen, strict=True)
+    ]
+    parts = []
+    for found, columns, kind in zip(
+        runner.run(jobs), chosen, study.likelihoods.values(), strict=True
+    ):
+        places = np.searchsorted(np.sort(columns), columns)
+        parts.append(_components(found["part"][:, places], kind))
     joined = np.hstack([design[rows], *(scores for scores, _ in parts)])
     absent = [np.repeat(~present[:, None], scores.shape[1], axis=1) for scores, present in parts]
     mask = np.hstack([unknown[rows], *absent])

@@ -17,6 +17,7 @@ from mvfa.core.likelihoods.likelihood import Margins
 from mvfa.engines.bayes.pilot_draw import distinct_rows, drawn, pilot_shape, with_rare_views
 from mvfa.engines.bayes.streamed_entries import StreamedEntries
 from mvfa.engines.jobs.depth import estimated_size_factors, outlier_limit, typical_abundance
+from mvfa.engines.jobs.parts import joined_part, part_of
 from mvfa.engines.jobs.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
 from mvfa.engines.passes.job import Job, Partials, Piece, ordered
 from mvfa.engines.passes.runner import Runner
@@ -54,8 +55,7 @@ def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array)
     _, moments, observed = centre(piece)
     check_domain(piece, 0, likelihood)
     partials = surveyed(piece, moments, observed)
-    if rows.any() and columns.any():
-        partials["pilot", piece.row, piece.column] = piece.blocks[0][np.ix_(rows, columns)]
+    partials |= part_of(piece, rows=rows, columns=columns)
     if likelihood.has_depth:
         partials["tally", piece.row, piece.column] = counts = tally(piece.blocks[0])
         counts[:, 0] += piece.column
@@ -64,14 +64,8 @@ def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array)
 
 def _first_job(request: ViewRequest, rows: Array, columns: Array) -> Job:
     def finish(partials: Partials) -> dict[str, Array]:
-        before = [np.cumsum(marks) - marks for marks in (rows, columns)]
         dtype = np.result_type(request.source.array.dtype, np.float32)
-        pilot = np.empty((rows.sum(), columns.sum()), dtype)
-        for key in [key for key in partials if key[0] == "pilot"]:
-            block = partials.pop(key)
-            top = before[0][key[1]]
-            left = before[1][key[2]]
-            pilot[top : top + block.shape[0], left : left + block.shape[1]] = block
+        pilot = joined_part(partials, rows, columns, dtype)
         counts = np.concatenate([np.empty((0, 3)), *ordered(partials, "tally")])
         return survey_arrays(partials) | {"pilot": pilot, "tally": merged_tally(*counts.T)}
 

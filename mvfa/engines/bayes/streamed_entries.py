@@ -11,8 +11,8 @@ from mvfa.core.bayes.entries import Entries
 from mvfa.core.bayes.operands import Operands, Side
 from mvfa.core.bayes.tiles import Method, Sums, cut_tiles, is_total, sum_tiles
 from mvfa.core.likelihoods import Likelihood
+from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.jobs.products import spread_out
-from mvfa.engines.ml.compress import hold_job
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
@@ -111,7 +111,7 @@ class StreamedEntries(Entries):
         return self.runner.run([Job((self.source,), kernel, _joined, None, by_row, by_column)])[0]
 
     def matrix(self) -> Array:
-        block = self.runner.run([hold_job(self.source)])[0]["block"]
+        block = self.runner.run([part_job(self.source)])[0]["part"]
         return (block[:, self.used] - self.shift) / self.unit
 
     def release(self) -> None:

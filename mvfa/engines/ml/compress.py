@@ -12,7 +12,7 @@ from mvfa.core.linalg import significant_eigenpairs
 from mvfa.core.ml.data import Data, Groups, Pool
 from mvfa.core.ml.view_forms import DenseView, MaskedView, View
 from mvfa.engines.jobs.survey import Scaling, Survey, centre, survey_arrays, surveyed
-from mvfa.engines.passes.job import Job, Partials, Piece, ordered
+from mvfa.engines.passes.job import Job, Partials, Piece
 from mvfa.engines.passes.tiling import Source
 
 
@@ -22,22 +22,6 @@ def _long_enough(short: int) -> int:
     That is eight times the short side, or less where such a piece would pass 64 MB in float64.
     """
     return min(8 * short, max(2**23 // short, min(short, 4096)))
-
-
-def _held(piece: Piece) -> Partials:
-    return {("block", piece.row, piece.column): np.array(piece.blocks[0])}
-
-
-def hold_job(source: Source) -> Job:
-    """Bring a small view into memory."""
-
-    def finish(partials: Partials) -> dict[str, Array]:
-        whole = np.empty(source.shape, np.result_type(*ordered(partials, "block")[:1]))
-        for (_, row, column), block in partials.items():
-            whole[row : row + block.shape[0], column : column + block.shape[1]] = block
-        return {"block": whole}
-
-    return Job((source,), _held, finish)
 
 
 def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Survey]:

@@ -13,6 +13,7 @@ from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.spectrum import principal_scores
 from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.core.regression.covariate_model import Learner
+from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.jobs.products import product_norms, products, spread_out
 from mvfa.engines.jobs.survey import Scaling, Survey
 from mvfa.engines.ml import compress
@@ -145,7 +146,7 @@ class Reduction:
         jobs: dict[int, Job] = {}
         for k in views:
             if self.routes[k] == "hold":
-                jobs[k] = compress.hold_job(request.sources[k])
+                jobs[k] = part_job(request.sources[k])
             elif self.routes[k] == "gram":
                 jobs[k] = compress.gram_job(request.sources[k], request.scaling)
             else:
@@ -153,9 +154,7 @@ class Reduction:
         for k, arrays in zip(jobs, self.runner.run(list(jobs.values())), strict=True):
             source = request.sources[k]
             if self.routes[k] == "hold":
-                self._views[k], survey = compress.held_view(
-                    source, arrays["block"], request.scaling
-                )
+                self._views[k], survey = compress.held_view(source, arrays["part"], request.scaling)
                 self._record(k, survey)
                 continue
             self._record(k, survey := Survey.of(arrays, request.scaling))
