@@ -93,16 +93,15 @@ class _Chart:
     """Parameters as one vector that does not depend on the units of the views.
 
     It holds the loadings, the offsets, log(noise), the blocks of Sigma, and f(X) in the span.
-    In a vector that it is given, they follow ``n_before`` numbers of the caller's own.
     """
 
-    def __init__(self, problem: Problem, like: Parameters, n_before: int) -> None:
+    def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem = problem
         noise = np.sqrt(like.noise)
         self.units = [*(np.ones_like(noise) if problem.orthogonal else noise), *noise]
         arrays = self._arrays(like)
         self.shapes = [array.shape for array in arrays]
-        edges = np.cumsum([n_before, *(array.size for array in arrays)])
+        edges = np.cumsum([0, *(array.size for array in arrays)])
         self.parts = [slice(edges[j], edges[j + 1]) for j in range(len(arrays))]
 
     def _arrays(self, at: Parameters) -> list[Array]:
@@ -147,12 +146,9 @@ class _Chart:
 class Ascent:
     """One run from one start. It can be resumed with a tighter tolerance."""
 
-    n_imputed = 0
-    """Numbers that lead each position, before the parameters."""
-
     def __init__(self, problem: Problem, start: Parameters, report: Callable[[float], None]):
         self.problem, self.report = problem, report
-        self.chart = _Chart(problem, start, self.n_imputed)
+        self.chart = _Chart(problem, start)
         self.n_iter = 0
         self.converged = self._stopped = False
         self.point = self._evaluate(start)
@@ -203,15 +199,9 @@ class Ascent:
         return (self.history[-1] - self.history[-1 - PATIENCE]) / PATIENCE
 
     def _evaluate(self, parameters: Parameters) -> Point:
-        data = self.problem.data
-        return self._em(data, parameters, posterior_of(data, self.problem.layout, parameters))
-
-    def _parameters(self, position: Array) -> Parameters:
-        return self.chart.parameters(position)
-
-    def _em(self, data: Data, parameters: Parameters, posterior: Posterior) -> Point:
-        """After an E-step: the exact updates of f(X) and Sigma, and the M-step's proposal."""
-        layout = self.problem.layout
+        """An E-step, the exact updates of f(X) and Sigma, and the M-step's proposal."""
+        data, layout = self.problem.data, self.problem.layout
+        posterior = posterior_of(data, layout, parameters)
         self.n_iter += 1
         posterior = update_means(posterior, self.problem.span)
         posterior = update_covariance(posterior, layout.slices)
@@ -233,7 +223,7 @@ class Ascent:
         for _ in range(2):
             if not slope > rounding or self.n_iter >= max_iter:
                 break
-            trial = self._evaluate(self._parameters(here.position + step))
+            trial = self._evaluate(self.chart.parameters(here.position + step))
             if (fall := here.log_likelihood - trial.log_likelihood) <= 0:
                 return trial
             # The top of the parabola with this slope at 0 and this fall at 1; not too near 0.

@@ -7,7 +7,6 @@ from itertools import chain
 from mvfa.core.ml.ascent import Ascent, Problem, Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.identify import subspace_distance
-from mvfa.core.ml.imputing import refined
 from mvfa.core.ml.starts import starts
 from mvfa.core.ml.view_forms import MaskedView
 from mvfa.core.scoring.posterior import Parameters
@@ -45,7 +44,6 @@ def _race(problem: Problem, settings: Settings, given: Iterable[Parameters]) -> 
     """Each start in turn meets the best so far, so that only two are ever in memory."""
     data, layout = problem.data, problem.layout
     fresh = starts(data, layout, problem.span, problem.orthogonal, settings.n_starts, settings.seed)
-    fresh = (refined(problem, start, settings) for start in fresh)
     runs = (Ascent(problem, start, settings.report) for start in chain(given, fresh))
     best = next(runs)
     for challenger in runs:
