@@ -17,13 +17,8 @@ from mvfa.core.scoring.evidence import (
     gather_evidence,
     project_all,
 )
-from mvfa.core.scoring.split_prior import SplitPrior
-from mvfa.core.scoring.stacks import inverses
 
 __all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
-
-_MANY_FACTORS = 16
-"""With fewer, splitting the prior costs more than a symmetric inverse saves."""
 
 
 @dataclass(frozen=True)
@@ -42,15 +37,10 @@ class Posterior(ABC):
 
     @staticmethod
     def given(evidence: Evidence, means: Array, covariance: Array) -> "Posterior":
-        groups = evidence.groups
         if (scores := evidence.least_squares) is not None:
             deviations = scores.factors - means
             if complete := _CompletePosterior.of(evidence, means, covariance, deviations):
                 return complete
-        if len(covariance) >= _MANY_FACTORS:
-            average = evidence.total_precision / groups.count.sum()
-            if (prior := SplitPrior.of(covariance, average)) is not None:
-                return _SweptPosterior.of(evidence, means, covariance, prior)
         return _GeneralPosterior.of(evidence, means, covariance)
 
     def with_means(self, means: Array) -> "Posterior":
@@ -222,87 +212,6 @@ class _GeneralPosterior(Posterior):
     @cached_property
     def information(self) -> Array:
         return self.resolvent @ self.evidence.precision
-
-
-@dataclass(frozen=True)
-class _SweptPosterior(Posterior):
-    """For many factors: one symmetric inverse a group, and no product of two groups' matrices.
-
-    With Sigma^-1 = P + V D V' from `SplitPrior`, let T = (P + Delta)^-1 and K = D^-1 + V'TV. Then
-    Woodbury's identity gives S = T - CC' and Omega = P - PTP + BB', for the thin matrices
-    C = TV K^-1/2 and B = (V - PTV) K^-1/2.
-    """
-
-    regular_precision: Array
-    """P."""
-    regular_spread: Array
-    """T."""
-    less_spread: Array
-    """C."""
-    more_information: Array
-    """B."""
-
-    @classmethod
-    def of(
-        cls, evidence: Evidence, means: Array, covariance: Array, prior: SplitPrior
-    ) -> Posterior:
-        spread, image, log_determinants = inverses(
-            evidence.precision, prior.precision, prior.directions
-        )
-        log_determinants += prior.log_determinant
-        less = more = np.empty((*spread.shape[:2], 0))
-        if len(prior.ratios):
-            root = np.linalg.cholesky(np.diag(prior.ratios) + prior.directions.T @ image)
-            log_determinants += 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-            whiten = np.linalg.inv(root).mT
-            less, more = image @ whiten, (prior.directions - prior.precision @ image) @ whiten
-        total = float(evidence.groups.count @ log_determinants)
-        return cls(evidence, means, covariance, total, prior.precision, spread, less, more)
-
-    @property
-    def _regular(self) -> bool:
-        return not self.less_spread.size
-
-    def _thin(self, left: Array, right: Array, rows: Array) -> Array | float:
-        """Each row, as a column vector, times its group's ``left`` ``right``'."""
-        groups = self.evidence.groups
-        return 0.0 if self._regular else groups.apply(left, groups.apply(right.mT, rows))
-
-    @cached_property
-    def spread(self) -> Array:
-        if self._regular:
-            return self.regular_spread
-        product = self.less_spread @ self.less_spread.mT.copy()
-        return np.subtract(self.regular_spread, product, out=product)
-
-    @cached_property
-    def gradient(self) -> Array:
-        regular = self.evidence.groups.apply(self.regular_spread, self.innovations)
-        thin = self._thin(self.more_information, self.less_spread, self.innovations)
-        return regular @ self.regular_precision + thin
-
-    @cached_property
-    def information(self) -> Array:
-        # As P T Delta it is exactly 0 where a sample says nothing.
-        regular = self.regular_precision @ self.regular_spread @ self.evidence.precision
-        return regular + self.more_information @ self.more_information.mT
-
-    @cached_property
-    def total_information(self) -> Array:
-        groups, prior, more = self.evidence.groups, self.regular_precision, self.more_information
-        thin = np.tensordot(more * groups.count[:, None, None], more, ((0, 2), (0, 2)))
-        return groups.count.sum() * prior - prior @ groups.total(self.regular_spread) @ prior + thin
-
-    def times_information(self, rows: Array) -> Array:
-        prior, more = self.regular_precision, self.more_information
-        regular = rows - self.evidence.groups.apply(self.regular_spread, rows @ prior)
-        return regular @ prior + self._thin(more, more, rows)
-
-    def information_traces(self, block: slice, matrix: Array) -> Array:
-        prior, more = self.regular_precision, self.more_information[:, block]
-        inner = (prior[:, block] @ matrix @ prior[block]).ravel()
-        lost = self.regular_spread.reshape(-1, len(inner)) @ inner
-        return np.vdot(prior[block, block], matrix) - lost + np.sum(matrix @ more * more, (1, 2))
 
 
 def posterior_of(data: Data, layout: Layout, parameters: Parameters) -> Posterior:

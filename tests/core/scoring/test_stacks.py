@@ -6,7 +6,7 @@ from oracle import assert_matches_oracle
 from toy import RANKS, assert_same_fit, toy, with_gaps
 
 from mvfa.core.linalg import unpack
-from mvfa.core.scoring import evidence, packed, posterior, stacks
+from mvfa.core.scoring import evidence, packed, stacks
 
 
 def use_loops(patch, compiled=True):
@@ -77,7 +77,6 @@ def test_a_fit_with_the_compiled_loops_has_the_likelihood_of_the_dense_oracle(mo
     ds = with_gaps(toy(60, (20, 15)), 0.2, 0.15)
     plain = ds.sifa.fit("x", ranks=RANKS, n_starts=1)
     use_loops(monkeypatch)
-    monkeypatch.setattr(posterior, "_MANY_FACTORS", 1)
     fit = ds.sifa.fit("x", ranks=RANKS, n_starts=1)
     assert_matches_oracle(fit, ds, 1e-8)
     assert_same_fit(fit, plain, 1e-4)
