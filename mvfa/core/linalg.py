@@ -150,3 +150,8 @@ def positions(size: int) -> Array:
 def unpack(packed: Array, size: int) -> Array:
     """The inverse of `pack`."""
     return np.take(packed, positions(size), axis=1)
+
+
+def masked_grams(mask: Array, weights: Array) -> Array:
+    """W' diag(m) W for each row m of ``mask``, as ``(row, column of W, column of W)``."""
+    return unpack(mask @ packed_outer(weights), weights.shape[1])

@@ -24,7 +24,7 @@ def posterior_and_shares(
     shares = np.zeros((layout.n_views, len(layout.blocks)))
     for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
         factors = posterior.factors[:, own] * view.present[:, None]
-        if (gram := view.full_gram).ndim == 2:
+        if (gram := view.gram).ndim == 2:
             products = factors.T @ factors * gram
         else:
             products = np.einsum("ni,nij,nj->ij", factors, gram, factors)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.scoring.stacks import solutions
 
 SAMPLES_PER_COEFFICIENT = 3
 """With fewer, least squares predicts with an excess error of half the noise variance or more."""
@@ -20,7 +19,7 @@ def solve_features(by_feature: Array, cross: Array, second: Array) -> Array:
     """Each G_j^-1 c_j. ``second`` sums E[aa'] over all the samples of the view."""
     # The ridge only settles directions in which a feature has too few observations to say.
     ridge = np.diag(1e-13 * np.diagonal(second) + 1e-150)
-    return solutions(by_feature, ridge, cross)
+    return np.linalg.solve(by_feature + ridge, cross[..., None])[..., 0]
 
 
 def least_count(n: int, rank: int) -> int:

@@ -7,11 +7,10 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.linalg import inverse, unpack
+from mvfa.core.linalg import inverse, pack, packed_outer, unpack
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.feature_regression import solve_features
 from mvfa.core.ml.view_forms import DenseView, MaskedView, ProjectedView
-from mvfa.core.scoring.packed import second_moments
 from mvfa.core.scoring.posterior import Posterior
 
 
@@ -77,7 +76,9 @@ def sample_moments(
 ) -> tuple[Array, Array]:
     """Each sample's E[a] and packed E[aa'], for the factors ``own``; 0 where it is absent."""
     both = np.column_stack([factors[:, own], np.ones(len(factors))]) * present[:, None]
-    return both, second_moments(both, posterior.spread, posterior.evidence.groups.index, own)
+    spread = np.pad(posterior.spread[:, own[:, None], own], [(0, 0), (0, 1), (0, 1)])
+    spread = pack(spread)[posterior.evidence.groups.index] * present[:, None]
+    return both, packed_outer(both) + spread
 
 
 def view_moments(

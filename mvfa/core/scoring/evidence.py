@@ -7,11 +7,9 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.linalg import WELL_CONDITIONED, cholesky, triangular_inverse
+from mvfa.core.linalg import WELL_CONDITIONED, cholesky, masked_grams, triangular_inverse
 from mvfa.core.ml.data import Data, Groups
 from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
-from mvfa.core.scoring.packed import Packed
-from mvfa.core.scoring.stacks import LARGE_STACK
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Projection:
 
     scores: Array
     """W'y for each row."""
-    gram: Array | Packed
+    gram: Array
     """W'W over the observed features: ``(d, d)``, or one for each row with scattered gaps."""
     squares: float
     present: Array
@@ -42,7 +40,7 @@ class Projection:
     def less_offset(
         cls,
         products: Array,
-        gram: Array | Packed,
+        gram: Array,
         squares: float,
         ones: Array,
         present: Array,
@@ -52,24 +50,16 @@ class Projection:
 
         W'(y - m) = W'y - W'm, and |y - m|^2 = |y|^2 - m'y - m'(y - m).
         """
-        last, rest = (
-            gram.split() if isinstance(gram, Packed) else (gram[..., -1], gram[..., :-1, :-1])
-        )
+        last, rest = gram[..., -1], gram[..., :-1, :-1]
         centred = products - ones[:, None] * last
         squares = squares - ones @ (products[:, -1] + centred[:, -1])
         return cls(centred[:, :-1], rest, squares, present, n_entries)
-
-    @property
-    def full_gram(self) -> Array:
-        return self.gram.full() if isinstance(self.gram, Packed) else self.gram
 
     def add_gram(
         self, precision: Array, noise: float, layout: Layout, k: int, groups: Groups
     ) -> None:
         """Add W'W / ``noise`` to each group's precision of all the factors."""
-        if isinstance(self.gram, Packed) and precision.size >= LARGE_STACK:
-            return self.gram.add_to(precision, layout.of_view[k], 1 / noise)
-        gram = self.full_gram / noise
+        gram = self.gram / noise
         gram = gram if gram.ndim == 3 else self.present[groups.first, None, None] * gram
         for among_all, among_own in layout.tiles(k):
             precision[among_all] += gram[among_own]
@@ -77,13 +67,12 @@ class Projection:
 
 def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
     both = np.column_stack([loadings, offset])
-    gram: Array | Packed
     if isinstance(view, ProjectedView):
         gram = view.grams(both)
     elif isinstance(view, DenseView):
         gram = both.T @ both
     else:
-        gram = Packed.grams(view.mask, both)
+        gram = masked_grams(view.mask, both)
     ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
     return Projection.less_offset(
         view.values @ both, gram, view.squares, ones, view.present, n_entries

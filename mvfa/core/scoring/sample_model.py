@@ -89,7 +89,7 @@ class SampleModel:
             if view is None or not (seen := view.present[rows]).any():
                 continue
             unit, at = deviation[own], own[np.isin(own, shared)]
-            gram = view.full_gram
+            gram = view.gram
             gram = gram[rows[seen]] if gram.ndim == 3 else gram[None]
             found[f"information{k}"] += gram.mean(axis=0) * seen.sum() / self.noise[k]
             covariance = np.linalg.inv(

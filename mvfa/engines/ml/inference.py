@@ -7,8 +7,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
+from mvfa.core.linalg import masked_grams
 from mvfa.core.ml.data import Groups
-from mvfa.core.scoring.packed import Packed
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 from mvfa.engines.jobs.products import standardised
 from mvfa.engines.passes.job import Piece
@@ -33,7 +33,7 @@ class RowModel:
         for k in range(self.layout.n_views):
             values, seen = standardised(piece, k, self.centres[k], self.weights[k])
             both = np.column_stack([self.loadings[k], self.offsets[k]])
-            gram = Packed.grams(seen.astype(float), both)
+            gram = masked_grams(seen.astype(float), both)
             squares, present = float(np.vdot(values, values)), np.asarray(seen.any(axis=1))
             n_entries = int(np.count_nonzero(seen))
             projections.append(
