@@ -10,7 +10,7 @@ import xarray as xr
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.statistics.driven_variance import group_sums
 from mvfa.core.statistics.permutation import Partial, between_groups, calibrated
 from mvfa.fitting.choice import plan
@@ -175,7 +175,7 @@ class _Block:
 
 
 def _strata(present: Array) -> Array:
-    return Groups.by_pattern([*present.T], np.ones(len(present))).index
+    return Patterns.of_views([*present.T], np.ones(len(present))).index
 
 
 def _matched(factors: Array, scores: Array, shared: Array, weights: Array) -> tuple[Array, Array]:

@@ -27,9 +27,9 @@ class Scores:
         scale = diagonal_scale(evidence.precision.mean(axis=0))
         units = np.outer(scale, scale)
         error = np.linalg.inv(evidence.precision / units + 1e-12 * np.eye(len(scale))) / units
-        values = evidence.groups.apply(error, evidence.scores)[:, kept]
+        values = evidence.patterns.apply(error, evidence.scores)[:, kept]
         total = (np.diagonal(error, axis1=1, axis2=2) + variance)[:, kept]
-        return cls(values, error[:, kept[:, None], kept], evidence.groups.index, total)
+        return cls(values, error[:, kept[:, None], kept], evidence.patterns.index, total)
 
     def weights(self, factors: Array) -> Array:
         """``(sample,)``: the relative precision of some factors' scores, at most 1."""

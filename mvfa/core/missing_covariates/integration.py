@@ -18,7 +18,7 @@ from mvfa.core.missing_covariates.distribution import (
     evenly,
     patterns,
 )
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior
 
 LEAST_BANDWIDTH = 0.15
@@ -115,8 +115,10 @@ class _Smoother:
 
 def some_of(evidence: Evidence, rows: Array) -> Evidence:
     """The evidence of some samples, without its constant."""
-    used, first, index, count = np.unique(evidence.groups.index[rows], True, True, True)
-    return Evidence(evidence.scores[rows], evidence.precision[used], 0, Groups(index, first, count))
+    used, first, index, count = np.unique(evidence.patterns.index[rows], True, True, True)
+    return Evidence(
+        evidence.scores[rows], evidence.precision[used], 0, Patterns(index, first, count)
+    )
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ class Weighed:
         q, means = len(mixture.columns), mixture.means
         posterior = Posterior.given(evidence, means, covariance + mixture.covariance[q:, q:])
         offsets = mixture.points[..., q:] - means[:, None]
-        information, index = posterior.information, evidence.groups.index
+        information, index = posterior.information, evidence.patterns.index
         turned = offsets @ (information if len(information) == 1 else information[index])
         slopes = posterior.gradient[:, None] - turned / 2
         logs = np.log(np.maximum(mixture.weights, 1e-300)) + np.sum(offsets * slopes, axis=2)

@@ -11,64 +11,7 @@ from mvfa._typing import Array
 from mvfa.core.linalg import gram_factor
 from mvfa.core.ml.view_forms import DenseView, MaskedView, ProjectedView, View
 from mvfa.core.regression.covariate_model import Rows
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Rows that observe the same entries, and so share a posterior covariance."""
-
-    index: Array
-    """The group of each row."""
-    first: Array
-    """One row of each group."""
-    count: Array
-    """The number of samples in each group."""
-
-    @classmethod
-    def by_pattern(cls, present: Sequence[Array], count: Array) -> "Groups":
-        index = np.zeros(len(count), dtype=int)
-        for rows in present:
-            if not rows.all():  # Append one bit to each row's pattern, and renumber.
-                index = np.unique(2 * index + rows, return_inverse=True)[1]
-        first = np.unique(index, return_index=True)[1] if index.any() else index[:1]
-        return cls(index, first, np.bincount(index, count))
-
-    @classmethod
-    def singletons(cls, count: Array) -> "Groups":
-        index = np.arange(len(count))
-        return cls(index, index, count)
-
-    @cached_property
-    def members(self) -> list[Array]:
-        return [np.flatnonzero(self.index == group) for group in range(len(self.count))]
-
-    @cached_property
-    def _places(self) -> Array:
-        return np.arange(len(self.index)) * len(self.count) + self.index
-
-    def apply(self, matrices: Array, rows: Array) -> Array:
-        """Multiply each row, as a column vector, by its group's matrix."""
-        if len(matrices) == 1:
-            return rows @ matrices[0].T
-        if len(matrices) <= 4:  # Every product, and then the right one, is quickest.
-            products = rows @ np.concatenate([*matrices]).T
-            return products.reshape(len(rows) * len(matrices), matrices.shape[1]).take(
-                self._places, 0
-            )
-        if len(matrices) > max(8, len(rows) // 50):  # Groups too small to repay a loop.
-            own = matrices if self.first is self.index else matrices[self.index]
-            if rows.shape[1] >= 16:  # BLAS overtakes einsum.
-                return (own @ rows[..., None])[..., 0]
-            return np.einsum("nij,nj->ni", own, rows)
-        result = np.empty((len(rows), matrices.shape[1]))
-        for matrix, members in zip(matrices, self.members, strict=True):
-            result[members] = rows.take(members, axis=0) @ matrix.T
-        return result
-
-    def total(self, matrices: Array, weights: Array | float = 1.0) -> Array:
-        """The sum of the groups' matrices over all samples."""
-        summed = (self.count * weights) @ matrices.reshape(len(matrices), -1)
-        return summed.reshape(matrices.shape[1:])
+from mvfa.core.scoring.patterns import Patterns
 
 
 @dataclass(frozen=True)
@@ -140,10 +83,10 @@ class Data:
         return any(isinstance(view, MaskedView | ProjectedView) for view in self.views)
 
     @cached_property
-    def groups(self) -> Groups:
+    def patterns(self) -> Patterns:
         if self.scattered:
-            return Groups.singletons(self.rows.count)
-        return Groups.by_pattern([view.present for view in self.views], self.rows.count)
+            return Patterns.singletons(self.rows.count)
+        return Patterns.of_views([view.present for view in self.views], self.rows.count)
 
     def take(self, rows: Array) -> "Data":
         """Some of the rows, with repeats if need be. Q must span the views exactly."""
@@ -160,7 +103,7 @@ class Data:
         size = 1 + self.rows.basis.shape[1] + sum(view.width for view in self.views)
         columns = [self.rows.ones, self.rows.basis, *(view.values for view in self.views)]
         pools = []
-        for members, count in zip(self.groups.members, self.groups.count, strict=True):
+        for members, count in zip(self.patterns.members, self.patterns.count, strict=True):
             gram = np.zeros((size, size))
             # In parts, so that the joined copy stays small.
             for some in np.array_split(members, 1 + len(members) // 8192):
@@ -175,7 +118,7 @@ class Data:
         dense = [view for view in self.views if isinstance(view, DenseView)]
         widths = [view.width for view in dense]
         size = 1 + self.rows.basis.shape[1] + sum(widths)
-        if self.scattered or 2 * size * len(self.groups.count) > len(self.unit):
+        if self.scattered or 2 * size * len(self.patterns.count) > len(self.unit):
             return self
         data = Data.of_pools(self.pools(), widths)
         views = tuple(

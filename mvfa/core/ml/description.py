@@ -19,7 +19,7 @@ def posterior_and_shares(
     orthogonal, the cross terms are spread in proportion to the parts' own sums of squares.
     """
     projections = project_all(data, parameters)
-    evidence = Evidence.combine([*projections], parameters.noise, layout, data.groups)
+    evidence = Evidence.combine([*projections], parameters.noise, layout, data.patterns)
     posterior = Posterior.given(evidence, parameters.means, parameters.covariance)
     shares = np.zeros((layout.n_views, len(layout.blocks)))
     for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
@@ -55,7 +55,7 @@ def shrinkage(
     fitted, axes = np.linalg.eigh(scores.T @ scores)
     fitted = np.maximum(fitted, 1e-100)
     spread = posterior.spread[layout.squares[k]]
-    spread = root @ data.groups.total(spread, view.present[data.groups.first]) @ root.T
+    spread = root @ data.patterns.total(spread, view.present[data.patterns.first]) @ root.T
     uncertain = np.maximum(np.sum(axes * (spread @ axes), axis=0), 0.0)
     energy = fitted + uncertain
     # The noise is free to follow in the covariates' directions, and in the others so far as the
@@ -85,7 +85,7 @@ def false_sign_rates(
     present, own = data.views[k].present, layout.of_view[k]
     scores, ones = posterior.factors[:, own][present], data.rows.ones[present]
     scores = scores - np.outer(ones, ones @ scores / data.n_present[k])
-    spread = data.groups.total(posterior.spread[layout.squares[k]], present[data.groups.first])
+    spread = data.patterns.total(posterior.spread[layout.squares[k]], present[data.patterns.first])
     error = np.sqrt(parameters.noise[k] * np.diagonal(inverse(scores.T @ scores + spread)))
     sizes = np.abs(loadings, dtype=np.float32) / error.astype(np.float32)
     sizes *= np.sqrt(count / data.n_present[k])[:, None]

@@ -164,7 +164,7 @@ def _regress(
     m + gradient / Omega_jj, and its weight is Omega_jj, which is 0 where a sample says nothing.
     """
     posterior = posterior_of(data, layout, parameters)
-    weights = np.diagonal(posterior.information, axis1=1, axis2=2)[data.groups.index]
+    weights = np.diagonal(posterior.information, axis1=1, axis2=2)[data.patterns.index]
     informed = weights > 1e-10 * weights.max(axis=0)
     targets = parameters.means + informed * posterior.gradient / np.where(informed, weights, 1.0)
     function = settings.learner.fit(data.rows, targets, informed * weights)

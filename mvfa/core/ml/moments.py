@@ -77,7 +77,7 @@ def sample_moments(
     """Each sample's E[a] and packed E[aa'], for the factors ``own``; 0 where it is absent."""
     both = np.column_stack([factors[:, own], np.ones(len(factors))]) * present[:, None]
     spread = np.pad(posterior.spread[:, own[:, None], own], [(0, 0), (0, 1), (0, 1)])
-    spread = pack(spread)[posterior.evidence.groups.index] * present[:, None]
+    spread = pack(spread)[posterior.evidence.patterns.index] * present[:, None]
     return both, packed_outer(both) + spread
 
 
@@ -88,7 +88,7 @@ def view_moments(
     if type(view) is DenseView:
         both = np.column_stack([factors[:, own], data.rows.ones]) * view.present[:, None]
         second = both.T @ both
-        spread = data.groups.total(posterior.spread, view.present[data.groups.first])
+        spread = data.patterns.total(posterior.spread, view.present[data.patterns.first])
         second[:-1, :-1] += layout.own_square(spread, k)
         return Moments((both.T @ view.values).T, second)
     both, by_sample = sample_moments(factors, posterior, own, view.present)

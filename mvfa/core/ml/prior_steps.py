@@ -26,10 +26,10 @@ def update_means(posterior: Posterior, span: Array) -> Posterior:
     average Omega as the preconditioner. Every step raises the likelihood, and with complete data
     the first is exact.
     """
-    groups = posterior.evidence.groups
-    if len(groups.count) == 1:
+    patterns = posterior.evidence.patterns
+    if len(patterns.count) == 1:
         return posterior.with_means(posterior.means + span @ posterior.mean_step(span))
-    preconditioner = inverse(posterior.total_information / groups.count.sum())
+    preconditioner = inverse(posterior.total_information / patterns.count.sum())
     residual = span.T @ posterior.gradient
     direction = residual @ preconditioner
     change = np.zeros_like(direction)
@@ -61,7 +61,9 @@ def update_covariance(
     for block in blocks:
         target[block, block] = _scoring_step(posterior, block, floor)
     # A step may lose rounding error, and what it costs to lift a variance to the floor.
-    slack = 1e-15 * abs(posterior.evidence.constant) + floor * posterior.evidence.groups.count.sum()
+    slack = (
+        1e-15 * abs(posterior.evidence.constant) + floor * posterior.evidence.patterns.count.sum()
+    )
     for _ in range(_HALVINGS):
         trial = posterior.with_covariance(target)
         if trial.log_likelihood >= posterior.log_likelihood - slack:
@@ -82,7 +84,7 @@ def _scoring_step(posterior: Posterior, block: slice, floor: float) -> Array:
 
     whose eigenvalues are variances in units of the measurement error, and are clipped.
     """
-    count = posterior.evidence.groups.count
+    count = posterior.evidence.patterns.count
     root, whiten = _roots(posterior.total_information[block, block])
     n_effective = count[0]
     if len(count) > 1:

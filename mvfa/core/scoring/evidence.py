@@ -8,8 +8,9 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import WELL_CONDITIONED, cholesky, masked_grams, triangular_inverse
-from mvfa.core.ml.data import Data, Groups
+from mvfa.core.ml.data import Data
 from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
+from mvfa.core.scoring.patterns import Patterns
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,11 @@ class Projection:
         return cls(centred[:, :-1], rest, squares, present, n_entries)
 
     def add_gram(
-        self, precision: Array, noise: float, layout: Layout, k: int, groups: Groups
+        self, precision: Array, noise: float, layout: Layout, k: int, patterns: Patterns
     ) -> None:
         """Add W'W / ``noise`` to each group's precision of all the factors."""
         gram = self.gram / noise
-        gram = gram if gram.ndim == 3 else self.present[groups.first, None, None] * gram
+        gram = gram if gram.ndim == 3 else self.present[patterns.first, None, None] * gram
         for among_all, among_own in layout.tiles(k):
             precision[among_all] += gram[among_own]
 
@@ -103,11 +104,11 @@ class Evidence:
     """Delta = V' N^-1 V for each group."""
     constant: float
     """Minus twice the log-likelihood of a model with no factors."""
-    groups: Groups
+    patterns: Patterns
 
     @cached_property
     def total_precision(self) -> Array:
-        return self.groups.total(self.precision)
+        return self.patterns.total(self.precision)
 
     @cached_property
     def least_squares(self) -> LeastSquares | None:
@@ -123,17 +124,17 @@ class Evidence:
 
     @classmethod
     def combine(
-        cls, projections: list[Projection | None], noise: Array, layout: Layout, groups: Groups
+        cls, projections: list[Projection | None], noise: Array, layout: Layout, patterns: Patterns
     ) -> "Evidence":
-        scores = np.zeros((len(groups.index), layout.n_factors))
-        precision = np.zeros((len(groups.count), layout.n_factors, layout.n_factors))
+        scores = np.zeros((len(patterns.index), layout.n_factors))
+        precision = np.zeros((len(patterns.count), layout.n_factors, layout.n_factors))
         constant = 0.0
         for k, view in enumerate(projections):
             if view is not None:
                 scores[:, layout.of_view[k]] += view.scores / noise[k]
-                view.add_gram(precision, noise[k], layout, k, groups)
+                view.add_gram(precision, noise[k], layout, k, patterns)
                 constant += view.squares / noise[k] + view.n_entries * np.log(2 * np.pi * noise[k])
-        return cls(scores, precision, constant, groups)
+        return cls(scores, precision, constant, patterns)
 
 
 def project_all(data: Data, parameters: Parameters) -> list[Projection]:
@@ -142,4 +143,6 @@ def project_all(data: Data, parameters: Parameters) -> list[Projection]:
 
 
 def gather_evidence(data: Data, layout: Layout, parameters: Parameters) -> Evidence:
-    return Evidence.combine([*project_all(data, parameters)], parameters.noise, layout, data.groups)
+    return Evidence.combine(
+        [*project_all(data, parameters)], parameters.noise, layout, data.patterns
+    )

@@ -51,7 +51,7 @@ class Posterior(ABC):
 
     def mean_step(self, span: Array) -> Array:
         """Newton's step of the means along orthonormal columns, if all samples had one Omega."""
-        average = self.total_information / self.evidence.groups.count.sum()
+        average = self.total_information / self.evidence.patterns.count.sum()
         return span.T @ self.gradient @ inverse(average)
 
     @property
@@ -71,11 +71,11 @@ class Posterior(ABC):
 
     @cached_property
     def total_information(self) -> Array:
-        return self.evidence.groups.total(self.information)
+        return self.evidence.patterns.total(self.information)
 
     def times_information(self, rows: Array) -> Array:
         """Each row times its group's Omega."""
-        return self.evidence.groups.apply(self.information, rows)
+        return self.evidence.patterns.apply(self.information, rows)
 
     def information_traces(self, block: slice, matrix: Array) -> Array:
         """tr(Omega[block, block] ``matrix``) for each group, for a symmetric matrix."""
@@ -85,7 +85,7 @@ class Posterior(ABC):
     def innovations(self) -> Array:
         """b - Delta m: the scores, less what the prior expects of them."""
         evidence = self.evidence
-        return evidence.scores - evidence.groups.apply(evidence.precision, self.means)
+        return evidence.scores - evidence.patterns.apply(evidence.precision, self.means)
 
     @cached_property
     def covariance_gradient(self) -> Array:
@@ -105,7 +105,7 @@ class Posterior(ABC):
     @property
     def factors_std(self) -> Array:
         variance = np.maximum(np.diagonal(self.spread, axis1=1, axis2=2), 0.0)
-        return np.sqrt(variance).take(self.evidence.groups.index, axis=0)
+        return np.sqrt(variance).take(self.evidence.patterns.index, axis=0)
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -136,7 +136,7 @@ class _CompletePosterior(Posterior):
             return None
         half = triangular_inverse(root)
         each = scores.log_determinant + 2 * np.log(root.diagonal()).sum()
-        total = each * evidence.groups.count[0]
+        total = each * evidence.patterns.count[0]
         return cls(evidence, means, covariance, total, half.T @ half, deviations)
 
     @cached_property
@@ -198,7 +198,7 @@ class _GeneralPosterior(Posterior):
         scale = diagonal_scale(evidence.total_precision)
         units = scale[:, None] / scale
         balanced = np.eye(len(scale)) + evidence.precision @ covariance / units
-        log_determinant = evidence.groups.count @ np.linalg.slogdet(balanced)[1]
+        log_determinant = evidence.patterns.count @ np.linalg.slogdet(balanced)[1]
         return cls(evidence, means, covariance, log_determinant, np.linalg.inv(balanced) * units)
 
     @cached_property
@@ -207,7 +207,7 @@ class _GeneralPosterior(Posterior):
 
     @cached_property
     def gradient(self) -> Array:
-        return self.evidence.groups.apply(self.resolvent, self.innovations)
+        return self.evidence.patterns.apply(self.resolvent, self.innovations)
 
     @cached_property
     def information(self) -> Array:

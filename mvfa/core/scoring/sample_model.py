@@ -10,7 +10,7 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import diagonal_scale
 from mvfa.core.missing_covariates.integration import Integrated, Unknown, some_of
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 
 Findings: TypeAlias = dict[str, Array]
@@ -39,13 +39,13 @@ class SampleModel:
     def findings(
         self,
         projections: list[Projection | None],
-        groups: Groups,
+        patterns: Patterns,
         means: Array,
         detailed: Array | None = None,
         unknown: Unknown | None = None,
     ) -> Findings:
         """``means`` is f(X), and ``detailed`` marks some of the samples."""
-        evidence = Evidence.combine(projections, self.noise, self.layout, groups)
+        evidence = Evidence.combine(projections, self.noise, self.layout, patterns)
 
         def given(evidence: Evidence) -> Posterior | Integrated:
             plain = Posterior.given(evidence, means, np.diag(self.variance))
@@ -64,8 +64,8 @@ class SampleModel:
         if unknown is not None and unknown.keep_evidence:
             own = some_of(evidence, np.flatnonzero(unknown.mask.any(axis=1)))
             singly = len(own.precision) == len(own.scores)
-            precision = own.precision[own.groups.index] if singly else own.precision
-            found |= {"scores": own.scores, "precision": precision, "group": own.groups.index}
+            precision = own.precision[own.patterns.index] if singly else own.precision
+            found |= {"scores": own.scores, "precision": precision, "group": own.patterns.index}
         if self.uncertainty is not None:
             # The loadings were fitted to these samples' noise too. Their own variances add to
             # the precision, as they do in the variational fit, and undo that.
@@ -114,9 +114,9 @@ def kept_evidence(found: Findings) -> Evidence:
     """See `Unknown.keep_evidence`. Findings that came slab by slab have a matrix a sample."""
     scores, precision = found["scores"], found["precision"]
     if len(precision) == len(scores):
-        return Evidence(scores, precision, 0.0, Groups.singletons(np.ones(len(scores))))
+        return Evidence(scores, precision, 0.0, Patterns.singletons(np.ones(len(scores))))
     _, first, count = np.unique(found["group"], return_index=True, return_counts=True)
-    return Evidence(scores, precision, 0.0, Groups(found["group"], first, count))
+    return Evidence(scores, precision, 0.0, Patterns(found["group"], first, count))
 
 
 def _times(matrices: Array, rows: Array) -> Array:

@@ -9,8 +9,8 @@ from mvfa._typing import Array
 from mvfa.core.bayes.observed_view import LARGEST_SINGLE_VALUE, SINGLE_PRECISION_FEATURES
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.missing_covariates.integration import Unknown
-from mvfa.core.ml.data import Groups
 from mvfa.core.scoring import laplace
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Projection
 from mvfa.core.scoring.sample_model import Findings, SampleModel
 from mvfa.engines.jobs.products import FittedView, first_projections, project_views
@@ -87,7 +87,7 @@ def _by_rows(
         ]
         ones, centre, lacking = np.ones(len(means[down])), means[down], None
         whole = all(view.observed is None and view.likelihood.constant_weight for view in rows)
-        groups = Groups.by_pattern([], ones) if whole else Groups.singletons(ones)
+        patterns = Patterns.of_views([], ones) if whole else Patterns.singletons(ones)
         if unknown is not None and design is not None and mask is not None:
             lacking = replace(unknown, design=design[down], mask=mask[down])
             if not all(view.likelihood.constant_weight for view in rows):
@@ -95,7 +95,7 @@ def _by_rows(
                 # under a prior about E[f(x) | y], which a first expansion under a wide one gives.
                 rough = laplace.projections_at_mode(rows, centre, model.total_variance)[0]
                 by_view = [*map(dict(zip(views, rough, strict=True)).get, range(layout.n_views))]
-                centre = model.findings(by_view, groups, centre, None, lacking)["means"]
+                centre = model.findings(by_view, patterns, centre, None, lacking)["means"]
         found, depth = laplace.projections_at_mode(rows, centre, model.variance)
         projections: list[Projection | None] = [None] * layout.n_views
         corrected, jacobian = offsets[down].copy(), 0.0
@@ -104,7 +104,7 @@ def _by_rows(
             corrected[:, k] += depth[:, i]
             jacobian += float(rows[i].count @ np.log(view.weight[view.weight > 0]))
         marks = None if detailed is None else detailed[down]
-        findings = model.findings(projections, groups, means[down], marks, lacking)
+        findings = model.findings(projections, patterns, means[down], marks, lacking)
         findings["log_likelihood"] += jacobian
         if whole and "precision" in findings:
             # Each slab numbers its groups from 0, so only a matrix for each sample can be joined.
@@ -160,6 +160,6 @@ def infer_samples(
     if first[1] and tall and means.size * model.layout.n_factors > SLAB_ENTRIES:
         del first
         return by_rows()
-    projections, groups, jacobian = project_views(views, model.layout.n_factors, runner, first)
-    found = model.findings(projections, groups, means, detailed, unknown)
+    projections, patterns, jacobian = project_views(views, model.layout.n_factors, runner, first)
+    found = model.findings(projections, patterns, means, detailed, unknown)
     return found | {"log_likelihood": found["log_likelihood"] + jacobian, "offsets": offsets}

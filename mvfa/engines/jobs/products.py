@@ -7,7 +7,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import packed_outer, unpack
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Projection
 from mvfa.engines.jobs.survey import Survey, gaps_in
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
@@ -147,7 +147,7 @@ def project_views(
     n_factors: int,
     runner: Runner,
     first: tuple[dict[int, dict[str, Array]], dict[int, FittedView]] | None = None,
-) -> tuple[list[Projection | None], Groups, float]:
+) -> tuple[list[Projection | None], Patterns, float]:
     """What an E-step needs from any samples, and the log-Jacobian of the scaling.
 
     This takes the pass of `first_projections`, and a second for a view with scattered gaps.
@@ -168,8 +168,8 @@ def project_views(
         observed, squares = out["observed"], out["totals"][0]
         projections[k] = Projection(out["scores"], grams[k], squares, observed > 0, observed.sum())
     present = [out["observed"] > 0 for out in outputs.values()]
-    groups = Groups.singletons(ones) if scattered else Groups.by_pattern(present, ones)
-    return projections, groups, float(sum(out["totals"][1] for out in outputs.values()))
+    patterns = Patterns.singletons(ones) if scattered else Patterns.of_views(present, ones)
+    return projections, patterns, float(sum(out["totals"][1] for out in outputs.values()))
 
 
 def check_scattered_memory(n_samples: int, n_features: int, n_factors: int) -> None:

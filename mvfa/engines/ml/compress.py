@@ -9,8 +9,9 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import significant_eigenpairs
-from mvfa.core.ml.data import Data, Groups, Pool
+from mvfa.core.ml.data import Data, Pool
 from mvfa.core.ml.view_forms import DenseView, MaskedView, View
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.engines.jobs.survey import Scaling, Survey, centre, survey_arrays, surveyed
 from mvfa.engines.passes.job import Job, Partials, Piece
 from mvfa.engines.passes.tiling import Source
@@ -108,7 +109,7 @@ def _pooled(
     mean = np.concatenate([*means, *(moments.mean for moments, _ in found)])
     present = [observed > 0 for _, observed in found]
     # One pool for each pair of a pattern of absent views and a unit.
-    labels = Groups.by_pattern(present, np.ones(len(basis))).index * (unit.max() + 1) + unit
+    labels = Patterns.of_views(present, np.ones(len(basis))).index * (unit.max() + 1) + unit
     partials: Partials = {}
     squares = np.zeros(len(mean))
     for label in np.unique(labels):

@@ -8,7 +8,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import masked_grams
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 from mvfa.engines.jobs.products import standardised
 from mvfa.engines.passes.job import Piece
@@ -40,6 +40,6 @@ class RowModel:
                 Projection.less_offset(values @ both, gram, squares, present, present, n_entries)
             )
             views.append((values, seen))
-        groups = Groups.singletons(np.ones(len(means)))
-        evidence = Evidence.combine(projections, self.noise, self.layout, groups)
+        patterns = Patterns.singletons(np.ones(len(means)))
+        evidence = Evidence.combine(projections, self.noise, self.layout, patterns)
         return Posterior.given(evidence, means, self.covariance), views

@@ -14,12 +14,13 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import diagonal_scale, inverse, pack, packed_outer, unpack
-from mvfa.core.ml.data import Data, Groups, Pool
+from mvfa.core.ml.data import Data, Pool
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.loading_steps import tangent
 from mvfa.core.ml.view_forms import DenseView
 from mvfa.core.regression.covariate_model import Function, Rows
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.engines.jobs.products import spread_out
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.ml.gap_rounds import Round, square_enough
@@ -57,8 +58,8 @@ def _expect_rows(
     gap = np.hstack(gaps, dtype=float)
     small = np.hstack([packed_outer(factors), pack(posterior.spread)])
     partials: Partials = {("log_likelihood",): np.array([posterior.log_likelihood])}
-    groups = Groups.by_pattern(present, ones)
-    for first, members in zip(groups.first, groups.members, strict=True):
+    patterns = Patterns.of_views(present, ones)
+    for first, members in zip(patterns.first, patterns.members, strict=True):
         own = members if len(members) < len(ones) else slice(None)
         pattern, complete = tuple(bool(has[first]) for has in present), rows[own]
         partials["gram", pattern] = complete.T @ complete

@@ -16,8 +16,8 @@ from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.state import Loadings, Structure
 from mvfa.core.blocks import Layout, linked
 from mvfa.core.likelihoods.explained import explained_and_total
-from mvfa.core.ml.data import Groups
 from mvfa.core.regression.basis import Basis
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence
 from mvfa.engines.jobs.products import spread_out
 from mvfa.engines.passes.resources import check_memory
@@ -179,14 +179,16 @@ def scores_without(study: Study, layout: Layout, full: Estimate, kept: Array) ->
     state = climb_to(tolerance, options.max_iter).state
 
     # One Newton step from the posterior means, with the prior left on the depths alone.
-    groups = Groups.by_pattern([view.present for view in views], np.ones(problem.n_samples))
-    precision = np.tile(np.diag(structure.depth / state.prior.variance), (len(groups.first), 1, 1))
+    patterns = Patterns.of_views([view.present for view in views], np.ones(problem.n_samples))
+    precision = np.tile(
+        np.diag(structure.depth / state.prior.variance), (len(patterns.first), 1, 1)
+    )
     for view, own, information in zip(views, structure.own, state.information, strict=True):
-        precision[:, own[:, None], own] += view.present[groups.first, None, None] * information
+        precision[:, own[:, None], own] += view.present[patterns.first, None, None] * information
     mean = state.factors.mean
     of_prior = (state.prior.means(problem.design) - mean) / state.prior.variance
-    scores = groups.apply(precision, mean) + state.gradient - of_prior * ~structure.depth
-    evidence = Evidence(scores, precision, 0.0, groups)
+    scores = patterns.apply(precision, mean) + state.gradient - of_prior * ~structure.depth
+    evidence = Evidence(scores, precision, 0.0, patterns)
     return Scores.of(evidence, state.prior.variance, visible_factors(structure, layout))
 
 

@@ -85,8 +85,8 @@ def scores_without(study: Study, maximum: Maximum, kept: Array) -> Scores:
     parameters = normalised(point.parameters, layout)
     if reduction.pooled:
         views = aligned_views(study, lift_views(study, reduction, parameters))
-        projections, groups, _ = project_views(views, layout.n_factors, reduction.runner)
-        evidence = Evidence.combine(projections, parameters.noise, layout, groups)
+        projections, patterns, _ = project_views(views, layout.n_factors, reduction.runner)
+        evidence = Evidence.combine(projections, parameters.noise, layout, patterns)
     else:
         evidence = gather_evidence(data, layout, parameters)
     return Scores.of(evidence, np.diagonal(parameters.covariance), np.arange(layout.n_factors))

@@ -24,7 +24,7 @@ from mvfa.core.missing_covariates.distribution import (
     patterns,
 )
 from mvfa.core.missing_covariates.integration import some_of
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 from mvfa.core.scoring.sample_model import kept_evidence
 from mvfa.labels.coding import Variable
@@ -100,8 +100,8 @@ def _anchors_evidence(model: Model, anchors: Anchors, rows: Array, views: Array)
         present = np.isfinite(alone).all(axis=1) & views[k]
         scores = np.where(present[:, None], alone, 0.0) @ (gram + prior)
         projections.append(Projection(scores, gram, 0.0, present, 0.0))
-    groups = Groups.by_pattern([x.present for x in projections if x], np.ones(len(rows)))
-    return Evidence.combine(projections, np.ones(layout.n_views), layout, groups)
+    patterns = Patterns.of_views([x.present for x in projections if x], np.ones(len(rows)))
+    return Evidence.combine(projections, np.ones(layout.n_views), layout, patterns)
 
 
 def _predictors(model: Model, scores: Sequence[Array], views: Array) -> Array:
@@ -161,7 +161,7 @@ def _calibrated(
     at = np.flatnonzero(usable)[some]
     seen = _anchors_evidence(model, in_sample, at, np.ones_like(views))
     posterior = Posterior.given(seen, model.function(design[some]), np.diag(variance))
-    weights = np.diagonal(posterior.information, axis1=1, axis2=2)[seen.groups.index]
+    weights = np.diagonal(posterior.information, axis1=1, axis2=2)[seen.patterns.index]
     residuals = posterior.gradient / np.where(weights > 1e-8 * weights.max(axis=0), weights, np.inf)
     by_model = left_out(
         replace(unknown, design=design[some], mask=gaps[some] | wanted),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mvfa.core import linalg
-from mvfa.core.ml.data import Groups
+from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior
 
 
@@ -21,9 +21,9 @@ def test_every_form_of_the_posterior_matches_the_marginal_covariance(smallest, n
     seen, index = generator.random((n_groups, p)) < 0.8, np.arange(n) % n_groups
     seen[1:2] = False  # A group that has no view.
     y *= seen[index]
-    groups = Groups(index, np.arange(n_groups), np.bincount(index).astype(float))
+    patterns = Patterns(index, np.arange(n_groups), np.bincount(index).astype(float))
     precision = np.array([loadings[own].T @ loadings[own] for own in seen])
-    found = Posterior.given(Evidence(y @ loadings, precision, np.sum(y**2), groups), means, sigma)
+    found = Posterior.given(Evidence(y @ loadings, precision, np.sum(y**2), patterns), means, sigma)
 
     total, gradient, information = 0.0, [], []
     for row, mean, own in zip(y, means, seen[index], strict=True):
