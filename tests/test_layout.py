@@ -69,6 +69,12 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(MODULES)
 
 
+def test_scoring_imports_nothing_of_maximum_likelihood():
+    for module in MODULES:
+        if module.startswith("mvfa.core.scoring"):
+            assert not [name for name in imports_of(module) if name.startswith("mvfa.core.ml")]
+
+
 def test_the_core_imports_no_labelled_or_chunked_arrays():
     for module in MODULES:
         if module.startswith("mvfa.core"):

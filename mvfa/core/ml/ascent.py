@@ -16,11 +16,13 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import EPSILON, cholesky, symmetric_power, with_norms
 from mvfa.core.ml.data import Data
+from mvfa.core.ml.e_step import posterior_of
 from mvfa.core.ml.identify import centred
 from mvfa.core.ml.loading_steps import Gradient, maximise
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.regression.covariate_model import Learner
-from mvfa.core.scoring.posterior import Parameters, Posterior, posterior_of
+from mvfa.core.scoring.posterior import Posterior
 
 MEMORY, MEMORY_ENTRIES = 10, 2**17
 """Secant pairs kept, but only half if they would hold more numbers each way than this.

@@ -7,7 +7,9 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import diagonal_scale, inverse, symmetric_power
 from mvfa.core.ml.data import Data
-from mvfa.core.scoring.posterior import Evidence, Parameters, Posterior, project_all
+from mvfa.core.ml.e_step import project_all
+from mvfa.core.ml.parameters import Parameters
+from mvfa.core.scoring.posterior import Evidence, Posterior
 
 
 def posterior_and_shares(

@@ -9,13 +9,15 @@ from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.ml.ascent import Ascent, Problem, Settings
 from mvfa.core.ml.data import Data
+from mvfa.core.ml.e_step import posterior_of
 from mvfa.core.ml.identify import centred, change_basis, normalised
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.ml.race import climb
 from mvfa.core.ml.rare_features import common_features, rare_features, restricted, shrunk, widened
 from mvfa.core.ml.spectrum import spectrum
 from mvfa.core.regression.covariate_model import Function
-from mvfa.core.scoring.posterior import Parameters, Posterior, posterior_of
+from mvfa.core.scoring.posterior import Posterior
 
 MAX_ROUNDS = 60
 """Of a tuned covariate model. Ten are usual; this only bounds a fit that creeps."""

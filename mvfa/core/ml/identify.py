@@ -8,7 +8,7 @@ from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import eigh, inverse, symmetric_power, triangular_inverse
 from mvfa.core.ml.data import Data
-from mvfa.core.scoring.posterior import Parameters
+from mvfa.core.ml.parameters import Parameters
 
 
 def change_basis(

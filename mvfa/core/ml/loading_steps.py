@@ -10,7 +10,8 @@ from mvfa.core.linalg import polar, solve
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.identify import whitened
 from mvfa.core.ml.moments import Moments, view_moments
-from mvfa.core.scoring.posterior import Parameters, Posterior
+from mvfa.core.ml.parameters import Parameters
+from mvfa.core.scoring.posterior import Posterior
 
 NOISE_FLOOR = 1e-12
 """Below this share of a view's sum of squares, its residual is rounding error."""

@@ -7,9 +7,9 @@ from itertools import chain
 from mvfa.core.ml.ascent import Ascent, Problem, Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.identify import subspace_distance
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.starts import starts
 from mvfa.core.ml.view_forms import MaskedView
-from mvfa.core.scoring.posterior import Parameters
 
 RACE_TOLERANCE = 1e-2
 """A start rests once it gains less than this; only the winner goes on."""

@@ -10,8 +10,9 @@ from mvfa.core.linalg import with_norms
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.feature_regression import RarePrior, least_count, solve_features
 from mvfa.core.ml.moments import MaskedMoments, view_moments
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.view_forms import MaskedView
-from mvfa.core.scoring.posterior import Parameters, Posterior
+from mvfa.core.scoring.posterior import Posterior
 
 
 def rare_features(data: Data, layout: Layout) -> dict[int, Array]:

@@ -10,9 +10,9 @@ from mvfa.core.linalg import inverse, polar, unit_columns
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.identify import loading_gram, whitened
 from mvfa.core.ml.loading_steps import NOISE_FLOOR, NoNoiseError
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.spectrum import Spectrum, spectrum
 from mvfa.core.ml.view_forms import DenseView
-from mvfa.core.scoring.posterior import Parameters
 
 SPARE_COMPONENTS = 5
 """Beyond a view's rank, since a shared factor need not be among the view's own largest."""

@@ -7,22 +7,8 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.linalg import WELL_CONDITIONED, cholesky, masked_grams, triangular_inverse
-from mvfa.core.ml.data import Data
-from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
+from mvfa.core.linalg import WELL_CONDITIONED, cholesky, triangular_inverse
 from mvfa.core.scoring.patterns import Patterns
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """y_k = offsets[k] + loadings[k] u + N(0, noise[k]), where u ~ N(means, covariance)."""
-
-    loadings: tuple[Array, ...]
-    offsets: tuple[Array, ...]
-    noise: Array
-    covariance: Array
-    means: Array
-    """f(X), ``(row, factor)``."""
 
 
 @dataclass(frozen=True)
@@ -64,20 +50,6 @@ class Projection:
         gram = gram if gram.ndim == 3 else self.present[patterns.first, None, None] * gram
         for among_all, among_own in layout.tiles(k):
             precision[among_all] += gram[among_own]
-
-
-def project(view: View, loadings: Array, offset: Array, data: Data) -> Projection:
-    both = np.column_stack([loadings, offset])
-    if isinstance(view, ProjectedView):
-        gram = view.grams(both)
-    elif isinstance(view, DenseView):
-        gram = both.T @ both
-    else:
-        gram = masked_grams(view.mask, both)
-    ones, n_entries = data.rows.ones * view.present, view.n_entries(data.rows.count)
-    return Projection.less_offset(
-        view.values @ both, gram, view.squares, ones, view.present, n_entries
-    )
 
 
 @dataclass(frozen=True)
@@ -135,14 +107,3 @@ class Evidence:
                 view.add_gram(precision, noise[k], layout, k, patterns)
                 constant += view.squares / noise[k] + view.n_entries * np.log(2 * np.pi * noise[k])
         return cls(scores, precision, constant, patterns)
-
-
-def project_all(data: Data, parameters: Parameters) -> list[Projection]:
-    parts = zip(data.views, parameters.loadings, parameters.offsets, strict=True)
-    return [project(view, loadings, offset, data) for view, loadings, offset in parts]
-
-
-def gather_evidence(data: Data, layout: Layout, parameters: Parameters) -> Evidence:
-    return Evidence.combine(
-        [*project_all(data, parameters)], parameters.noise, layout, data.patterns
-    )

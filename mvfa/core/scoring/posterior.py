@@ -7,18 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.blocks import Layout
 from mvfa.core.linalg import WELL_CONDITIONED, cholesky, diagonal_scale, inverse, triangular_inverse
-from mvfa.core.ml.data import Data
-from mvfa.core.scoring.evidence import (
-    Evidence,
-    Parameters,
-    Projection,
-    gather_evidence,
-    project_all,
-)
+from mvfa.core.scoring.evidence import Evidence, Projection
 
-__all__ = ["Evidence", "Parameters", "Posterior", "Projection", "posterior_of", "project_all"]
+__all__ = ["Evidence", "Posterior", "Projection"]
 
 
 @dataclass(frozen=True)
@@ -212,8 +204,3 @@ class _GeneralPosterior(Posterior):
     @cached_property
     def information(self) -> Array:
         return self.resolvent @ self.evidence.precision
-
-
-def posterior_of(data: Data, layout: Layout, parameters: Parameters) -> Posterior:
-    evidence = gather_evidence(data, layout, parameters)
-    return Posterior.given(evidence, parameters.means, parameters.covariance)

@@ -22,8 +22,8 @@ from mvfa.core.ml.data import Data, Pool
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import least_count
 from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.view_forms import DenseView
-from mvfa.core.scoring.posterior import Parameters
 from mvfa.core.scoring.sample_model import detailed_samples
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.ml.extrapolation import Extrapolation

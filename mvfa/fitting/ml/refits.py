@@ -8,12 +8,13 @@ from mvfa._typing import Array
 from mvfa.core.ml.ascent import Problem, Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.description import posterior_and_shares
+from mvfa.core.ml.e_step import gather_evidence
 from mvfa.core.ml.estimate import Estimate, estimate, span_of
 from mvfa.core.ml.identify import normalised
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.race import climb
 from mvfa.core.ml.rank_search import overlapping
-from mvfa.core.scoring.posterior import Evidence, gather_evidence
+from mvfa.core.scoring.posterior import Evidence
 from mvfa.engines.jobs.products import project_views
 from mvfa.engines.ml.reduction import Reduction
 from mvfa.fitting.assembly import aligned_views

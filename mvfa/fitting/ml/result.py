@@ -6,8 +6,9 @@ import numpy as np
 
 from mvfa.core.linalg import inverse
 from mvfa.core.ml.description import false_sign_rates, posterior_and_shares, shrinkage
+from mvfa.core.ml.e_step import project_all
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.scoring.posterior import Parameters, project_all
+from mvfa.core.ml.parameters import Parameters
 from mvfa.core.scoring.sample_model import agreement, detailed_samples
 from mvfa.engines.ml.reduction import Reduction
 from mvfa.fitting.assembly import aligned_views, signs_of, view_model
