@@ -91,7 +91,7 @@ class _SecantPair:
     curvature: float
 
 
-class _Chart:
+class _ParameterVector:
     """Parameters as one vector that does not depend on the units of the views.
 
     It holds the loadings, the offsets, log(noise), the blocks of Sigma, and f(X) in the span.
@@ -150,7 +150,7 @@ class Ascent:
 
     def __init__(self, problem: Problem, start: Parameters, report: Callable[[float], None]):
         self.problem, self.report = problem, report
-        self.chart = _Chart(problem, start)
+        self.vector = _ParameterVector(problem, start)
         self.n_iter = 0
         self.converged = self._stopped = False
         self.point = self._evaluate(start)
@@ -210,8 +210,8 @@ class Ascent:
         parameters = replace(parameters, means=posterior.means, covariance=posterior.covariance)
         parameters = centred(parameters, layout, data)
         proposal, slopes = maximise(data, layout, parameters, posterior, self.problem.orthogonal)
-        position, gradient = self.chart.position(parameters), self.chart.gradient(slopes)
-        em_step = self.chart.position(proposal) - position
+        position, gradient = self.vector.position(parameters), self.vector.gradient(slopes)
+        em_step = self.vector.position(proposal) - position
         vectors = position, em_step, gradient
         return Point(parameters, posterior, proposal, *vectors, posterior.log_likelihood)
 
@@ -220,12 +220,12 @@ class Ascent:
         if not self.pairs:
             return None
         here, step = self.point, self._direction()
-        step *= TRUST_RADIUS / max(self.chart.relative_size(step, here.position), TRUST_RADIUS)
+        step *= TRUST_RADIUS / max(self.vector.relative_size(step, here.position), TRUST_RADIUS)
         slope = float(here.gradient @ step[: len(here.gradient)])
         for _ in range(2):
             if not slope > rounding or self.n_iter >= max_iter:
                 break
-            trial = self._evaluate(self.chart.parameters(here.position + step))
+            trial = self._evaluate(self.vector.parameters(here.position + step))
             if (fall := here.log_likelihood - trial.log_likelihood) <= 0:
                 return trial
             # The top of the parabola with this slope at 0 and this fall at 1; not too near 0.
@@ -253,7 +253,7 @@ class Ascent:
         old = self.point
         step, change = point.position - old.position, old.gradient - point.gradient
         curvature = float(step[: len(change)] @ change)
-        if self.chart.relative_size(old.em_step, old.position) > QUADRATIC_RADIUS:
+        if self.vector.relative_size(old.em_step, old.position) > QUADRATIC_RADIUS:
             self.pairs.clear()
         elif curvature > 0:
             self.pairs.append(_SecantPair(step, change, old.em_step - point.em_step, curvature))

@@ -47,7 +47,7 @@ MAX_REHEARSALS, DEPTH = 25, 1e-4
 """They end once one gains this share of the first gain; the pilot is no more exact than that."""
 
 
-class _Chart:
+class _CrossProductVector:
     """The cross-products of a stand-in as one vector, whatever the units of the views."""
 
     def __init__(self, like: list[Pool], widths: list[int]) -> None:
@@ -100,7 +100,7 @@ class TallGaps:
             np.isfinite(source.array).sum(axis=0)[survey.used]
             for source, survey in zip(self.pilot.sources, surveys, strict=True)
         ]
-        self._chart = _Chart(self._mean_filled, self.rows.widths)
+        self._vector = _CrossProductVector(self._mean_filled, self.rows.widths)
         self._doubt = min(DOUBT * np.sqrt(1 / keep.sum() - 1 / n), 1.0)
         self._rehearsing, self._promised = size <= n * PILOT_SHARE, np.inf
         self._passes: Extrapolation | None = None
@@ -144,7 +144,7 @@ class TallGaps:
             # Where the likelihood is nearly flat, even a small error of the pilot counts. It is
             # much the same after each pass, so the passes' results can be mixed in their turn.
             if self._passes is not None and followed:
-                at = _nearby(self._chart.data(self._passes.ahead(reached)), at, settings)
+                at = _nearby(self._vector.data(self._passes.ahead(reached)), at, settings)
             else:
                 self._passes = Extrapolation(reached)
         except NoNoiseError:
@@ -156,11 +156,11 @@ class TallGaps:
         self, last: Round, at: Estimate, settings: Settings, least_gain: float
     ) -> tuple[Array, Estimate]:
         """From ``at``, the fit of ``last``, to the final cross-products and their fit."""
-        point = self._chart.position(last.data)
+        point = self._vector.position(last.data)
         fixed, rounds = point - self._forecast(last.estimate, settings), Extrapolation(point)
         for _ in range(MAX_REHEARSALS):
             point = rounds.ahead(fixed + self._forecast(at, settings))
-            data = self._chart.data(point)
+            data = self._vector.data(point)
             before, at = at.posterior(data).log_likelihood, _nearby(data, at, settings)
             if at.log_likelihood - before < least_gain:
                 break
@@ -174,7 +174,7 @@ class TallGaps:
         for k, count in enumerate(self._pilot_counts):
             least = least_count(data.n_present[k], len(at.layout.of_view[k]))
             known.append(count >= max(least, 1))
-        return (1 - self._doubt) * self._chart.position(data, np.concatenate(known))
+        return (1 - self._doubt) * self._vector.position(data, np.concatenate(known))
 
 
 def _nearby(data: Data, start: Estimate, settings: Settings) -> Estimate:
