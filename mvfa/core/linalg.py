@@ -8,15 +8,25 @@ from scipy.linalg import lapack
 from mvfa._typing import Array
 
 EPSILON = float(np.finfo(float).eps)
+TINY = 1e-150
+"""Stands in for a divisor of 0. Its square, and that of its inverse, are still in range."""
+RELATIVE_FLOOR = 1e-14
+"""An eigenvalue below this share of the largest is rounding error, with some room to spare."""
+WELL_CONDITIONED = 1e-4
+"""The least pivot of a matrix whose inverse enters a log-likelihood, which needs 12 digits."""
 _LEAST_PIVOT = 1e-8
 """Of a matrix with unit diagonal. Below this, solving by factors would lose half of the digits."""
-WELL_CONDITIONED = 1e-4
-"""The least such pivot of a matrix whose inverse enters a log-likelihood, which needs 12 digits."""
+_LEAST_SINGULAR_VALUE = 1e-12
+"""Times the largest. A direction below it would have under four digits, and is left out."""
+_LARGE_EIGENPROBLEM = 32
+"""From this size on, NumPy's divide and conquer repays its overhead."""
+_MANY_COLUMNS = 16
+"""With fewer, an SVD is as quick as the eigenvalues of a Gram matrix."""
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """`numpy.linalg.eigh` without its overhead, which dominates on the matrices of an EM step."""
-    if not 0 < len(matrix) < 32:  # From there on, NumPy's divide and conquer is the quicker.
+    if not 0 < len(matrix) < _LARGE_EIGENPROBLEM:
         return np.linalg.eigh(matrix)
     values, vectors, failed = lapack.dsyev(matrix)
     if failed:
@@ -24,10 +34,11 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def symmetric_power(matrix: Array, power: float, floor: float = 1e-14) -> Array:
+def symmetric_power(matrix: Array, power: float, floor: float = RELATIVE_FLOOR) -> Array:
     """A power of a symmetric matrix, with eigenvalues raised to ``floor`` times the largest."""
     values, vectors = eigh(matrix)
-    values = np.maximum(values, max(floor * values[-1], 1e-150) if len(values) else 0.0)
+    if len(values):
+        values = np.maximum(values, max(floor * values[-1], TINY))
     return (vectors * values**power) @ vectors.T
 
 
@@ -42,19 +53,23 @@ def cholesky(matrix: Array, least_pivot: float = _LEAST_PIVOT) -> Array | None:
     if not len(matrix):
         return None
     factor, failed = lapack.dpotrf(matrix, lower=True)
-    sound = not failed and (factor.diagonal() ** 2 > least_pivot * matrix.diagonal()).all()
-    return factor if sound else None
+    if failed:
+        return None
+    pivots = factor.diagonal() ** 2
+    return factor if (pivots > least_pivot * matrix.diagonal()).all() else None
 
 
 def triangular_inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
     return lapack.dtrtri(lower, lower=True)[0]
 
 
 def inverse(matrix: Array) -> Array:
     """Invert a positive semidefinite matrix, whatever the units of its rows."""
-    if (factor := cholesky(matrix)) is not None:
-        half = triangular_inverse(factor)
-        return half.T @ half
+    root = cholesky(matrix)
+    if root is not None:
+        inverse_root = triangular_inverse(root)
+        return inverse_root.T @ inverse_root
     scale = diagonal_scale(matrix)
     units = scale[:, None] * scale
     return symmetric_power(matrix / units, -1.0) / units
@@ -65,17 +80,17 @@ def solve(matrix: Array, right: Array) -> Array:
     factors, _, solution, failed = lapack.dgesv(matrix, right)
     pivots = np.abs(factors.diagonal())
     if failed or pivots.min() < _LEAST_PIVOT * pivots.max():
-        return np.linalg.lstsq(matrix, right, rcond=1e-12)[0]
+        return np.linalg.lstsq(matrix, right, rcond=_LEAST_SINGULAR_VALUE)[0]
     return solution
 
 
 def polar(matrix: Array) -> Array:
     """The nearest matrix with orthonormal columns, A (A'A)^-1/2."""
-    if matrix.shape[1] >= 16:  # With fewer columns an SVD is as quick.
+    if matrix.shape[1] >= _MANY_COLUMNS:
         values, vectors = eigh(matrix.T @ matrix)
         if values[0] > _LEAST_PIVOT * values[-1]:
             nearly = matrix @ ((vectors / np.sqrt(values)) @ vectors.T)
-            # A Newton-Schulz step restores the digits that forming A'A has lost.
+            # A Newton-Schulz step, X (3I - X'X) / 2, restores the digits that A'A has lost.
             return nearly @ (1.5 * np.eye(len(values)) - 0.5 * (nearly.T @ nearly))
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
@@ -87,7 +102,11 @@ def with_norms(matrix: Array, norms: Array) -> Array:
 
 
 def orthonormal_basis(matrix: Array, tolerance: float = 1e-7) -> Array:
-    """An orthonormal basis of the column space, whatever the units of the columns."""
+    """An orthonormal basis of the column space, whatever the units of the columns.
+
+    It leaves out directions below ``tolerance`` times the largest. The default suits columns that
+    come from a Gram matrix, and so keep only half of their digits.
+    """
     norms = np.linalg.norm(matrix, axis=0)
     left, values, _ = np.linalg.svd(matrix[:, norms > 0] / norms[norms > 0], full_matrices=False)
     return left[:, values > tolerance * values.max(initial=0.0)]
@@ -95,12 +114,13 @@ def orthonormal_basis(matrix: Array, tolerance: float = 1e-7) -> Array:
 
 def unit_columns(matrix: Array) -> Array:
     """Each column at length 1, unless it is 0."""
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), TINY)
 
 
 def gram_factor(gram: Array) -> Array:
     """A matrix R with R'R = ``gram`` and as many rows as its numerical rank."""
-    if (lower := cholesky(gram)) is not None:
+    lower = cholesky(gram)
+    if lower is not None:
         return lower.T
     scale = diagonal_scale(gram)
     values, vectors = significant_eigenpairs(gram / scale[:, None] / scale)
@@ -116,40 +136,52 @@ def significant_eigenpairs(gram: Array) -> tuple[Array, Array]:
 
 
 @cache
-def triangle(size: int) -> tuple[Array, ...]:
+def _triangle(size: int) -> tuple[Array, ...]:
     """The row and the column of each entry that `pack` keeps."""
     return np.triu_indices(size)
 
 
-def pack(matrices: Array) -> Array:
-    """The upper triangles of a stack of symmetric matrices, one per row."""
-    first, second = triangle(matrices.shape[-1])
-    size = matrices.shape[-1]
-    return matrices.reshape(len(matrices), size * size).take(first * size + second, axis=1)
-
-
-def packed_outer(rows: Array) -> Array:
-    """`pack` of each row's outer product with itself."""
-    columns, size = np.ascontiguousarray(rows.T), rows.shape[1]
-    packed, start = np.empty((size * (size + 1) // 2, len(rows)), rows.dtype), 0
-    for first in range(size):
-        np.multiply(columns[first], columns[first:], out=packed[start : start + size - first])
-        start += size - first
-    return packed.T
-
-
 @cache
-def positions(size: int) -> Array:
-    """Where `pack` keeps each entry of a matrix."""
-    first, second = triangle(size)
-    position = np.empty((size, size), dtype=int)
-    position[first, second] = position[second, first] = np.arange(len(first))
-    return position
+def _packed_positions(size: int) -> Array:
+    """``(size, size)``: where `pack` keeps each entry of a matrix."""
+    rows, columns = _triangle(size)
+    positions = np.empty((size, size), dtype=int)
+    positions[rows, columns] = np.arange(len(rows))
+    positions[columns, rows] = np.arange(len(rows))
+    return positions
+
+
+def pack(matrices: Array) -> Array:
+    """The upper triangles of ``(n, size, size)`` symmetric matrices, one in each row.
+
+    One product with a mask then sums the matrices of any samples, at half of the cost.
+    """
+    size = matrices.shape[-1]
+    rows, columns = _triangle(size)
+    return matrices.reshape(len(matrices), size * size).take(rows * size + columns, axis=1)
 
 
 def unpack(packed: Array, size: int) -> Array:
     """The inverse of `pack`."""
-    return np.take(packed, positions(size), axis=1)
+    return np.take(packed, _packed_positions(size), axis=1)
+
+
+def packed_outer(rows: Array) -> Array:
+    """`pack` of each row's outer product with itself."""
+    size = rows.shape[1]
+    columns = np.ascontiguousarray(rows.T)
+    packed = np.empty((size * (size + 1) // 2, len(rows)), rows.dtype)
+    start = 0
+    for first in range(size):
+        stop = start + size - first
+        np.multiply(columns[first], columns[first:], out=packed[start:stop])
+        start = stop
+    return packed.T
+
+
+def times_rows(matrices: Array, rows: Array) -> Array:
+    """Each of ``(n, a, b)`` matrices times its own one of ``(n, b)`` rows."""
+    return (matrices @ rows[..., None])[..., 0]
 
 
 def masked_grams(mask: Array, weights: Array) -> Array:

@@ -1,6 +1,6 @@
-"""The data as EM sees it: rows that stand for samples, grouped by what they observe."""
+"""The data as EM sees it: rows that stand for samples, sorted by what they observe."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,9 @@ from mvfa.core.ml.view_forms import DenseView, MaskedView, ProjectedView, View
 from mvfa.core.regression.covariate_model import Rows
 from mvfa.core.scoring.patterns import Patterns
 
+_ROWS_AT_ONCE = 8192
+"""Rows are pooled in parts of about this many, so that their joined copy stays small."""
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -20,8 +23,11 @@ class Pool:
 
     gram: Array
     count: int
+    """The number of samples."""
     present: tuple[bool, ...]
+    """Whether they have each view."""
     unit: int = 0
+    """The part of a resample, or the fold, that they belong to."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Data:
     unit: Array
     """What resampling draws whole: the sample, or the pool, that each row belongs to."""
     cache: dict[Any, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
+    """Spectra and the like, which every fit to these data needs."""
 
     @classmethod
     def of_samples(cls, views: Iterable[View], basis: Array) -> "Data":
@@ -51,19 +58,24 @@ class Data:
 
         ``outside`` is each view's sum of squares that the pools lack.
         """
-        rest = [0.0] * len(widths) if outside is None else outside.tolist()
-        factors = [gram_factor(pool.gram) for pool in pools]
-        sizes = [len(factor) for factor in factors]
-        stacked = np.concatenate(factors)
-        edges = stacked.shape[1] - np.cumsum([0, *widths[::-1]])[::-1]
-        ones, basis, *values = map(np.ascontiguousarray, np.split(stacked, [1, *edges[:-1]], 1))
-        present = np.repeat([pool.present for pool in pools], sizes, axis=0)
-        views = tuple(
-            DenseView(z, present[:, k], z.shape[1], rest[k]) for k, z in enumerate(values)
-        )
-        count = np.repeat(np.array([pool.count for pool in pools]) / sizes, sizes)
-        unit = np.repeat([pool.unit for pool in pools], sizes)
-        return cls(views, Rows(basis, ones[:, 0], count), unit)
+        # Any R with R'R = gram has the pool's cross-products, so its rows can stand for it.
+        roots = [gram_factor(pool.gram) for pool in pools]
+        n_rows = [len(root) for root in roots]
+        stacked = np.concatenate(roots)
+        present = np.repeat([pool.present for pool in pools], n_rows, axis=0)
+        count = np.repeat(np.array([pool.count for pool in pools]) / n_rows, n_rows)
+        unit = np.repeat([pool.unit for pool in pools], n_rows)
+
+        start = stacked.shape[1] - sum(widths)
+        ones = np.ascontiguousarray(stacked[:, 0])
+        basis = np.ascontiguousarray(stacked[:, 1:start])
+        views = []
+        for k, width in enumerate(widths):
+            values = np.ascontiguousarray(stacked[:, start : start + width])
+            lacking = 0.0 if outside is None else float(outside[k])
+            views.append(DenseView(values, present[:, k], width, lacking))
+            start += width
+        return cls(tuple(views), Rows(basis, ones, count), unit)
 
     @cached_property
     def n_samples(self) -> int:
@@ -71,6 +83,7 @@ class Data:
 
     @cached_property
     def n_entries(self) -> Array:
+        """The number of observed entries in each view."""
         return np.array([view.n_entries(self.rows.count) for view in self.views])
 
     @cached_property
@@ -80,6 +93,7 @@ class Data:
 
     @cached_property
     def scattered(self) -> bool:
+        """Whether any view has scattered gaps."""
         return any(isinstance(view, MaskedView | ProjectedView) for view in self.views)
 
     @cached_property
@@ -90,13 +104,12 @@ class Data:
 
     def take(self, rows: Array) -> "Data":
         """Some of the rows, with repeats if need be. Q must span the views exactly."""
-        own = self.rows
-        taken = Rows(own.basis[rows], own.ones[rows], own.count[rows])
+        taken = Rows(self.rows.basis[rows], self.rows.ones[rows], self.rows.count[rows])
         return Data(tuple(view.take(rows) for view in self.views), taken, self.unit[rows])
 
-    def divided(self, scales: Sequence[float | Array]) -> "Data":
-        views = zip(self.views, scales, strict=True)
-        return replace(self, views=tuple(view.divided(scale) for view, scale in views))
+    def with_views(self, views: Mapping[int, View]) -> "Data":
+        """A copy with some views replaced."""
+        return replace(self, views=tuple(views.get(k, old) for k, old in enumerate(self.views)))
 
     def pools(self) -> list[Pool]:
         """One for each pattern of absent views. There must be no scattered gaps."""
@@ -105,8 +118,7 @@ class Data:
         pools = []
         for members, count in zip(self.patterns.members, self.patterns.count, strict=True):
             gram = np.zeros((size, size))
-            # In parts, so that the joined copy stays small.
-            for some in np.array_split(members, 1 + len(members) // 8192):
+            for some in np.array_split(members, 1 + len(members) // _ROWS_AT_ONCE):
                 joined = np.column_stack([column[some] for column in columns])
                 gram += joined.T @ joined
             present = tuple(bool(view.present[members[0]]) for view in self.views)

@@ -16,6 +16,16 @@ TRACY_WIDOM = 3.272
 """The 99.9% point of the Tracy-Widom law of order 1."""
 _RELIABILITIES = np.concatenate([np.linspace(0, 0.9, 46), 1 - np.logspace(-1.1, -8, 70)])
 """A grid on [0, 1). It crowds towards 1, where the maximum lies if features are many."""
+_EDGE_GRID = 1 / (1 + np.exp(-np.linspace(-12, 12, 961)))
+"""A logistic grid on (0, 1): the minimum in `noise_edge` nears an end as n / p grows or shrinks."""
+_LARGEST_SHARE = 1 - 1e-12
+"""Of a residual that one factor takes. It keeps the gain finite in the smallest views."""
+_FEW_FACTORS = 5
+"""Half of a handful of features would be too few, so a view may always have this many."""
+_FIRST_EIGENVALUES = 16
+"""Enough for most views. A spectrum costs little more for these than for one."""
+_NOISE_EIGENVALUES = 5
+"""More than this many in a row must be noise before the rest are taken to be."""
 
 
 def noise_edge(n: float, p: float, free: float = 0.0, weight: Array | float = 1.0) -> Array:
@@ -24,48 +34,52 @@ def noise_edge(n: float, p: float, free: float = 0.0, weight: Array | float = 1.
     D is diagonal, with 1 in ``free`` rows and ``weight`` in the rest. The edge of the spectrum
     is the minimum over z of p/z + sum d/(1 - dz), and its curvature gives the spread.
     """
-    # A logistic grid on (0, 1): the minimum nears an end as n / p grows or shrinks.
-    z = 1 / (1 + np.exp(-np.linspace(-12, 12, 961)))[:, None]
-    terms = [(p, 1 / z), (free, 1 / (1 - z)), (n - free, weight / (1 - weight * z))]
-    edge = np.asarray(sum(size * term for size, term in terms))
-    curvature = np.asarray(sum(size * term**3 for size, term in terms))
-    best = edge.argmin(axis=0), np.arange(edge.shape[1])
-    return edge[best] + TRACY_WIDOM * np.cbrt(curvature[best])
+    z = _EDGE_GRID[:, None]
+    of_columns = 1 / z
+    of_free = 1 / (1 - z)
+    of_weighted = weight / (1 - weight * z)
+    # Both are (grid point, weight).
+    edge = p * of_columns + free * of_free + (n - free) * of_weighted
+    curvature = p * of_columns**3 + free * of_free**3 + (n - free) * of_weighted**3
+    minimum = (edge.argmin(axis=0), np.arange(edge.shape[1]))
+    return edge[minimum] + TRACY_WIDOM * np.cbrt(curvature[minimum])
 
 
 @lru_cache(maxsize=4096)
 def spurious_gain(
-    n: int, p: int, n_entries: float, dimensions: int, dof: int, fitted: int, own: int
+    n: int, p: int, n_entries: float, dimensions: int, dof: int, n_fitted: int, n_individual: int
 ) -> float:
     """The log-likelihood that one more factor gains from pure noise, once in a thousand times.
 
-    The view's samples span ``dimensions``, it has ``fitted`` factors already, and f has ``dof``
-    degrees of freedom. Only its ``own`` factors use up a column of the noise: along a shared one,
-    the views can still disagree. A factor of reliability t (the share of its variance that is not
-    measurement error) takes a share s(t) of the residual, and gains
+    The view's samples span ``dimensions``, it has ``n_fitted`` factors already, and f has ``dof``
+    degrees of freedom. Only its individual factors use up a column of the noise: along a shared
+    one, the views can still disagree. A factor of reliability t (the share of its variance that is
+    not measurement error) takes a share s(t) of the residual, and gains
 
         -entries / 2 log(1 - s(t)) + n / 2 log(1 - t),
 
     which is maximised over t.
     """
-    rows, columns, t = max(dimensions - fitted, 1), p - own, _RELIABILITIES
+    rows = max(dimensions - n_fitted, 1)
+    columns = p - n_individual
+    t = _RELIABILITIES
     entries = n_entries * columns / p
     residual = rows * columns - (n * p - n_entries)  # The expected sum of squares, gaps aside.
-    share = noise_edge(rows, columns, min(max(dof, 1), rows), t) / max(residual, 1.0)
-    gains = -entries / 2 * np.log1p(-np.minimum(share, 1 - 1e-12)) + n / 2 * np.log1p(-t)
+    free_rows = min(max(dof, 1), rows)
+    share = noise_edge(rows, columns, free_rows, t) / max(residual, 1.0)
+    share = np.minimum(share, _LARGEST_SHARE)
+    gains = -entries / 2 * np.log1p(-share) + n / 2 * np.log1p(-t)
     return float(gains.max())
 
 
 def rank_limit(data: Data, k: int) -> int:
-    """The most factors that a search gives a view: half of it stays for the noise.
-
-    Half of a handful of features would be too few, so five are allowed if one feature is left.
-    """
-    view, n = data.views[k], data.n_present[k]
-    per_sample = int(data.n_entries[k] / n)
+    """The most factors that a search gives a view: half of it stays for the noise."""
+    view = data.views[k]
+    per_sample = int(data.n_entries[k] / data.n_present[k])
     per_feature = int(data.n_entries[k] / view.n_features)
-    limit = min((per_feature - 1) // 2, max(per_sample // 2, 5), per_sample - 1, view.width - 1)
-    return max(limit, 0)
+    by_samples = (per_feature - 1) // 2
+    by_features = min(max(per_sample // 2, _FEW_FACTORS), per_sample - 1)
+    return max(min(by_samples, by_features, view.width - 1), 0)
 
 
 def thresholds(data: Data, k: int, size: int) -> tuple[Array, Array]:
@@ -73,14 +87,17 @@ def thresholds(data: Data, k: int, size: int) -> tuple[Array, Array]:
 
     For the j-th, the noise variance is estimated as if it and all later ones were noise.
     """
-    dimensions, p = sample_dimensions(data, k), data.views[k].n_features
+    dimensions = sample_dimensions(data, k)
+    p = data.views[k].n_features
     components = spectrum(data, k, size)
     values = components.values[: dimensions - 1]
     remaining = components.total - np.cumsum(values)
     values = values[remaining > 100 * NOISE_FLOOR * components.total]  # Well clear of no noise.
-    rows, columns = dimensions - np.arange(len(values)), p - np.arange(len(values))
+    rows = dimensions - np.arange(len(values))
+    columns = p - np.arange(len(values))
     edges = np.array([noise_edge(dimensions - j, p - j)[0] for j in range(len(values))])
-    return values, (remaining[: len(values)] + values) / (rows * columns) * edges
+    noise = (remaining[: len(values)] + values) / (rows * columns)
+    return values, noise * edges
 
 
 def signal_rank(data: Data, k: int) -> int:
@@ -89,11 +106,11 @@ def signal_rank(data: Data, k: int) -> int:
     With 0 in its gaps, a sample or feature with fewer of them has more noise, and so looks like a
     factor. So such a view is also tried with its noise levelled, and the lower rank stands.
     """
-    rank, levelled = _last_above_noise(data, k), _levelled(data.views[k])
+    rank = _last_above_noise(data, k)
+    levelled = _levelled(data.views[k])
     if levelled is None:
         return rank
-    views = (levelled if j == k else view for j, view in enumerate(data.views))
-    return min(rank, _last_above_noise(replace(data, views=tuple(views)), k))
+    return min(rank, _last_above_noise(data.with_views({k: levelled}), k))
 
 
 def _levelled(view: View) -> View | None:
@@ -111,11 +128,13 @@ def _levelled(view: View) -> View | None:
 
 
 def _last_above_noise(data: Data, k: int) -> int:
-    limit, size = rank_limit(data, k), 16
-    while True:  # Compute more eigenvalues until the last five or more are all noise.
-        values, levels = (part[:limit] for part in thresholds(data, k, size))
-        rank = int(np.flatnonzero(values > levels).max(initial=-1)) + 1
-        if rank + 5 < size or size >= limit:
+    limit = rank_limit(data, k)
+    size = _FIRST_EIGENVALUES
+    while True:
+        values, levels = thresholds(data, k, size)
+        above = np.flatnonzero(values[:limit] > levels[:limit])
+        rank = int(above[-1]) + 1 if len(above) else 0
+        if rank + _NOISE_EIGENVALUES < size or size >= limit:
             return rank
         size *= 4
 
@@ -129,12 +148,15 @@ def variance_spectra(data: Data) -> list[Array]:
 
 def variance_rank(values: Array, threshold: float) -> int:
     """The fewest components that hold ``threshold`` of the variance."""
-    return int(np.searchsorted(np.cumsum(values) / values.sum(), threshold - 1e-12)) + 1
+    shares = np.cumsum(values) / values.sum()
+    return int(np.searchsorted(shares, threshold - 1e-12)) + 1  # Allow for rounding in the sum.
 
 
 def two_step(signal_ranks: list[int], total: int) -> tuple[int, list[int]]:
     """Joint and individual ranks from the signal ranks; halves round up."""
     if len(signal_ranks) == 1:
         return signal_ranks[0], [0]
-    joint = max(int(np.floor((sum(signal_ranks) - total) / (len(signal_ranks) - 1) + 0.5)), 0)
+    # The K signal ranks count each joint factor K - 1 times more than the joined views do.
+    unrounded = (sum(signal_ranks) - total) / (len(signal_ranks) - 1)
+    joint = max(int(np.floor(unrounded + 0.5)), 0)
     return joint, [max(rank - joint, 0) for rank in signal_ranks]

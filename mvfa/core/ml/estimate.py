@@ -14,7 +14,14 @@ from mvfa.core.ml.identify import centred, change_basis, normalised
 from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.prior_steps import update_covariance, update_means
 from mvfa.core.ml.race import climb
-from mvfa.core.ml.rare_features import common_features, rare_features, restricted, shrunk, widened
+from mvfa.core.ml.rare_features import (
+    common_features,
+    only_features,
+    rare_features,
+    restricted,
+    shrunk,
+    widened,
+)
 from mvfa.core.ml.spectrum import spectrum
 from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.posterior import Posterior
@@ -25,6 +32,14 @@ ROUND_TOLERANCE = 1e3
 """Times ``tol``. Tuning picks from grids, so a round's score is not smooth on a finer scale."""
 RARE_SWEEPS = 3
 """The factors were inferred with the wild loadings of rare features, and recover in a few steps."""
+STALLED_ROUNDS = 2
+"""Tuning ends once this many rounds in a row fail to beat the best; one may be a detour."""
+MAX_SCORING_STEPS = 20
+"""Scoring the variances takes a handful of steps; this only bounds a stray case."""
+_LEAST_VARIATION = 1e-7
+"""A column that varies by less than this share is constant, but for a Gram matrix's rounding."""
+_LEAST_INFORMATION = 1e-10
+"""Times the most that any sample has on a factor. Less is the rounding error of none."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,9 @@ class Estimate:
     layout: Layout
     parameters: Parameters
     function: Function
+    """f."""
     history: tuple[float, ...]
+    """The log-likelihood after each step, round or pass."""
     n_iter: int
     converged: bool
 
@@ -54,15 +71,17 @@ def estimate(
     data: Data, layout: Layout, settings: Settings, warm: Estimate | None = None
 ) -> Estimate:
     """Fit from ``settings.n_starts`` fresh starts, and from ``warm`` if it is given."""
-    if settings.orthogonal and (common := common_features(data, layout))[1]:
-        return _rare_features_last(data, layout, settings, warm, *common)
+    if settings.orthogonal:
+        kept = common_features(data, layout)
+        if kept:
+            return _rare_features_last(data, layout, settings, warm, kept)
     if settings.learner.poolable:
         data = data.pooled()
     given = [] if warm is None else [warm.on(data)]
     if given and not settings.linear:
         span = span_of(data, given[0].means)
     else:
-        span = first_span(data, settings, [len(own) for own in layout.of_view])
+        span = first_span(data, settings, [len(factors) for factors in layout.of_view])
     problem = Problem(data, layout, span, settings.orthogonal)
     ascent = climb(problem, settings, given)
     if not settings.linear and layout.n_factors:
@@ -78,7 +97,6 @@ def _rare_features_last(
     layout: Layout,
     settings: Settings,
     warm: Estimate | None,
-    common: Data,
     kept: dict[int, Array],
 ) -> Estimate:
     """The orthogonal conditions fix each factor's norm in each view. Rare features could take up
@@ -86,11 +104,11 @@ def _rare_features_last(
     """
     if warm is not None:
         warm = replace(warm, parameters=restricted(warm.parameters, kept, layout))
+    common = only_features(data, kept)
     found = estimate(common, layout, settings, warm)
     parameters = widened(found.on(common), kept)
-    final = replace(
-        found, parameters=shrunk(data, layout, parameters, found.posterior(common), True)
-    )
+    parameters = shrunk(data, layout, parameters, found.posterior(common), orthogonal=True)
+    final = replace(found, parameters=parameters)
     return replace(final, history=(final.posterior(data).log_likelihood,))
 
 
@@ -98,8 +116,7 @@ def span_of(data: Data, columns: Array) -> Array:
     """An orthonormal basis of the intercept and ``columns``."""
     ones = data.rows.ones / np.sqrt(data.n_samples)
     varying = columns - np.outer(ones, ones @ columns)
-    # A column that varies by less is constant, but for the rounding error of a Gram matrix.
-    keep = np.linalg.norm(varying, axis=0) > 1e-7 * np.linalg.norm(columns, axis=0)
+    keep = np.linalg.norm(varying, axis=0) > _LEAST_VARIATION * np.linalg.norm(columns, axis=0)
     return np.column_stack([ones, orthonormal_basis(varying[:, keep])])
 
 
@@ -118,9 +135,13 @@ def first_span(data: Data, settings: Settings, ranks: list[int]) -> Array:
 
 def _settle(ascent: Ascent) -> Parameters:
     """Shrink the features that are rarely seen, let variances at their floor reach 0, normalise."""
-    problem, parameters, posterior = ascent.problem, ascent.point.parameters, ascent.point.posterior
-    data, layout = problem.data, problem.layout
-    for _ in range(RARE_SWEEPS if rare_features(data, layout) else 0):
+    problem = ascent.problem
+    data = problem.data
+    layout = problem.layout
+    parameters = ascent.point.parameters
+    posterior = ascent.point.posterior
+    n_sweeps = RARE_SWEEPS if rare_features(data, layout) else 0
+    for _ in range(n_sweeps):
         parameters = shrunk(data, layout, parameters, posterior, problem.orthogonal)
         posterior = update_means(posterior_of(data, layout, parameters), problem.span)
         posterior = update_covariance(posterior, layout.slices)
@@ -137,24 +158,29 @@ def _alternate(ascent: Ascent, settings: Settings) -> Estimate:
     log-likelihood less the degrees of freedom, and end when two in a row fail to beat the
     best, so tuning cannot cycle.
     """
-    data, layout = ascent.problem.data, ascent.problem.layout
-    best, best_score, stalled, n_iter = None, -np.inf, 0, 0
+    data = ascent.problem.data
+    layout = ascent.problem.layout
+    best = None
+    best_score = -np.inf
+    stalled = 0
+    n_iter = 0
     history: list[float] = []
     for _ in range(MAX_ROUNDS):
         n_iter += ascent.n_iter
         parameters, function, log_likelihood = _regress(data, layout, _settle(ascent), settings)
         score = log_likelihood - np.nansum(function.dof)
-        stalled = 0 if score > best_score + ROUND_TOLERANCE * settings.tol else stalled + 1
-        if best is None or not stalled:
+        improved = score > best_score + ROUND_TOLERANCE * settings.tol
+        stalled = 0 if improved else stalled + 1
+        if best is None or improved:
             history.append(log_likelihood)
             best = Estimate(layout, parameters, function, tuple(history), 0, ascent.converged)
             best_score = score
-        if stalled == 2 or not ascent.converged:
+        if stalled == STALLED_ROUNDS or not ascent.converged:
             break
         problem = replace(ascent.problem, span=span_of(data, parameters.means))
         ascent = Ascent(problem, parameters, settings.report).run(settings.tol, settings.max_iter)
     assert best is not None
-    return replace(best, n_iter=n_iter, converged=best.converged and stalled == 2)
+    return replace(best, n_iter=n_iter, converged=best.converged and stalled == STALLED_ROUNDS)
 
 
 def _regress(
@@ -167,23 +193,26 @@ def _regress(
     """
     posterior = posterior_of(data, layout, parameters)
     weights = np.diagonal(posterior.information, axis1=1, axis2=2)[data.patterns.index]
-    informed = weights > 1e-10 * weights.max(axis=0)
-    targets = parameters.means + informed * posterior.gradient / np.where(informed, weights, 1.0)
-    function = settings.learner.fit(data.rows, targets, informed * weights)
+    informed = weights > _LEAST_INFORMATION * weights.max(axis=0)
+    weights = np.where(informed, weights, 0.0)
+    newton_step = np.divide(posterior.gradient, weights, out=np.zeros_like(weights), where=informed)
+    function = settings.learner.fit(data.rows, parameters.means + newton_step, weights)
 
     fitted = function.on_rows(data.rows)
     posterior = posterior.with_means(fitted)
     diagonal = [slice(j, j + 1) for j in range(layout.n_factors)]
     intercept = span_of(data, fitted[:, :0])
-    for _ in range(20):  # Scoring takes a handful of steps; this only bounds a stray case.
+    for _ in range(MAX_SCORING_STEPS):
         before = posterior.log_likelihood
-        posterior = update_covariance(update_means(posterior, intercept), diagonal, floor=0.0)
+        posterior = update_means(posterior, intercept)
+        posterior = update_covariance(posterior, diagonal, floor=0.0)
         if posterior.log_likelihood - before < settings.tol:
             break
     parameters = replace(parameters, means=posterior.means, covariance=posterior.covariance)
 
+    # Sort each block by falling variance, and move the average of f into the offsets.
     variance = np.diagonal(posterior.covariance)
-    order = [own.start + np.argsort(-variance[own], kind="stable") for own in layout.slices]
+    order = [block.start + np.argsort(-variance[block], kind="stable") for block in layout.slices]
     reorder = np.eye(layout.n_factors)[:, np.concatenate(order)]
     function = function.affine(reorder, -data.rows.ones @ fitted @ reorder / data.n_samples)
     parameters = change_basis(centred(parameters, layout, data), layout, reorder)

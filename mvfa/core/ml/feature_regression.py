@@ -10,15 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.linalg import TINY
 
 SAMPLES_PER_COEFFICIENT = 3
 """With fewer, least squares predicts with an excess error of half the noise variance or more."""
+_RIDGE = 1e-13
+"""Just above rounding error. It only settles directions that a feature never sees."""
+_LEAST_SIGNAL = 1e-6
+"""Of a view's variance. Where the factors explain nothing, this keeps the prior finite."""
 
 
 def solve_features(by_feature: Array, cross: Array, second: Array) -> Array:
-    """Each G_j^-1 c_j. ``second`` sums E[aa'] over all the samples of the view."""
-    # The ridge only settles directions in which a feature has too few observations to say.
-    ridge = np.diag(1e-13 * np.diagonal(second) + 1e-150)
+    """Each G_j^-1 c_j, from ``(feature, a, a)`` matrices G_j and ``(feature, a)`` rows c_j.
+
+    ``second`` sums E[aa'] over all the samples of the view, and only gives the units.
+    """
+    ridge = np.diag(_RIDGE * np.diagonal(second) + TINY)
     return np.linalg.solve(by_feature + ridge, cross[..., None])[..., 0]
 
 
@@ -41,9 +48,10 @@ class RarePrior:
 
         With r factors of covariance C, w ~ N(0, signal / r C^-1) has E[w'Cw] = signal.
         """
-        n, rank = second[-1, -1], len(second) - 1
+        n = second[-1, -1]
+        rank = len(second) - 1
         covariance = (second - np.outer(second[-1], second[-1]) / n) / n
-        signal = max(variance - noise, 1e-6 * variance)
+        signal = max(variance - noise, _LEAST_SIGNAL * variance)
         return cls(least_count(round(n), rank), rank * noise / signal * covariance)
 
     def rare(self, by_feature: Array) -> Array:
@@ -52,4 +60,4 @@ class RarePrior:
 
     def penalties(self, by_feature: Array) -> Array:
         """What to add to each G_j."""
-        return self.rare(by_feature)[:, None, None] * self.precision
+        return np.where(self.rare(by_feature)[:, None, None], self.precision, 0.0)

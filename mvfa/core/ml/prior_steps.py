@@ -5,7 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import cholesky, diagonal_scale, eigh, inverse, triangular_inverse
+from mvfa.core.linalg import (
+    RELATIVE_FLOOR,
+    TINY,
+    cholesky,
+    diagonal_scale,
+    eigh,
+    inverse,
+    triangular_inverse,
+)
 from mvfa.core.scoring.posterior import Posterior
 
 VARIANCE_FLOOR = 1e-10
@@ -13,8 +21,10 @@ VARIANCE_FLOOR = 1e-10
 
 A factor with no variance and no mean would drop out of the regression for its loadings.
 """
-_CG_STEPS, _CG_REDUCTION = 8, 1e-3
+_CG_STEPS = 8
 """The means need not be exact, since the next EM step goes on from them."""
+_CG_REDUCTION = 1e-3
+"""For the same reason, conjugate gradients stop once this share of the gain is left."""
 _HALVINGS = 4
 """If an eighth of a scoring step does not climb either, the M-step's own update takes over."""
 
@@ -33,18 +43,20 @@ def update_means(posterior: Posterior, span: Array) -> Posterior:
     residual = span.T @ posterior.gradient
     direction = residual @ preconditioner
     change = np.zeros_like(direction)
-    size = first_size = np.vdot(residual, direction)
+    size = np.vdot(residual, direction)
+    enough = _CG_REDUCTION * size
     for _ in range(_CG_STEPS):
-        if size <= _CG_REDUCTION * first_size:
+        if size <= enough:
             break
-        image = span.T @ posterior.times_information(span @ direction)
+        image = span.T @ patterns.apply(posterior.information, span @ direction)
         curvature = np.vdot(direction, image)
         if curvature <= 0:
             break
         change += size / curvature * direction
         residual = residual - size / curvature * image
         steepest = residual @ preconditioner
-        size, previous = np.vdot(residual, steepest), size
+        previous = size
+        size = np.vdot(residual, steepest)
         direction = steepest + size / previous * direction
     return posterior.with_means(posterior.means + span @ change)
 
@@ -61,9 +73,8 @@ def update_covariance(
     for block in blocks:
         target[block, block] = _scoring_step(posterior, block, floor)
     # A step may lose rounding error, and what it costs to lift a variance to the floor.
-    slack = (
-        1e-15 * abs(posterior.evidence.constant) + floor * posterior.evidence.patterns.count.sum()
-    )
+    evidence = posterior.evidence
+    slack = 1e-15 * abs(evidence.constant) + floor * evidence.patterns.count.sum()
     for _ in range(_HALVINGS):
         trial = posterior.with_covariance(target)
         if trial.log_likelihood >= posterior.log_likelihood - slack:
@@ -88,8 +99,11 @@ def _scoring_step(posterior: Posterior, block: slice, floor: float) -> Array:
     root, whiten = _roots(posterior.total_information[block, block])
     n_effective = count[0]
     if len(count) > 1:
-        shares = posterior.information_traces(block, whiten @ whiten.T)
-        n_effective = (count @ shares) ** 2 / max(count @ shares**2, 1e-300) or 1.0
+        # s_i is proportional to tr(Omega_i T^-1).
+        shares = np.einsum("gij,ij->g", posterior.information[:, block, block], whiten @ whiten.T)
+        n_effective = (count @ shares) ** 2 / max(count @ shares**2, TINY**2)
+        if n_effective == 0:  # No sample says anything of this block.
+            n_effective = 1.0
     scaled = root.T @ posterior.covariance[block, block] @ root / n_effective
     scaled += whiten.T @ posterior.covariance_gradient[block, block] @ whiten
     if cholesky(scaled - floor * np.eye(len(scaled))) is None:
@@ -101,9 +115,10 @@ def _scoring_step(posterior: Posterior, block: slice, floor: float) -> Array:
 
 def _roots(total: Array) -> tuple[Array, Array]:
     """R with RR' = ``total``, and R'^-1. If that is singular, eigenvalues are raised a little."""
-    if (root := cholesky(total)) is not None:
+    root = cholesky(total)
+    if root is not None:
         return root, triangular_inverse(root).T
     scale = diagonal_scale(total)
     values, vectors = eigh(total / scale[:, None] / scale)
-    roots = np.sqrt(np.maximum(values, 1e-14))
+    roots = np.sqrt(np.maximum(values, RELATIVE_FLOOR))
     return vectors * roots * scale[:, None], vectors / roots / scale[:, None]

@@ -15,9 +15,13 @@ RACE_TOLERANCE = 1e-2
 """A start rests once it gains less than this; only the winner goes on."""
 HORIZON = 30
 """A start is dropped if at its present pace it needs this many steps to catch up.
-On 48 fits, 30 of them of real data, 20 lost no maximum that 500 found, and 10 lost five."""
+
+A run can slow down near a saddle and then climb again, so a much shorter horizon loses maxima.
+"""
 SAME_BASIN = 0.05
 """Different maxima disagree about a whole direction, which is a `subspace_distance` near 1."""
+_FACTORS_PER_SKIP = 16
+"""That distance costs a fifth of a step. Long runs skip one check for each this many factors."""
 
 
 def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()) -> Ascent:
@@ -32,7 +36,8 @@ def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()
         completed = replace(problem, data=_completed(problem, first))
         quiet = replace(loose, report=lambda value: None)
         winner = _race(completed, quiet, [first.point.parameters])
-        best = _duel(first, Ascent(problem, winner.point.parameters, settings.report), loose)
+        challenger = Ascent(problem, winner.point.parameters, settings.report)
+        best = _duel(first, challenger, loose)
     else:
         best = _race(problem, loose, given)
     if best.converged and loose.tol == settings.tol:
@@ -42,7 +47,8 @@ def climb(problem: Problem, settings: Settings, given: Iterable[Parameters] = ()
 
 def _race(problem: Problem, settings: Settings, given: Iterable[Parameters]) -> Ascent:
     """Each start in turn meets the best so far, so that only two are ever in memory."""
-    data, layout = problem.data, problem.layout
+    data = problem.data
+    layout = problem.layout
     fresh = starts(data, layout, problem.span, problem.orthogonal, settings.n_starts, settings.seed)
     runs = (Ascent(problem, start, settings.report) for start in chain(given, fresh))
     best = next(runs)
@@ -54,20 +60,24 @@ def _race(problem: Problem, settings: Settings, given: Iterable[Parameters]) -> 
 def _duel(holder: Ascent, challenger: Ascent, settings: Settings) -> Ascent:
     """Step whichever run promises more, until one promises less than the other has reached."""
     layout = holder.problem.layout
+    check_every = 1 + layout.n_factors // _FACTORS_PER_SKIP
 
     def reached(run: Ascent) -> float:
         # A later start must win by a margin, so that rounding never decides between equals.
-        return run.log_likelihood + RACE_TOLERANCE * (run is holder)
+        margin = RACE_TOLERANCE if run is holder else 0.0
+        return run.log_likelihood + margin
 
     def promised(run: Ascent) -> float:
-        return reached(run) + (0 if run.finished(settings.max_iter) else HORIZON * run.pace)
+        if run.finished(settings.max_iter):
+            return reached(run)
+        return reached(run) + HORIZON * run.pace
 
     while True:
         ahead, behind = sorted([holder, challenger], key=reached, reverse=True)
         if promised(behind) <= reached(ahead):
             return ahead
-        # With many factors runs are long, and the distance costs a fifth of a step.
-        if not (len(ahead.history) + len(behind.history)) % (1 + layout.n_factors // 16):
+        n_steps = len(ahead.history) + len(behind.history)
+        if n_steps % check_every == 0:
             apart = subspace_distance(ahead.point.parameters, behind.point.parameters, layout)
             if apart < SAME_BASIN:
                 return ahead
@@ -75,10 +85,12 @@ def _duel(holder: Ascent, challenger: Ascent, settings: Settings) -> Ascent:
 
 
 def _completed(problem: Problem, ascent: Ascent) -> Data:
-    parameters, views = ascent.point.parameters, list(problem.data.views)
+    """The data, with a run's fitted values in their scattered gaps."""
+    parameters = ascent.point.parameters
     factors = parameters.means + ascent.point.posterior.residuals
-    for k, (view, own) in enumerate(zip(views, problem.layout.of_view, strict=True)):
+    completed = {}
+    for k, view in enumerate(problem.data.views):
         if isinstance(view, MaskedView):
-            fitted = factors[:, own] @ parameters.loadings[k].T + parameters.offsets[k]
-            views[k] = view.completed(fitted, parameters.noise[k])
-    return replace(problem.data, views=tuple(views))
+            signal = factors[:, problem.layout.of_view[k]] @ parameters.loadings[k].T
+            completed[k] = view.completed(signal + parameters.offsets[k], parameters.noise[k])
+    return problem.data.with_views(completed)

@@ -22,49 +22,71 @@ from mvfa.core.ml.starts import off_span
 Ranks = tuple[Block, ...]
 """Blocks of positive rank, `in_order`."""
 _Move = dict[tuple[int, ...], int]
-ROUGH_TOLERANCE, CLOSE_TOLERANCE = 2.0, 0.2
-"""In log-likelihood. One factor costs ten or more, so candidates need no finer comparison."""
+"""The change in rank of some blocks, each named by its views."""
+ROUGH_TOLERANCE = 2.0
+"""In log-likelihood. One factor costs ten or more, so most candidates need no finer comparison."""
+CLOSE_TOLERANCE = 0.2
+"""For a candidate that might win. It is well below the 0.5 of one standard error."""
 REFINE_WITHIN = 10.0
 """A rough fit may stop a few times its tolerance short, so one this near the leader is refined."""
 JOINT_AGREEMENT = 0.7
 """The mean cosine between the views' versions of a direction, above which it starts as joint."""
+_AGREEMENT_SLACK = 0.01
+"""Lets a single view agree with itself, whose singular values are 1 only up to rounding."""
 
 
 def overlapping(data: Data, views: tuple[int, ...]) -> bool:
+    """Whether samples in common link these views, as a block that they share needs."""
     return linked([view.present for view in data.views], views)
 
 
 def allowed(data: Data, ranks: Ranks, max_rank: int | None = None) -> bool:
     """Whether a search may try these ranks."""
-    sizes = map(len, Layout(ranks, len(data.views)).of_view)
-    small = all(size <= min(rank_limit(data, k), max_rank or size) for k, size in enumerate(sizes))
-    return small and all(overlapping(data, block.views) for block in ranks)
+    for k, view_factors in enumerate(Layout(ranks, len(data.views)).of_view):
+        rank = len(view_factors)
+        if rank > rank_limit(data, k) or (max_rank and rank > max_rank):
+            return False
+    return all(overlapping(data, block.views) for block in ranks)
+
+
+def _view_sets(
+    ranks: Ranks, n_views: int, partial: bool, also: tuple[int, ...]
+) -> list[tuple[int, ...]]:
+    """The sets of views whose blocks a move may change, from the widest down."""
+    everything = tuple(range(n_views))
+    sets = {everything, also}
+    sets.update((k,) for k in everything)
+    if partial:  # Every pair; and the present blocks, also with one view more or less.
+        sets.update(combinations(everything, 2))
+        for views in {everything, *(block.views for block in ranks)}:
+            sets.add(views)
+            sets.update(tuple(sorted(set(views) ^ {k})) for k in everything)
+    sets.discard(())
+    return sorted(sets, key=lambda views: (-len(views), views))
 
 
 def _moves(ranks: Ranks, n_views: int, partial: bool, also: tuple[int, ...]) -> Iterator[_Move]:
     """Merge or split a shared factor, add or drop one, or change the views that share it."""
-    everything = tuple(range(n_views))
-    sets = {everything, also, *((k,) for k in everything)}
-    if partial:
-        sets |= set(combinations(everything, 2))
-        for views in {everything, *(block.views for block in ranks)}:
-            sets |= {views, *(tuple(sorted(set(views) ^ {k})) for k in everything)}
-    ordered = sorted(sets - {()}, key=lambda views: (-len(views), views))
-    nested = [(wide, narrow) for wide, narrow in combinations(ordered, 2) if {*narrow} < {*wide}]
+    candidates = _view_sets(ranks, n_views, partial, also)
+    nested = [
+        (wide, narrow) for wide, narrow in combinations(candidates, 2) if set(narrow) < set(wide)
+    ]
     changes: list[_Move] = []
+    # Merge a factor of the narrow block with one of each other view, or of the block of them all.
     for wide, narrow in nested:
         rest = tuple(k for k in wide if k not in narrow)
         changes.append({wide: 1, narrow: -1} | {(k,): -1 for k in rest})
-        if rest in sets:
+        if rest in candidates:
             changes.append({wide: 1, narrow: -1, rest: -1})
-    changes += [{views: 1} for views in ordered]
-    changes += [{wide: 1, narrow: -1} for wide, narrow in nested]
+    changes += [{views: 1} for views in candidates]  # Add a factor.
+    changes += [{wide: 1, narrow: -1} for wide, narrow in nested]  # Widen one.
     for change in changes:
         yield change
         yield {views: -step for views, step in change.items()}
 
 
 def _apply(ranks: Ranks, move: _Move, times: int) -> Ranks | None:
+    """The ranks after making a move some ``times``, or None if one would be negative."""
     sizes = {block.views: block.rank for block in ranks}
     sizes |= {views: sizes.get(views, 0) + times * step for views, step in move.items()}
     if min(sizes.values()) < 0:
@@ -85,26 +107,31 @@ def search(
     """
     scores = {start: score(start)}
 
-    def better(candidate: Ranks | None) -> bool:
-        if candidate is None or not allowed(data, candidate):
+    def better(candidate: Ranks) -> bool:
+        if not allowed(data, candidate):
             return False
         if candidate not in scores:
             scores[candidate] = score(candidate)
         return scores[candidate] > scores[best]
 
-    best, previous = start, None
+    best = start
+    previous = None
     while best != previous:
         previous = best
         for move in list(_moves(best, len(data.views), partial, also)):
             times = 1
-            while better(candidate := _apply(best, move, times)):
-                assert candidate is not None
-                best, times = candidate, 2 * times
+            candidate = _apply(best, move, times)
+            while candidate is not None and better(candidate):
+                best = candidate
+                times *= 2
+                candidate = _apply(best, move, times)
     return best
 
 
 @dataclass(frozen=True)
 class Trial:
+    """The fit of one candidate."""
+
     log_likelihood: float
     penalty: float
 
@@ -115,8 +142,11 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
+    """The outcome of `choose_ranks`."""
+
     ranks: Ranks
     signal_ranks: list[int]
+    """The components that stand above each view's own noise."""
     trials: dict[Ranks, Trial]
     n_copies: int
     """The most samples that only repeat another in one view, and were counted once."""
@@ -127,6 +157,7 @@ class Choice:
 
 
 def _shares_too_much(ranks: Ranks, most_shared: Array) -> bool:
+    """Whether any two views share more factors than the ``(view, view)`` limit allows."""
     shared = np.zeros_like(most_shared)
     for block in ranks:
         shared[np.ix_(block.views, block.views)] += block.rank
@@ -143,9 +174,8 @@ def first_guess(
         scores = [spectrum(data, k, rank).scores for k, rank in enumerate(signal_ranks)]
         bases = [orthonormal_basis(off_span(part, span)) for part in scores]
         # K unit vectors with mean cosine c have the squared singular value 1 + (K - 1) c.
-        # The 0.01 lets a single view pass, whose values are 1 up to rounding.
         squared = np.linalg.svd(np.hstack(bases), compute_uv=False) ** 2
-        agreed = squared > 1 + (len(bases) - 1) * JOINT_AGREEMENT - 0.01
+        agreed = squared > 1 + (len(bases) - 1) * JOINT_AGREEMENT - _AGREEMENT_SLACK
         joint = min(int(agreed.sum()), *signal_ranks)
     if most_shared is not None:
         joint = min(joint, int(most_shared.min()))
@@ -193,7 +223,8 @@ def choose_ranks(
         return trials[ranks].score
 
     best = search(data, first_guess(data, signal_ranks, span, most_shared), score, partial)
-    choice = Choice(best, signal_ranks, dict(trials), n_copies, [], best)
+    choice = Choice(best, signal_ranks, dict(trials), n_copies, too_small=[], with_partial=best)
+
     # A joint factor needs room in every view, so a view of few features caps the joint rank.
     joint = sum(block.rank for block in best if len(block.views) == n_views)
     full = [k for k in range(n_views) if rank_limit(data, k) <= joint]
@@ -215,9 +246,18 @@ def penalty(data: Data, layout: Layout, dof: int) -> float:
     """
     gains = 0.0
     for k, view in enumerate(data.views):
-        shape = data.n_present[k], view.n_features, data.n_entries[k], sample_dimensions(data, k)
-        shared = sum(b.rank for b in layout.blocks if k in b.views and len(b.views) > 1)
-        for fitted in range(len(layout.of_view[k])):
-            gains += spurious_gain(*shape, dof, fitted, max(fitted - shared, 0))
-    saved = sum(block.rank * (len(block.views) - 1) for block in layout.blocks)
-    return float(gains - saved * (dof / 2 + 2 * np.sqrt(dof / 2)))
+        dimensions = sample_dimensions(data, k)
+        n_shared = sum(b.rank for b in layout.blocks if k in b.views and len(b.views) > 1)
+        for n_fitted in range(len(layout.of_view[k])):
+            gains += spurious_gain(
+                n=data.n_present[k],
+                p=view.n_features,
+                n_entries=data.n_entries[k],
+                dimensions=dimensions,
+                dof=dof,
+                n_fitted=n_fitted,
+                n_individual=max(n_fitted - n_shared, 0),
+            )
+    regressions_saved = sum(block.rank * (len(block.views) - 1) for block in layout.blocks)
+    rebate = dof / 2 + 2 * np.sqrt(dof / 2)
+    return float(gains - regressions_saved * rebate)

@@ -21,12 +21,14 @@ class Spectrum:
     total: float
     """The whole sum of squares."""
     mean: Array
+    """``(coordinate,)``: what was taken out to centre the view."""
 
 
 def spectrum(data: Data, k: int, size: int) -> Spectrum:
     """Up to ``size`` components of view ``k``."""
     if data.cache.get(("size", k), -1) < size:
-        data.cache["size", k], data.cache["spectrum", k] = size, _compute(data, k, size)
+        data.cache["spectrum", k] = _compute(data, k, size)
+        data.cache["size", k] = size
     full = data.cache["spectrum", k]
     return Spectrum(full.scores[:, :size], full.values[:size], full.total, full.mean)
 
@@ -39,10 +41,10 @@ def _compute(data: Data, k: int, size: int) -> Spectrum:
         total = view.squares - data.n_present[k] * (mean @ mean)
         scores = principal_scores(view.values - np.outer(ones, mean), size)
     else:
-        values, mask = view.values, view.mask
-        mean = values.sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
-        centred = values - mean * mask
-        total, scores = np.vdot(centred, centred), principal_scores(centred, size)
+        mean = view.values.sum(axis=0) / np.maximum(view.count, 1)
+        centred = view.values - mean * view.mask
+        total = np.vdot(centred, centred)
+        scores = principal_scores(centred, size)
     return Spectrum(scores, np.sum(scores**2, axis=0), float(total), mean)
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.linalg import masked_grams
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,9 @@ class DenseView:
     values: Array
     """``(row, coordinate)``; 0 in absent rows."""
     present: Array
+    """``(row,)``: whether the row has the view."""
     n_features: int
+    """Of Y."""
     outside: float = 0.0
     """The sum of squares that Q does not span."""
 
@@ -28,13 +31,19 @@ class DenseView:
         return float(np.einsum("ij,ij->i", self.values, self.values).sum()) + self.outside
 
     def n_entries(self, count: Array) -> float:
+        """The observed entries of Y, if each row stands for ``count`` samples."""
         return float(count[self.present].sum()) * self.n_features
+
+    def grams(self, weights: Array) -> Array:
+        """W'W, which all the rows share."""
+        return weights.T @ weights
 
     def take(self, rows: Array) -> "DenseView":
         return DenseView(self.values[rows], self.present[rows], self.n_features)
 
     def divided(self, scale: float | Array) -> "DenseView":
-        outside = self.outside and self.outside / float(scale) ** 2
+        """``scale`` is one number, or one for each coordinate if Q spans the whole view."""
+        outside = self.outside / float(scale) ** 2 if self.outside else 0.0
         return DenseView(self.values / scale, self.present, self.n_features, outside)
 
 
@@ -48,7 +57,7 @@ class ProjectedView(DenseView):
     """
 
     exact_gram: Array
-    """``(sample, coordinate, coordinate)``."""
+    """``(sample, coordinate, coordinate)``: Q'M_iQ for the first coordinates."""
     observed: Array
     """The number of observed entries in each row."""
 
@@ -58,6 +67,7 @@ class ProjectedView(DenseView):
 
     @cached_property
     def share(self) -> Array:
+        """``(sample,)``: the share of the features that it observes."""
         return self.observed / self.n_features
 
     def n_entries(self, count: Array) -> float:
@@ -65,10 +75,12 @@ class ProjectedView(DenseView):
 
     def grams(self, weights: Array) -> Array:
         """W'Q'M_iQW for each sample."""
-        exact, rest = weights[: self.n_exact], weights[self.n_exact :]
+        exact = weights[: self.n_exact]
+        rest = weights[self.n_exact :]
         return exact.T @ self.exact_gram @ exact + self.share[:, None, None] * (rest.T @ rest)
 
     def exact_part(self) -> "ProjectedView":
+        """The view in those coordinates alone for which Q'M_iQ is known."""
         rest = self.values[:, self.n_exact :]
         outside = self.outside + float(np.vdot(rest, rest))
         return replace(self, values=self.values[:, : self.n_exact].copy(), outside=outside)
@@ -79,7 +91,7 @@ class MaskedView:
     """A view with scattered gaps. Its rows are samples and its coordinates are features."""
 
     values: Array
-    """0 in the gaps."""
+    """``(sample, feature)``; 0 in the gaps."""
     mask: Array
     """0 in the gaps, and 1 elsewhere."""
     observed: Array
@@ -90,8 +102,13 @@ class MaskedView:
 
     @classmethod
     def holding(cls, values: Array, mask: Array) -> "MaskedView":
-        totals = mask.sum(axis=1), mask.sum(axis=0), float(np.sum(values**2))
-        return cls(values, mask.astype(float), *totals)
+        return cls(
+            values=values,
+            mask=mask.astype(float),
+            observed=mask.sum(axis=1),
+            count=mask.sum(axis=0),
+            squares=float(np.sum(values**2)),
+        )
 
     @property
     def n_features(self) -> int:
@@ -105,13 +122,12 @@ class MaskedView:
     def present(self) -> Array:
         return self.observed > 0
 
-    @property
-    def gaps(self) -> Array:
-        """Marks the missing entries of the samples that have the view."""
-        return (self.mask == 0) & self.present[:, None]
-
     def n_entries(self, count: Array) -> float:
         return float(self.observed.sum())
+
+    def grams(self, weights: Array) -> Array:
+        """W'M_iW for each sample, where M_i is its mask."""
+        return masked_grams(self.mask, weights)
 
     def take(self, rows: Array) -> "MaskedView":
         return self.holding(self.values[rows], self.mask[rows])
@@ -121,7 +137,7 @@ class MaskedView:
 
     def completed(self, fitted: Array, noise: float) -> DenseView:
         """Fitted values in the gaps; the noise that they lack counts as outside the span."""
-        gaps = self.gaps
+        gaps = (self.mask == 0) & self.present[:, None]
         values = np.where(gaps, fitted, self.values)
         return DenseView(values, self.present, self.n_features, noise * gaps.sum())
 

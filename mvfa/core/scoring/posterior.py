@@ -23,15 +23,19 @@ class Posterior(ABC):
 
     evidence: Evidence
     means: Array
+    """``(row, factor)``: m."""
     covariance: Array
+    """``(factor, factor)``: Sigma."""
     log_determinant: float
     """The sum over samples of log |I + Delta Sigma|."""
 
     @staticmethod
     def given(evidence: Evidence, means: Array, covariance: Array) -> "Posterior":
-        if (scores := evidence.least_squares) is not None:
-            deviations = scores.factors - means
-            if complete := _CompletePosterior.of(evidence, means, covariance, deviations):
+        """The quicker form where it is accurate, and otherwise the general one."""
+        if evidence.least_squares is not None:
+            deviations = evidence.least_squares.factors - means
+            complete = _CompletePosterior.of(evidence, means, covariance, deviations)
+            if complete is not None:
                 return complete
         return _GeneralPosterior.of(evidence, means, covariance)
 
@@ -49,29 +53,22 @@ class Posterior(ABC):
     @property
     @abstractmethod
     def spread(self) -> Array:
-        """S = Cov[u | y] for each group."""
+        """``(pattern, factor, factor)``: S = Cov[u | y]."""
 
     @property
     @abstractmethod
     def gradient(self) -> Array:
-        """Sigma^-1 S (b - Delta m): the derivative of the log-likelihood in ``means``."""
+        """``(row, factor)``: Sigma^-1 S (b - Delta m), the log-likelihood's slope in m."""
 
     @property
     @abstractmethod
     def information(self) -> Array:
-        """Omega = (Sigma + Delta^-1)^-1 for each group: the curvature in a sample's mean."""
+        """``(pattern, factor, factor)``: Omega = (Sigma + Delta^-1)^-1, its curvature in m."""
 
     @cached_property
     def total_information(self) -> Array:
+        """The sum of Omega over the samples."""
         return self.evidence.patterns.total(self.information)
-
-    def times_information(self, rows: Array) -> Array:
-        """Each row times its group's Omega."""
-        return self.evidence.patterns.apply(self.information, rows)
-
-    def information_traces(self, block: slice, matrix: Array) -> Array:
-        """tr(Omega[block, block] ``matrix``) for each group, for a symmetric matrix."""
-        return np.einsum("gij,ij->g", self.information[:, block, block], matrix)
 
     @cached_property
     def innovations(self) -> Array:
@@ -81,7 +78,7 @@ class Posterior(ABC):
 
     @cached_property
     def covariance_gradient(self) -> Array:
-        """Twice the derivative of the log-likelihood in Sigma."""
+        """Twice the log-likelihood's slope in Sigma: the sum of gg' - Omega, for the slopes g."""
         return self.gradient.T @ self.gradient - self.total_information
 
     @cached_property
@@ -96,6 +93,7 @@ class Posterior(ABC):
 
     @property
     def factors_std(self) -> Array:
+        """``(row, factor)``: the posterior standard deviations."""
         variance = np.maximum(np.diagonal(self.spread, axis1=1, axis2=2), 0.0)
         return np.sqrt(variance).take(self.evidence.patterns.index, axis=0)
 
@@ -115,6 +113,7 @@ class _CompletePosterior(Posterior):
     """
 
     omega: Array
+    """(Sigma + Delta^-1)^-1."""
     deviations: Array
     """z - m."""
 
@@ -122,14 +121,18 @@ class _CompletePosterior(Posterior):
     def of(
         cls, evidence: Evidence, means: Array, covariance: Array, deviations: Array
     ) -> "_CompletePosterior | None":
-        scores = evidence.least_squares
-        assert scores is not None
-        if (root := cholesky(covariance + scores.error, WELL_CONDITIONED)) is None:
+        """None if Sigma + Delta^-1 is nearly singular."""
+        least_squares = evidence.least_squares
+        assert least_squares is not None
+        root = cholesky(covariance + least_squares.error, WELL_CONDITIONED)
+        if root is None:
             return None
-        half = triangular_inverse(root)
-        each = scores.log_determinant + 2 * np.log(root.diagonal()).sum()
-        total = each * evidence.patterns.count[0]
-        return cls(evidence, means, covariance, total, half.T @ half, deviations)
+        inverse_root = triangular_inverse(root)
+        omega = inverse_root.T @ inverse_root
+        # |I + Delta Sigma| = |Delta| |Sigma + Delta^-1|.
+        of_one_sample = least_squares.log_determinant + 2 * np.log(root.diagonal()).sum()
+        log_determinant = of_one_sample * evidence.patterns.count[0]
+        return cls(evidence, means, covariance, log_determinant, omega, deviations)
 
     @cached_property
     def _scatter(self) -> Array:
@@ -147,11 +150,13 @@ class _CompletePosterior(Posterior):
 
     @cached_property
     def _gain(self) -> Array:
+        """Omega Sigma, which takes z - m to E[u] - m."""
         return self.omega @ self.covariance
 
     @cached_property
     def spread(self) -> Array:
         assert self.evidence.least_squares is not None
+        # S = Delta^-1 Omega Sigma.
         return (self.evidence.least_squares.error @ self._gain)[None]
 
     @cached_property
@@ -173,6 +178,7 @@ class _CompletePosterior(Posterior):
     @cached_property
     def log_likelihood(self) -> float:
         assert self.evidence.least_squares is not None
+        # The quadratic form is y'N^-1 y - z'b + (z - m)' Omega (z - m).
         explained = self.evidence.least_squares.explained - np.vdot(self.omega, self._scatter)
         return float(-0.5 * (self.evidence.constant + self.log_determinant - explained))
 
@@ -182,7 +188,7 @@ class _GeneralPosterior(Posterior):
     """Sigma may be singular, and so may Delta, as it is for a sample that lacks a view."""
 
     resolvent: Array
-    """(I + Delta Sigma)^-1 for each group."""
+    """``(pattern, factor, factor)``: (I + Delta Sigma)^-1."""
 
     @classmethod
     def of(cls, evidence: Evidence, means: Array, covariance: Array) -> Posterior:

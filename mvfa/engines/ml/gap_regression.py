@@ -11,7 +11,7 @@ from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
-from mvfa.core.ml.moments import sample_moments, view_moments
+from mvfa.core.ml.moments import SampleMoments, view_moments
 from mvfa.core.ml.prior_steps import update_covariance
 from mvfa.core.ml.view_forms import View
 
@@ -43,7 +43,8 @@ def regressions(
     posterior = update_covariance(at.posterior(data), layout.slices)
     for k in views:
         own, present = layout.of_view[k], data.views[k].present
-        factors, moments = sample_moments(posterior.factors, posterior, own, present)
+        samples = SampleMoments.of(posterior.factors, posterior, own, present)
+        factors, moments = samples.first, samples.packed_second
         (second,) = unpack(moments.sum(axis=0, keepdims=True), len(own) + 1)
         multiplier = np.zeros_like(second)
         if orthogonal:

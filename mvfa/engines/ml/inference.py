@@ -32,13 +32,12 @@ class RowModel:
         views = []
         for k in range(self.layout.n_views):
             values, seen = standardised(piece, k, self.centres[k], self.weights[k])
-            both = np.column_stack([self.loadings[k], self.offsets[k]])
-            gram = masked_grams(seen.astype(float), both)
-            squares, present = float(np.vdot(values, values)), np.asarray(seen.any(axis=1))
-            n_entries = int(np.count_nonzero(seen))
-            projections.append(
-                Projection.less_offset(values @ both, gram, squares, present, present, n_entries)
-            )
+            gram = masked_grams(seen.astype(float), self.loadings[k])
+            centred = values - seen * self.offsets[k]
+            squares = float(np.vdot(centred, centred))
+            present = np.asarray(seen.any(axis=1))
+            scores = centred @ self.loadings[k]
+            projections.append(Projection(scores, gram, squares, present, int(seen.sum())))
             views.append((values, seen))
         patterns = Patterns.singletons(np.ones(len(means)))
         evidence = Evidence.combine(projections, self.noise, self.layout, patterns)

@@ -1,4 +1,4 @@
-"""The E-step with many factors, whose variances may be zero, against dense algebra."""
+"""The E-step, with variances that may be zero, against dense algebra."""
 
 import numpy as np
 import pytest
@@ -9,19 +9,19 @@ from mvfa.core.scoring.posterior import Evidence, Posterior
 
 
 @pytest.mark.parametrize("smallest", [0.5, 1e-6, 1e-12, 0.0])
-@pytest.mark.parametrize("n_groups", [1, 3, 12])
+@pytest.mark.parametrize("n_patterns", [1, 3, 12])
 @pytest.mark.parametrize("rank", [5, 18])
-def test_every_form_of_the_posterior_matches_the_marginal_covariance(smallest, n_groups, rank):
+def test_every_form_of_the_posterior_matches_the_marginal_covariance(smallest, n_patterns, rank):
     generator, n, p = np.random.default_rng(0), 12, 40
     units = np.logspace(-3, 3, rank)
     loadings = generator.standard_normal((p, rank)) / units
     axes = np.linalg.qr(generator.standard_normal((rank, rank)))[0] * units[:, None]
     sigma = axes * np.append([smallest, smallest], np.arange(1, rank - 1)) @ axes.T
     y, means = generator.standard_normal((n, p)), generator.standard_normal((n, rank)) * units
-    seen, index = generator.random((n_groups, p)) < 0.8, np.arange(n) % n_groups
-    seen[1:2] = False  # A group that has no view.
+    seen, index = generator.random((n_patterns, p)) < 0.8, np.arange(n) % n_patterns
+    seen[1:2] = False  # A pattern that has no view.
     y *= seen[index]
-    patterns = Patterns(index, np.arange(n_groups), np.bincount(index).astype(float))
+    patterns = Patterns(index, np.arange(n_patterns), np.bincount(index).astype(float))
     precision = np.array([loadings[own].T @ loadings[own] for own in seen])
     found = Posterior.given(Evidence(y @ loadings, precision, np.sum(y**2), patterns), means, sigma)
 
@@ -43,9 +43,6 @@ def test_every_form_of_the_posterior_matches_the_marginal_covariance(smallest, n
     check(found.spread[index], sigma - sigma @ information @ sigma, 1 / square)
     check(found.information[index], information, square)
     check(found.total_information, information.sum(axis=0), square)
-    check(found.times_information(means), np.einsum("nij,nj->ni", information, means), units)
-    traces = np.einsum("nij,ij->n", information[:, 1:4, 1:4], square[1:4, 1:4])
-    check(found.information_traces(slice(1, 4), square[1:4, 1:4])[index], traces, 1)
 
 
 @pytest.mark.parametrize("condition", [1.0, 5e3, 1e9])
