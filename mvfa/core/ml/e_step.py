@@ -1,6 +1,5 @@
 """The E-step on `Data`: from each form of view to the posterior of the factors."""
 
-
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
 from mvfa.core.ml.data import Data

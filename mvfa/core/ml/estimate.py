@@ -92,6 +92,11 @@ def estimate(
     return replace(final, history=(*ascent.history[:-1], final.posterior(data).log_likelihood))
 
 
+def nearest_maximum(data: Data, start: Estimate, settings: Settings) -> Estimate:
+    """Climb from an earlier estimate alone, with no fresh starts."""
+    return estimate(data, start.layout, replace(settings, n_starts=0), start)
+
+
 def _rare_features_last(
     data: Data,
     layout: Layout,

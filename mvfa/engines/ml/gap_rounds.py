@@ -78,10 +78,10 @@ class GapReader(Protocol):
     def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
         """One pass, at an estimate that was fitted to ``data``."""
 
-    def cautious(self, last: Round, settings: Settings) -> Estimate:
+    def plain_step(self, last: Round, settings: Settings) -> Estimate:
         """An estimate at which `read` makes a plain EM step, which cannot lower the likelihood."""
 
-    def bolder(self, last: Round, settings: Settings, tolerance: float) -> Estimate | None:
+    def extrapolated(self, last: Round, settings: Settings) -> Estimate | None:
         """An estimate that should lie beyond the stand-in's maximum, if there is one."""
 
 
@@ -105,13 +105,13 @@ def maximise_in_rounds(reader: GapReader, fit: Fit, settings: Settings) -> Round
         if same and promised < tolerance and gain < 1e3 * tolerance:
             converged = True
             break
-        if proposal and same and (further := _bold_round(reader, best, settings, tolerance, tried)):
+        if proposal and same and (further := _bold_round(reader, best, settings, tried)):
             gain = further.log_likelihood - history[-1]
             best, history = further, [*history, further.log_likelihood]
             continue
         found = reader.read(best.data, proposal, settings) if proposal else None
         if found is None or (same and found.log_likelihood < history[-1] - tolerance):
-            found = reader.read(best.data, reader.cautious(best, settings), settings)
+            found = reader.read(best.data, reader.plain_step(best, settings), settings)
             tried.append(blocks)
         tried.append(found.estimate.layout.blocks)
         gain = found.log_likelihood - history[-1]
@@ -127,13 +127,12 @@ def _bold_round(
     reader: GapReader,
     best: Round,
     settings: Settings,
-    tolerance: float,
     tried: list[tuple[Block, ...]],
 ) -> Round | None:
     """A round at the reader's `bolder` estimate, if that is higher. Each pass joins ``tried``."""
     last = best
     for _ in range(BOLD_TRIES):
-        if (bolder := reader.bolder(last, settings, tolerance)) is None:
+        if (bolder := reader.extrapolated(last, settings)) is None:
             break
         last = reader.read(last.data, bolder, settings)
         tried.append(bolder.layout.blocks)

@@ -28,6 +28,7 @@ from mvfa.engines.ml.routes import SMALL_ENTRIES, Route, Strategy, plan_routes
 from mvfa.engines.ml.stream import SPARE_DIRECTIONS, Subspace, padded, settled, sketch_job, trimmed
 from mvfa.engines.ml.streamed_gaps import StreamedGaps
 from mvfa.engines.ml.tall_gaps import TallGaps
+from mvfa.engines.ml.tall_rows import TallRows
 from mvfa.engines.ml.wide_gaps import WideGaps
 from mvfa.engines.passes.job import Job
 from mvfa.engines.passes.resources import TooLargeError, check_memory
@@ -130,7 +131,7 @@ class Reduction:
             return True
         if any(map(self._large_with_gaps, self.surveys)):
             expand = request.learner.expand
-            tall = TallGaps(request.sources, surveys, request.design, expand, self.runner)
+            tall = TallGaps(TallRows(request.sources, surveys, request.design, expand, self.runner))
             self.data, self._in_rounds = tall.data, partial(maximise_in_rounds, tall)
             return True
         self.routes = self._plan(poolable=False)

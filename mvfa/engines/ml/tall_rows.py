@@ -25,7 +25,7 @@ from mvfa.engines.jobs.products import spread_out
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.ml.gap_rounds import Round, square_enough
 from mvfa.engines.ml.inference import RowModel
-from mvfa.engines.passes.job import Job, Partials, Piece, concatenated, run_here
+from mvfa.engines.passes.job import Job, Partials, Piece
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 
@@ -37,12 +37,8 @@ def _expect_rows(
     function: Function | None,
     expand: Callable[[Array], Array],
     design: Array,
-    keep: Array | None = None,
 ) -> Partials:
-    """Sums for each pattern of absent views; those "over gaps" are for each feature.
-
-    The rows that ``keep`` marks are returned as they are.
-    """
+    """Sums for each pattern of absent views; those "over gaps" are for each feature."""
     basis, ones = expand(design), np.ones(len(design))
     means = basis[:, :0] if function is None else function.on_rows(Rows(basis, ones, ones))
     posterior, views = model.infer(piece, means)
@@ -66,8 +62,6 @@ def _expect_rows(
         partials["cross", pattern] = (factors[own].T @ complete).T
         partials["over_gaps", pattern] = (small[own].T @ gap[own]).T
         partials["over_rows", pattern] = small[own].sum(axis=0)
-    if keep is not None:
-        partials |= {(f"kept{k}", piece.row): block[keep] for k, block in enumerate(piece.blocks)}
     return partials
 
 
@@ -75,19 +69,18 @@ def _stacked(partials: Partials) -> dict[str, Array]:
     patterns = sorted(key[1] for key in partials if key[0] == "gram")
     names = "gram", "cross", "over_gaps", "over_rows"
     arrays = {name: np.array([partials[name, pattern] for pattern in patterns]) for name in names}
-    arrays |= concatenated({key: x for key, x in partials.items() if key[0].startswith("kept")})
     return arrays | {"present": np.array(patterns), "log_likelihood": partials["log_likelihood",]}
 
 
 @dataclass(frozen=True)
 class TallRows:
-    """Samples of all the views, which are read together. With no ``runner`` they are in memory."""
+    """Samples of all the views, which are read together."""
 
     sources: tuple[Source, ...]
     surveys: Sequence[Survey]
     design: Array
     expand: Callable[[Array], Array]
-    runner: Runner | None
+    runner: Runner
 
     @property
     def widths(self) -> list[int]:
@@ -98,13 +91,11 @@ class TallRows:
         """The view of each used feature."""
         return np.repeat(np.arange(len(self.surveys)), self.widths)
 
-    def mean_filled(self, keep: Array) -> tuple[list[Pool], "TallRows"]:
-        """One pass: the pools with each feature's mean in its gaps, and the marked rows."""
+    def mean_filled(self) -> list[Pool]:
+        """One pass: the pools with each feature's mean in its gaps."""
         nothing, n_views = [np.zeros((width, 1)) for width in self.widths], len(self.surveys)
         null = self._model(Layout((), n_views), nothing, np.ones(n_views), np.eye(0))
-        sums = self._sums(null, None, keep=keep)
-        kept = tuple(Source(old.name, sums[f"kept{k}"]) for k, old in enumerate(self.sources))
-        return _pools(sums), replace(self, sources=kept, design=self.design[keep], runner=None)
+        return _pools(self._sums(null, None))
 
     def _model(self, layout: Layout, weights: list[Array], noise: Array, sigma: Array) -> RowModel:
         full = [spread_out(s.used, own) for s, own in zip(self.surveys, weights, strict=True)]
@@ -118,15 +109,13 @@ class TallRows:
             layout=layout,
         )
 
-    def _sums(
-        self, model: RowModel, function: Function | None, **by_row: Array
-    ) -> dict[str, Array]:
+    def _sums(self, model: RowModel, function: Function | None) -> dict[str, Array]:
         """One pass. The features that are left out are dropped from its sums."""
         kernel = partial(_expect_rows, model=model, function=function, expand=self.expand)
         used = np.concatenate([survey.used for survey in self.surveys])
-        by_row, least = {"design": self.design, **by_row}, square_enough(len(used))
+        by_row, least = {"design": self.design}, square_enough(len(used))
         job = Job(self.sources, kernel, _stacked, "rows", by_row, least_piece=least)
-        sums = self.runner.run([job])[0] if self.runner else job.finish(run_here(job))
+        sums = self.runner.run([job])[0]
         kept = np.flatnonzero(np.append(np.ones(sums["gram"].shape[1] - len(used), bool), used))
         return sums | {
             "gram": sums["gram"][:, kept[:, None], kept],

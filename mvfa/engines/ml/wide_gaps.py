@@ -84,10 +84,10 @@ class WideGaps:
             views[k] = DenseView(_square_root(gram, view.present), view.present, n_features)
         return replace(self.data, views=tuple(views))
 
-    def cautious(self, last: Round, settings: Settings) -> Estimate:
+    def plain_step(self, last: Round, settings: Settings) -> Estimate:
         return last.estimate
 
-    def bolder(self, last: Round, settings: Settings, tolerance: float) -> None:
+    def extrapolated(self, last: Round, settings: Settings) -> None:
         """The stand-in has nearly the true curvature, so its proposal goes far enough."""
 
     def read(self, data: Data, at: Estimate, settings: Settings) -> Round:

@@ -80,11 +80,10 @@ def creeping():
     return ds
 
 
-def fit_with_small_pilot(ds):
+def fit_in_rounds(ds):
     with out_of_core(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(tiling, "TILE_BYTES", 400_000)
         patch.setattr(tiling, "PIECE_ENTRIES", 40_000)
-        patch.setattr(tall_gaps, "LEAST_PILOT", 2000)
         fit = chunked(ds, 1700, -1).sifa.fit("x", ranks=RANKS, n_starts=1)
     assert fit.converged
     assert np.diff(fit.history).min() > 0
@@ -92,23 +91,20 @@ def fit_with_small_pilot(ds):
 
 
 @pytest.mark.filterwarnings("ignore:The features of")
-def test_rehearsals_on_a_pilot_spare_reads_and_leave_the_maximum_alone(creeping, monkeypatch):
-    fit = fit_with_small_pilot(creeping)
+def test_extrapolation_spares_reads_and_leaves_the_maximum_alone(creeping, monkeypatch):
+    fit = fit_in_rounds(creeping)
     held = creeping.sifa.fit("x", ranks=RANKS, n_starts=1)
     assert fit.log_likelihood == pytest.approx(held.log_likelihood, abs=0.1)
-    monkeypatch.setattr(tall_gaps, "DOUBT", 1e9)
-    only_mixed = fit_with_small_pilot(creeping)
-    monkeypatch.setattr(tall_gaps.TallGaps, "bolder", lambda *arguments: None)
-    assert fit.n_passes <= 10 < only_mixed.n_passes < 18 <= fit_with_small_pilot(creeping).n_passes
+    monkeypatch.setattr(tall_gaps.TallGaps, "extrapolated", lambda *arguments: None)
+    assert fit.n_passes < 18 <= fit_in_rounds(creeping).n_passes
 
 
 @pytest.mark.filterwarnings("ignore:The features of")
-def test_a_pilot_that_misleads_costs_reads_but_not_the_maximum(creeping, monkeypatch):
-    right, forecast = fit_with_small_pilot(creeping), tall_gaps.TallGaps._forecast
-    monkeypatch.setattr(tall_gaps.TallGaps, "_forecast", lambda *given: 3 * forecast(*given))
-    monkeypatch.setattr(tall_gaps, "MAX_REHEARSALS", 5)
-    fit = fit_with_small_pilot(creeping)
-    assert right.n_passes < fit.n_passes <= 25
+def test_an_extrapolation_that_misleads_costs_reads_but_not_the_maximum(creeping, monkeypatch):
+    right = fit_in_rounds(creeping)
+    monkeypatch.setattr(Extrapolation, "ahead", lambda self, image: 1.5 * image)
+    fit = fit_in_rounds(creeping)
+    assert right.n_passes < fit.n_passes
     assert fit.log_likelihood == pytest.approx(right.log_likelihood, abs=0.1)
 
 
