@@ -6,63 +6,36 @@ the true one's slope there and nearly its curvature. The whole fit, choice of ra
 on the stand-in, and proposes the next estimate.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from mvfa._typing import Array
-from mvfa.core.blocks import Block
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate
 from mvfa.core.ml.loading_steps import NoNoiseError
+from mvfa.core.ml.rank_search import Ranks
+from mvfa.engines.ml.rounds import MAX_READS, Fit, Round, pass_tolerance
 
-Fit = Callable[[Data, Estimate | None], Estimate]
-"""Fits some data, from fresh starts and from an earlier estimate if one is given."""
-MAX_READS = 100
-BOLD_TRIES = 2
-"""A bold step that overshoots shows by how much, so a second one from there usually lands."""
+EXTRAPOLATION_TRIES = 2
+"""A step that overshoots shows by how much, so a second one from there usually lands."""
 ROUGH_ASPECT = 2
 """The first stand-in claims a long side of only this many times its short side.
 
 It is made with no model of the gaps. With its true size, a search would fit its errors.
 """
+SQUARE_PIECE = 2048
+"""A piece is as long as the view's short side, up to this.
 
+Its Gram product then outweighs the adding up of the output. A longer one would cost memory, since
+the kernels of a round hold several copies of it.
+"""
+_SHORT_STEP = 1e3
+"""Times the tolerance. A stand-in's promise holds only near where it was made.
 
-def pass_tolerance(tol: float, n_done: int, n_loadings: int = 0) -> float:
-    """Passes are dear, so they stop this near the maximum: 0.001 by default, then 0.02.
-
-    Both are far below the 0.5 by which one standard error lowers a log-likelihood. Among millions
-    of loadings, a factor that is lost in the noise creeps on for ever. So the later passes also
-    stop at 1e-7 for each, which moves the average one by a two-thousandth of its standard error.
-    """
-    return tol * (1e3 if n_done < 5 else max(2e4, n_loadings / 10))
-
-
-def square_enough(short: int) -> int:
-    """The least length of piece. These kernels hold several copies of it, so it is no longer than
-    it must be for the Gram product to outweigh the adding up of its output."""
-    return min(short, 2048)
-
-
-@dataclass(frozen=True)
-class Round:
-    """A stand-in, and an estimate in its coordinates whose true log-likelihood is known."""
-
-    data: Data
-    estimate: Estimate
-    excess: float = 0.0
-    """The true log-likelihood of the estimate, less that on ``data``."""
-    bases: dict[int, Array] = field(default_factory=dict)
-    """Of wide and streamed views: Q for their exact coordinates."""
-    unshifted: Data | None = None
-    """Of tall views: the stand-in of plain EM."""
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.estimate.log_likelihood + self.excess
+So a promise of no gain ends the rounds only if the step that led there gained less than this.
+"""
 
 
 class GapReader(Protocol):
@@ -86,64 +59,89 @@ class GapReader(Protocol):
 
 
 def maximise_in_rounds(reader: GapReader, fit: Fit, settings: Settings) -> Round:
-    """The last round. Its history has one true log-likelihood a pass, less its ``excess``."""
+    """The last round. Its history has one true log-likelihood a step, less its ``excess``."""
+    passes = _Passes(reader, settings)
     rough = reader.rough()
-    best = reader.read(rough, fit(rough, None), settings)
-    history, tried = [best.log_likelihood], [best.estimate.layout.blocks]
-    converged, gain = False, np.inf
-    while not converged and len(tried) < MAX_READS:
-        settings.report(best.estimate.log_likelihood + best.excess)
-        blocks, of_view = best.estimate.layout.blocks, best.estimate.layout.of_view
-        sizes = (
-            view.n_features * len(own) for view, own in zip(best.data.views, of_view, strict=True)
-        )
-        tolerance = pass_tolerance(settings.tol, len(tried), sum(sizes))
-        proposal = _propose(best, fit, settings, tried)
-        same = proposal is None or proposal.layout.blocks == blocks
-        promised = proposal.log_likelihood - best.estimate.log_likelihood if proposal else np.inf
-        # A stand-in's promise holds only near where it was made, so the last step must be short.
-        if same and promised < tolerance and gain < 1e3 * tolerance:
-            converged = True
-            break
-        if proposal and same and (further := _bold_round(reader, best, settings, tried)):
-            gain = further.log_likelihood - history[-1]
-            best, history = further, [*history, further.log_likelihood]
+    best = passes.read(rough, fit(rough, None))
+    history = [best.log_likelihood]
+    gain = np.inf
+    converged = False
+    while not converged and len(passes.ranks) < MAX_READS:
+        settings.report(best.log_likelihood)
+        tolerance = pass_tolerance(settings.tol, len(passes.ranks), _n_loadings(best))
+        proposal = _propose(best, fit, settings, passes.ranks)
+        if proposal is not None and proposal.layout.blocks != best.estimate.layout.blocks:
+            found = passes.read(best.data, proposal)
+            gain = found.log_likelihood - best.log_likelihood
+            best = found
+            history = [best.log_likelihood]  # Those under other ranks are no part of it.
             continue
-        found = reader.read(best.data, proposal, settings) if proposal else None
-        if found is None or (same and found.log_likelihood < history[-1] - tolerance):
-            found = reader.read(best.data, reader.plain_step(best, settings), settings)
-            tried.append(blocks)
-        tried.append(found.estimate.layout.blocks)
-        gain = found.log_likelihood - history[-1]
-        converged = same and gain < tolerance
-        if gain > 0 or not same:  # Likelihoods under other ranks are no part of this history.
-            best, history = found, [*(history if same else ()), found.log_likelihood]
-    relative = tuple(value - best.excess for value in history)
-    converged &= best.estimate.converged
-    return replace(best, estimate=replace(best.estimate, history=relative, converged=converged))
+
+        found = None
+        if proposal is not None:
+            promised = proposal.log_likelihood - best.estimate.log_likelihood
+            if promised < tolerance and gain < _SHORT_STEP * tolerance:
+                converged = True
+                break
+            found = passes.extrapolate(best)
+        extrapolated = found is not None
+        if found is None:
+            found = passes.step(best, proposal, tolerance)
+        gain = found.log_likelihood - best.log_likelihood
+        # An extrapolation may gain little because it overshot, so it never ends the rounds.
+        converged = gain < tolerance and not extrapolated
+        if gain > 0:
+            best = found
+            history.append(best.log_likelihood)
+
+    final = replace(
+        best.estimate,
+        history=tuple(value - best.excess for value in history),
+        converged=converged and best.estimate.converged,
+    )
+    return replace(best, estimate=final)
 
 
-def _bold_round(
-    reader: GapReader,
-    best: Round,
-    settings: Settings,
-    tried: list[tuple[Block, ...]],
-) -> Round | None:
-    """A round at the reader's `bolder` estimate, if that is higher. Each pass joins ``tried``."""
-    last = best
-    for _ in range(BOLD_TRIES):
-        if (bolder := reader.extrapolated(last, settings)) is None:
-            break
-        last = reader.read(last.data, bolder, settings)
-        tried.append(bolder.layout.blocks)
-        if last.log_likelihood > best.log_likelihood:
-            return last
-    return None
+class _Passes:
+    """The ways to get from one round to the next, and a record of their passes."""
+
+    def __init__(self, reader: GapReader, settings: Settings) -> None:
+        self._reader = reader
+        self._settings = settings
+        self.ranks: list[Ranks] = []
+        """Of the estimate at which each pass was made."""
+
+    def read(self, data: Data, at: Estimate) -> Round:
+        self.ranks.append(at.layout.blocks)
+        return self._reader.read(data, at, self._settings)
+
+    def extrapolate(self, best: Round) -> Round | None:
+        """A higher round at an extrapolated estimate, if a few tries find one."""
+        last = best
+        for _ in range(EXTRAPOLATION_TRIES):
+            ahead = self._reader.extrapolated(last, self._settings)
+            if ahead is None:
+                break
+            last = self.read(last.data, ahead)
+            if last.log_likelihood > best.log_likelihood:
+                return last
+        return None
+
+    def step(self, best: Round, proposal: Estimate | None, tolerance: float) -> Round:
+        """The round at a proposal. If there is none, or the likelihood falls, a plain EM step."""
+        if proposal is not None:
+            found = self.read(best.data, proposal)
+            if found.log_likelihood >= best.log_likelihood - tolerance:
+                return found
+        return self.read(best.data, self._reader.plain_step(best, self._settings))
 
 
-def _propose(
-    last: Round, fit: Fit, settings: Settings, tried: list[tuple[Block, ...]]
-) -> Estimate | None:
+def _n_loadings(last: Round) -> int:
+    of_view = last.estimate.layout.of_view
+    return sum(view.n_features * len(of_view[k]) for k, view in enumerate(last.data.views))
+
+
+def _propose(last: Round, fit: Fit, settings: Settings, tried: list[Ranks]) -> Estimate | None:
     """The maximum of a stand-in, or None if it has none, as may happen far from the truth."""
     layout = last.estimate.layout
     try:

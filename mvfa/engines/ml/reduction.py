@@ -1,7 +1,7 @@
 """From full views to the small `Data` that EM sees, and from its loadings back to features."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,22 +10,17 @@ from mvfa._typing import Array
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
-from mvfa.core.ml.spectrum import principal_scores
 from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.core.regression.covariate_model import Learner
 from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.jobs.products import product_norms, products, spread_out
 from mvfa.engines.jobs.survey import Scaling, Survey
 from mvfa.engines.ml import compress
-from mvfa.engines.ml.gap_rounds import (
-    MAX_READS,
-    Fit,
-    Round,
-    maximise_in_rounds,
-    pass_tolerance,
-)
+from mvfa.engines.ml.gap_rounds import maximise_in_rounds
+from mvfa.engines.ml.rounds import Fit, Round
 from mvfa.engines.ml.routes import SMALL_ENTRIES, Route, Strategy, plan_routes
-from mvfa.engines.ml.stream import SPARE_DIRECTIONS, Subspace, padded, settled, sketch_job, trimmed
+from mvfa.engines.ml.stream import StreamedViews, Subspace, sketch_job
+from mvfa.engines.ml.stream_rounds import Stream, maximise_in_subspaces
 from mvfa.engines.ml.streamed_gaps import StreamedGaps
 from mvfa.engines.ml.tall_gaps import TallGaps
 from mvfa.engines.ml.tall_rows import TallRows
@@ -37,6 +32,15 @@ from mvfa.engines.passes.tiling import Source
 
 LONGEST_SHORT_SIDE = 5000
 """Up to this, views with gaps are compressed: an eigendecomposition a round saves ten passes."""
+_HELD_WITH_GAPS = 4
+"""Times `SMALL_ENTRIES`. Gaps cost many passes, so a larger view is worth holding."""
+_MASKED_BYTES = 64
+"""For an entry held with gaps: value and mask in float64, and their copies in a resample."""
+_SKETCH_SPARE = 20
+"""Random directions in the first pass of a stream. More of them save passes."""
+_LONG_SKETCH_SPARE = 4
+_LONG_SIDE = 200_000
+"""From this many samples or features on, the memory of spare directions counts for more."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Request:
 
     sources: tuple[Source, ...]
     design: Array
+    """``(sample, covariate column)``."""
     learner: Learner
     scaling: Scaling
     strategy: Strategy
@@ -58,36 +63,49 @@ class Request:
 
 
 class Reduction:
-    """Reads the views once on construction, or twice where they are streamed."""
+    """Reads the views on construction: once, or a few times if they are to be fitted in rounds."""
+
+    data: Data
+    """What EM sees. For a fit in rounds it is a first approximation, which `solve` replaces."""
+    routes: list[Route]
 
     def __init__(self, request: Request, runner: Runner) -> None:
-        self.request, self.runner = request, runner
+        self.request = request
+        self.runner = runner
         self.surveys: dict[int, Survey] = {}
-        self.subspaces: dict[int, Subspace] = {}
         self._views: dict[int, View] = {}
+        self._subspaces: dict[int, Subspace] = {}
         self._in_rounds: Callable[[Fit, Settings], Round] | None = None
-        self._round: Round | None = None
+        self._last_round: Round | None = None
         self._strategy = request.strategy
         self._read()
 
     def _read(self) -> None:
+        """Plan the routes, and follow them as far as the gaps that turn up allow."""
         request = self.request
         self.routes = self._plan(request.learner.poolable)
         if self.pooled and self._pool():
             return
-        self._reduce([k for k in range(len(self.routes)) if k not in self._views])
-        unheld = [k for k in range(len(self.routes)) if self._large_with_gaps(k)]
-        if unheld and "stream" in self.routes and self._compressible(unheld):
+        every = range(len(self.routes))
+        self._reduce([k for k in every if k not in self._views])
+        with_gaps = [k for k in every if self._large_with_gaps(k)]
+        streamed = "stream" in self.routes
+        if with_gaps and streamed and self._compressible(with_gaps):
             self._strategy = "compress"
-            self.subspaces.clear()
+            self._subspaces.clear()
             self._views.clear()
-            return self._read()
-        self._basis = request.learner.expand(request.design)
-        if unheld and "stream" in self.routes:
-            return self._stream_gaps(sorted({*unheld, *self.subspaces}))
-        self._extend(dict.fromkeys(self.subspaces))
-        if unheld:
-            sources = {k: request.sources[k] for k in unheld}
+            self._read()
+            return
+
+        basis = request.learner.expand(request.design)
+        if streamed:
+            stream = self._stream(with_gaps, basis)
+            self.data = stream.data
+            self._in_rounds = partial(maximise_in_subspaces, stream)
+            return
+        self.data = Data.of_samples([self._views[k] for k in every], basis)
+        if with_gaps:
+            sources = {k: request.sources[k] for k in with_gaps}
             wide = WideGaps(self.data, sources, self.surveys, self.runner)
             self._in_rounds = partial(maximise_in_rounds, wide)
 
@@ -99,7 +117,7 @@ class Reduction:
     @property
     def log_jacobian(self) -> float:
         """Add this to a log-likelihood of `data` to put it in the views' own units."""
-        excess = self._round.excess if self._round else 0.0
+        excess = self._last_round.excess if self._last_round else 0.0
         return excess + sum(survey.log_jacobian for survey in self.surveys.values())
 
     def _record(self, k: int, survey: Survey) -> None:
@@ -111,18 +129,27 @@ class Reduction:
         request = self.request
         n_basis = request.learner.expand(request.design[:1]).shape[1] if poolable else None
         if request.unit is None:
-            return plan_routes(
-                request.sources, strategy or self._strategy, n_basis, 1, 'Use strategy="stream".'
+            strategy = strategy or self._strategy
+            n_units = 1
+            remedy = 'Use strategy="stream".'
+        else:
+            strategy = "compress"
+            n_units = request.unit.max() + 1
+            remedy = (
+                "This analysis needs the views compressed; run it on fewer samples or features."
             )
-        remedy = "This analysis needs the views compressed; run it on fewer samples or features."
-        return plan_routes(request.sources, "compress", n_basis, request.unit.max() + 1, remedy)
+        return plan_routes(request.sources, strategy, n_basis, n_units, remedy)
 
     def _pool(self) -> bool:
-        """Pool tall views. Small ones with scattered gaps are held, and the others planned anew."""
+        """Pool tall views, and say whether that has settled `data`.
+
+        It has not if the views have scattered gaps but are small. Those that have them are then
+        held, and the others planned anew.
+        """
         request = self.request
         unit = np.zeros(len(request.design), np.int32) if request.unit is None else request.unit
         job = compress.pool_job(request.sources, request.design, request.learner.expand, unit)
-        arrays = self.runner.run([job])[0]
+        (arrays,) = self.runner.run([job])
         surveys = [Survey.of(arrays, request.scaling, k) for k in range(len(self.routes))]
         for k, survey in enumerate(surveys):
             self._record(k, survey)
@@ -132,7 +159,8 @@ class Reduction:
         if any(map(self._large_with_gaps, self.surveys)):
             expand = request.learner.expand
             tall = TallGaps(TallRows(request.sources, surveys, request.design, expand, self.runner))
-            self.data, self._in_rounds = tall.data, partial(maximise_in_rounds, tall)
+            self.data = tall.data
+            self._in_rounds = partial(maximise_in_rounds, tall)
             return True
         self.routes = self._plan(poolable=False)
         for k, survey in enumerate(surveys):
@@ -141,6 +169,7 @@ class Reduction:
         return False
 
     def _reduce(self, views: list[int]) -> None:
+        """The first pass of some views, each by its own route."""
         request = self.request
         if any(self.routes[k] == "stream" for k in views):
             sketch = self._sketch()
@@ -155,10 +184,12 @@ class Reduction:
         for k, arrays in zip(jobs, self.runner.run(list(jobs.values())), strict=True):
             source = request.sources[k]
             if self.routes[k] == "hold":
-                self._views[k], survey = compress.held_view(source, arrays["part"], request.scaling)
+                view, survey = compress.held_view(source, arrays["part"], request.scaling)
+                self._views[k] = view
                 self._record(k, survey)
                 continue
-            self._record(k, survey := Survey.of(arrays, request.scaling))
+            survey = Survey.of(arrays, request.scaling)
+            self._record(k, survey)
             if survey.scattered and not self._large_with_gaps(k):
                 self._hold(k)
             elif self.routes[k] == "gram":
@@ -167,14 +198,16 @@ class Reduction:
                     (arrays,) = self.runner.run([again])
                 self._views[k] = compress.gram_view(arrays["gram"], survey)
             elif not survey.scattered:
-                self.subspaces[k] = Subspace(source, survey, sketch, arrays["left"])
+                self._subspaces[k] = Subspace(source, survey, sketch, arrays["left"])
 
     def _sketch(self) -> Array:
         """Where streaming starts: the covariates, or mixtures of them, and random directions."""
-        request, generator = self.request, np.random.default_rng(self.request.seed)
-        basis, rank = request.learner.expand(request.design), max(request.ranks)
-        # Spare directions save passes, but beyond 200,000 lines their memory counts for more.
-        spare = 20 if max(max(source.shape) for source in request.sources) < 200_000 else 4
+        request = self.request
+        generator = np.random.default_rng(request.seed)
+        basis = request.learner.expand(request.design)
+        rank = max(request.ranks)
+        longest = max(max(source.shape) for source in request.sources)
+        spare = _SKETCH_SPARE if longest < _LONG_SIDE else _LONG_SKETCH_SPARE
         if basis.shape[1] > rank + spare:
             basis = basis @ generator.standard_normal((basis.shape[1], rank + spare))
         random = generator.standard_normal((len(basis), max(spare, rank + 2)))
@@ -183,11 +216,12 @@ class Reduction:
     def _large_with_gaps(self, k: int) -> bool:
         """Whether a view has scattered gaps, and is to stay out of core all the same."""
         request = self.request
-        small = request.sources[k].array.size <= 4 * SMALL_ENTRIES and request.strategy != "stream"
-        held = small or request.unit is not None or self.routes[k] == "hold"
-        return self.surveys[k].scattered and not held
+        if not self.surveys[k].scattered or request.unit is not None or self.routes[k] == "hold":
+            return False
+        large = request.sources[k].array.size > _HELD_WITH_GAPS * SMALL_ENTRIES
+        return large or request.strategy == "stream"
 
-    def _compressible(self, unheld: list[int]) -> bool:
+    def _compressible(self, with_gaps: list[int]) -> bool:
         """Whether to give up streaming, which was planned before the gaps were known."""
         sources = self.request.sources
         if self._strategy != "auto" or any(min(s.shape) > LONGEST_SHORT_SIDE for s in sources):
@@ -196,79 +230,46 @@ class Reduction:
             routes = self._plan(self.request.learner.poolable, "compress")
         except TooLargeError:
             return False
-        return all(routes[k] != "hold" for k in unheld)
+        return all(routes[k] != "hold" for k in with_gaps)
 
     def _hold(self, k: int) -> None:
         source = self.request.sources[k]
         check_memory(
-            64 * source.array.size,  # Values and mask in float64, and their copies in a resample.
+            _MASKED_BYTES * source.array.size,
             f"Resampling view {source.name!r}, which has scattered gaps,",
             "Run this analysis on fewer samples or features.",
         )
         self.routes[k] = "hold"
         self._reduce([k])
 
-    def _stream_gaps(self, views: list[int]) -> None:
-        """A complete view that is streamed joins those with gaps, so that all share each pass."""
-        self.subspaces.clear()
-        sources = {k: self.request.sources[k] for k in views}
-        streamed = StreamedGaps(sources, self.surveys, self.runner)
-        sketched, bases = streamed.sketched(self._sketch())
-        self._views |= sketched
-        self._extend({})
-        self._in_rounds = partial(streamed.maximise, self.data, bases)
-
-    def _extend(self, wanted: dict[int, Array | None]) -> None:
-        jobs = {k: self.subspaces[k].job(rows) for k, rows in wanted.items()}
-        for k, outputs in zip(jobs, self.runner.run(list(jobs.values())), strict=True):
-            self.subspaces[k].absorb(jobs[k], outputs)
-            self._views[k] = self.subspaces[k].view
-        self.data = Data.of_samples([self._views[k] for k in range(len(self.routes))], self._basis)
+    def _stream(self, with_gaps: list[int], basis: Array) -> Stream:
+        """If any view has gaps, the complete ones that are streamed join it, to share each pass."""
+        if not with_gaps:
+            return StreamedViews(self._subspaces, self._views, basis, self.runner)
+        sources = {k: self.request.sources[k] for k in sorted({*with_gaps, *self._subspaces})}
+        self._subspaces.clear()
+        return StreamedGaps(sources, self.surveys, self._sketch(), self._views, basis, self.runner)
 
     def solve(self, fit: Fit, settings: Settings) -> Estimate:
         """Call ``fit`` once, or after each further pass until the likelihood settles."""
-        if self._in_rounds is not None:
-            self._round = self._in_rounds(fit, settings)
-            self.data = self._round.data
-            return self._round.estimate
-        estimate = fit(self.data, None)
-        return self._stream(estimate, fit, settings.tol) if self.subspaces else estimate
-
-    def _stream(self, estimate: Estimate, fit: Fit, tol: float) -> Estimate:
-        """Extend each subspace by Y'E[U], the direction of EM's own step, and fit inside it."""
-        # Where a direction takes two passes to count, compare every second likelihood.
-        stride = 1 + any(subspace.lags for subspace in self.subspaces.values())
-        history, before = [estimate.log_likelihood], estimate
-        for extension in range(MAX_READS):
-            factors, wanted = estimate.posterior(self.data).factors, {}
-            for k, subspace in self.subspaces.items():
-                own = factors[:, estimate.layout.of_view[k]]
-                leading = principal_scores(subspace.scores, own.shape[1] + SPARE_DIRECTIONS)
-                wanted[k] = np.hstack([own, leading[:, own.shape[1] :]])
-                estimate = trimmed(estimate, before, k, subspace, wanted[k].shape[1])
-            self._extend({**wanted})
-            before = padded(estimate, self.data.views)
-            estimate = fit(self.data, before)
-            if estimate.layout.blocks != before.layout.blocks:
-                history.clear()
-            history.append(estimate.log_likelihood)
-            slack = pass_tolerance(tol, extension // stride)
-            if settled(history[::-stride][::-1], slack, bool(estimate.layout.n_factors)):
-                break
-        else:
-            estimate = replace(estimate, converged=False)
-        return replace(estimate, history=tuple(history))
+        if self._in_rounds is None:
+            return fit(self.data, None)
+        self._last_round = self._in_rounds(fit, settings)
+        self.data = self._last_round.data
+        return self._last_round.estimate
 
     def lift(self, coordinates: Sequence[Array]) -> list[Array]:
         """Q @ ``coordinates`` for each view, over all its features; one pass for wide views."""
-        lifted, jobs = {}, {}
+        bases = self._last_round.bases if self._last_round else {}
+        lifted = {}
+        jobs = {}
         for k, (view, matrix) in enumerate(zip(self.data.views, coordinates, strict=True)):
-            source, survey = self.request.sources[k], self.surveys[k]
-            if k in self.subspaces:
-                lifted[k] = self.subspaces[k].basis @ matrix * survey.used[:, None]
-            elif self._round and k in self._round.bases:
-                basis = self._round.bases[k]  # The estimate is 0 in all other coordinates.
-                lifted[k] = basis @ matrix[: basis.shape[1]]
+            source = self.request.sources[k]
+            survey = self.surveys[k]
+            if k in bases:
+                n_exact = bases[k].shape[1]  # The estimate is 0 in all other coordinates.
+                lifted[k] = bases[k] @ matrix[:n_exact]
+                lifted[k][~survey.used] = 0
             elif self.routes[k] == "gram":
                 left = _dual(view, matrix)
                 jobs[k] = products(source, survey.mean, survey.weight, survey.complete, left=left)
@@ -280,12 +281,12 @@ class Reduction:
 
     def lift_norms(self, stacks: Sequence[Array]) -> list[Array]:
         """The norms along the last axis of Q @ ``stacks``, for views that are reduced exactly."""
-        norms, jobs = {}, {}
+        norms = {}
+        jobs = {}
         for k, (view, stack) in enumerate(zip(self.data.views, stacks, strict=True)):
             if self.routes[k] == "gram" and stack.size:
-                jobs[k] = product_norms(
-                    self.request.sources[k], self.surveys[k], _dual(view, stack)
-                )
+                left = _dual(view, stack)
+                jobs[k] = product_norms(self.request.sources[k], self.surveys[k], left)
             elif stack.size:
                 norms[k] = spread_out(self.surveys[k].used, np.linalg.norm(stack, axis=-1))
             else:
@@ -298,4 +299,5 @@ class Reduction:
 def _dual(view: View, coordinates: Array) -> Array:
     """L with Y'L = Q @ ``coordinates``, for a view made from its Gram matrix."""
     assert isinstance(view, DenseView)
+    # Q = Y'Z (Z'Z)^-1, and Z'Z is diagonal.
     return np.tensordot(view.values / np.sum(view.values**2, axis=0), coordinates, 1)

@@ -19,7 +19,8 @@ from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.parameters import Parameters
 from mvfa.core.ml.view_forms import DenseView
 from mvfa.engines.ml.extrapolation import Extrapolation
-from mvfa.engines.ml.gap_rounds import ROUGH_ASPECT, Round
+from mvfa.engines.ml.gap_rounds import ROUGH_ASPECT
+from mvfa.engines.ml.rounds import Round
 from mvfa.engines.ml.tall_rows import TallRows
 
 _LEAST_SHARE = 0.5

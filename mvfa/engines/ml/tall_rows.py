@@ -23,8 +23,9 @@ from mvfa.core.regression.covariate_model import Function, Rows
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.engines.jobs.products import spread_out
 from mvfa.engines.jobs.survey import Survey
-from mvfa.engines.ml.gap_rounds import Round, square_enough
+from mvfa.engines.ml.gap_rounds import SQUARE_PIECE
 from mvfa.engines.ml.inference import RowModel
+from mvfa.engines.ml.rounds import Round
 from mvfa.engines.passes.job import Job, Partials, Piece
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
@@ -113,7 +114,7 @@ class TallRows:
         """One pass. The features that are left out are dropped from its sums."""
         kernel = partial(_expect_rows, model=model, function=function, expand=self.expand)
         used = np.concatenate([survey.used for survey in self.surveys])
-        by_row, least = {"design": self.design}, square_enough(len(used))
+        by_row, least = {"design": self.design}, min(len(used), SQUARE_PIECE)
         job = Job(self.sources, kernel, _stacked, "rows", by_row, least_piece=least)
         sums = self.runner.run([job])[0]
         kept = np.flatnonzero(np.append(np.ones(sums["gram"].shape[1] - len(used), bool), used))

@@ -6,7 +6,7 @@ That makes the likelihood exact within the span of W. The Gram matrix of the res
 directions in which W may still move.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,20 +17,29 @@ from mvfa.core.linalg import (
     orthonormal_basis,
     packed_outer,
     significant_eigenpairs,
+    times_rows,
     unpack,
 )
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
-from mvfa.core.ml.estimate import Estimate
-from mvfa.core.ml.view_forms import DenseView, ProjectedView
+from mvfa.core.ml.estimate import Estimate, nearest_maximum
+from mvfa.core.ml.view_forms import DenseView, ProjectedView, View
 from mvfa.engines.jobs.products import standardised
 from mvfa.engines.jobs.survey import Survey
-from mvfa.engines.ml.gap_regression import FeatureRegression, polished, regressions
-from mvfa.engines.ml.gap_rounds import ROUGH_ASPECT, Round, square_enough
-from mvfa.engines.ml.stream import padded
+from mvfa.engines.ml.gap_regression import (
+    FeatureRegression,
+    FeatureStep,
+    feature_steps,
+    with_new_weights,
+)
+from mvfa.engines.ml.gap_rounds import ROUGH_ASPECT, SQUARE_PIECE
+from mvfa.engines.ml.rounds import Round, padded
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
+
+_LEAST_EIGENVALUE = 1e-8
+"""Of W'W with unit diagonal. A direction below it would cost the likelihood half of its digits."""
 
 
 def _regress_columns(
@@ -38,33 +47,65 @@ def _regress_columns(
     *,
     regression: FeatureRegression,
     noise: float,
-    factors: Array,
-    moments: Array,
+    first: Array,
+    packed_second: Array,
     mean: Array,
     weight: Array,
 ) -> Partials:
-    """``factors`` holds E[a] and ``moments`` the packed E[aa'] of each sample, a = (u, 1)."""
+    """``first`` and ``packed_second`` are those of `SampleMoments`. See `_ColumnSums`."""
     values, seen = standardised(piece, 0, mean, weight)
     mask = seen.astype(float)
-    packed = (moments.T @ mask).T
-    weights, count = regression.weights((factors.T @ values).T, packed), packed[:, -1].clip(1)
+    cross = (first.T @ values).T
+    by_feature = (packed_second.T @ mask).T
+    weights = regression.weights(cross, by_feature)
     outputs: Partials = {
         ("weights", piece.column): weights,
         ("observed",): seen.sum(axis=1),
         ("scores",): values @ weights,
-        ("grams",): mask @ packed_outer(weights),
+        ("packed_grams",): mask @ packed_outer(weights),
     }
-    values -= np.matmul(factors, weights.T, out=mask)
+    fitted = np.matmul(first, weights.T, out=mask)  # The mask has served, and lends its memory.
+    values -= fitted
     # A residual moves a feature's loadings by G_j^-1, which is inversely as its count. This
     # matrix only steers, so float32 will do; in units of the noise it cannot overflow.
-    values *= np.sqrt(regression.second[-1, -1] / count / noise)
+    n_samples = regression.second[-1, -1]
+    count = np.maximum(by_feature[:, -1], 1)
+    values *= np.sqrt(n_samples / count / noise)
     residuals = np.multiply(values, seen, dtype=np.float32)
-    return outputs | {("residuals",): (residuals @ residuals.T).astype(float)}
+    outputs["residual_gram",] = (residuals @ residuals.T).astype(float)
+    return outputs
+
+
+@dataclass(frozen=True)
+class _ColumnSums:
+    """What a pass returns for one view Y, whose i-th sample has the mask M_i."""
+
+    weights: Array
+    """``(feature, a)``: the new W, with the offset as its last column."""
+    observed: Array
+    """``(sample,)``: the number of observed entries."""
+    scores: Array
+    """``(sample, a)``: YW."""
+    packed_grams: Array
+    """W'M_iW, packed into a row for each sample."""
+    residual_gram: Array
+    """``(sample, sample)``: RR' for the residuals R, over the noise and their features' shares."""
+
+
+@dataclass(frozen=True)
+class _Projected:
+    """A view after a pass."""
+
+    view: ProjectedView
+    basis: Array
+    """``(feature, exact coordinate)``: an orthonormal Q that spans W."""
+    weights: Array
+    """``(exact coordinate, a)``: Q'W."""
 
 
 @dataclass(frozen=True)
 class WideGaps:
-    """The views in ``sources`` are read in each round; the others stay as they are in ``data``."""
+    """A `GapReader` of the views in ``sources``. The others stay as they are in ``data``."""
 
     data: Data
     sources: dict[int, Source]
@@ -72,76 +113,91 @@ class WideGaps:
     runner: Runner
 
     def rough(self) -> Data:
-        views = list(self.data.views)
+        views: dict[int, View] = {}
         for k in self.sources:
-            view, survey = views[k], self.surveys[k]
-            assert isinstance(view, DenseView)
+            view = self.data.views[k]
+            survey = self.surveys[k]
             # With shares s_i observed, gaps shrink y_i'y_j by s_i s_j, but y_i'y_i only by s_i.
             share = np.where(survey.present, survey.observed / survey.observed.max(), 1.0)
             gram = view.values @ view.values.T / np.outer(share, share)
             gram[np.diag_indices_from(gram)] *= share
             n_features = min(view.n_features, ROUGH_ASPECT * len(share))
             views[k] = DenseView(_square_root(gram, view.present), view.present, n_features)
-        return replace(self.data, views=tuple(views))
+        return self.data.with_views(views)
 
     def plain_step(self, last: Round, settings: Settings) -> Estimate:
+        """Every pass makes an exact M-step."""
         return last.estimate
 
     def extrapolated(self, last: Round, settings: Settings) -> None:
         """The stand-in has nearly the true curvature, so its proposal goes far enough."""
 
     def read(self, data: Data, at: Estimate, settings: Settings) -> Round:
-        steps = regressions(data, at, [*self.sources], settings.orthogonal)
-        jobs = [self._job(k, at, *step) for k, step in zip(self.sources, steps, strict=True)]
-        views, bases, weights = list(data.views), {}, {}
-        for k, job, outputs in zip(self.sources, jobs, self.runner.run(jobs), strict=True):
-            factors, noise = job.by_row["factors"], at.parameters.noise[k]
-            views[k], bases[k], weights[k] = _projected(outputs, self.surveys[k], factors, noise)
-        exact = [view.exact_part() if isinstance(view, ProjectedView) else view for view in views]
-        found = padded(polished(data, exact, at, weights, settings), views)
-        return Round(replace(data, views=tuple(views)), found, bases=bases)
+        steps = feature_steps(data, at, list(self.sources), settings.orthogonal)
+        noise = at.parameters.noise
+        jobs = [self._job(k, step, float(noise[k])) for k, step in steps.items()]
+        projected = {}
+        for k, outputs in zip(steps, self.runner.run(jobs), strict=True):
+            sums = _ColumnSums(**outputs)
+            projected[k] = _project(sums, self.surveys[k], steps[k].samples.first, noise[k])
 
-    def _job(
-        self, k: int, at: Estimate, regression: FeatureRegression, factors: Array, moments: Array
-    ) -> Job:
-        survey, noise = self.surveys[k], float(at.parameters.noise[k])
-        kernel = partial(_regress_columns, regression=regression, noise=noise)
-        by_row = {"factors": factors, "moments": moments}
-        by_column = {"mean": survey.mean, "weight": survey.weight}
-        least = square_enough(len(factors))
-        return Job((self.sources[k],), kernel, concatenated, "columns", by_row, by_column, least)
+        # The maximum within the span of W, where the likelihood is the true one.
+        exact = data.with_views({k: part.view.exact_part() for k, part in projected.items()})
+        weights = {k: part.weights for k, part in projected.items()}
+        start = with_new_weights(at, weights, settings.orthogonal)
+        found = nearest_maximum(exact, start, settings)
+
+        stand_in = data.with_views({k: part.view for k, part in projected.items()})
+        bases = {k: part.basis for k, part in projected.items()}
+        return Round(stand_in, padded(found, stand_in.views), bases=bases)
+
+    def _job(self, k: int, step: FeatureStep, noise: float) -> Job:
+        source = self.sources[k]
+        survey = self.surveys[k]
+        return Job(
+            sources=(source,),
+            kernel=partial(_regress_columns, regression=step.regression, noise=noise),
+            finish=concatenated,
+            whole="columns",
+            by_row={"first": step.samples.first, "packed_second": step.samples.packed_second},
+            by_column={"mean": survey.mean, "weight": survey.weight},
+            least_piece=min(source.shape[0], SQUARE_PIECE),
+        )
 
 
-def _projected(
-    outputs: dict[str, Array], survey: Survey, factors: Array, noise: float
-) -> tuple[ProjectedView, Array, Array]:
-    """The view after a pass, its basis Q = W A for the span of W, and W in its coordinates."""
-    weights = outputs["weights"]
-    gram = weights.T @ weights
+def _project(sums: _ColumnSums, survey: Survey, first: Array, noise: float) -> _Projected:
+    """The stand-in of one view. ``first`` is each sample's E[a], as the pass had it."""
+    # The exact coordinates are Q = W A, where A'W'WA = I.
+    gram = sums.weights.T @ sums.weights
     scale = diagonal_scale(gram)
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
-    keep = values > 1e-8  # Below this, A would cost the likelihood half of its digits.
-    to_basis = vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
-    coordinates = to_basis.T @ gram
-    scores = outputs["scores"] @ to_basis
-    exact_gram = to_basis.T @ unpack(outputs["grams"], len(gram)) @ to_basis
+    keep = values > _LEAST_EIGENVALUE
+    to_basis = vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]  # A
+    weights = to_basis.T @ gram  # Q'W
+    scores = sums.scores @ to_basis  # YQ
+    exact_gram = to_basis.T @ unpack(sums.packed_grams, len(gram)) @ to_basis  # Q'M_iQ
 
-    observed = outputs["observed"]
-    mean_share = observed[survey.present].mean() / survey.n_features
-    # The residuals' part within the span, RQ, is in the exact coordinates already.
-    inside = scores - np.einsum("nij,nj->ni", exact_gram, factors @ coordinates.T)
-    rest = outputs["residuals"] * (noise * mean_share) - inside @ inside.T
+    # The other coordinates are a root of RR' - RQQ'R', since RQ is in the exact ones already.
+    mean_share = sums.observed[survey.present].mean() / survey.n_features
+    inside = scores - times_rows(exact_gram, first @ weights.T)  # RQ
+    rest_gram = sums.residual_gram * (noise * mean_share) - inside @ inside.T
     # After an exact M-step the slope out of the span is zero. Projecting off the factors says so.
-    frame = orthonormal_basis(factors)
+    frame = orthonormal_basis(first)
+    rest_gram -= frame @ (frame.T @ rest_gram)
+    rest_gram -= (rest_gram @ frame) @ frame.T
+    rest = _square_root(rest_gram, survey.present)
     rest -= frame @ (frame.T @ rest)
-    rest -= (rest @ frame) @ frame.T
-    rest = _square_root(rest, survey.present)
-    both = np.hstack([scores, rest - frame @ (frame.T @ rest)])
-    outside = survey.total - float(np.vdot(both, both))
+
+    coordinates = np.hstack([scores, rest])
     view = ProjectedView(
-        both, survey.present, survey.n_features, outside, exact_gram=exact_gram, observed=observed
+        values=coordinates,
+        present=survey.present,
+        n_features=survey.n_features,
+        outside=survey.total - float(np.vdot(coordinates, coordinates)),
+        exact_gram=exact_gram,
+        observed=sums.observed,
     )
-    return view, weights @ to_basis, coordinates
+    return _Projected(view, sums.weights @ to_basis, weights)
 
 
 def _square_root(gram: Array, present: Array) -> Array:
