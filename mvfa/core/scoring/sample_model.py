@@ -8,7 +8,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.linalg import diagonal_scale
+from mvfa.core.linalg import diagonal_scale, times_rows
 from mvfa.core.missing_covariates.integration import Integrated, Unknown, some_of
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
@@ -20,8 +20,23 @@ Findings: TypeAlias = dict[str, Array]
 ``cautious`` factors; and in detail, for each view k, its factors as it sees them ``alone{k}``
 (NaN if it is absent), and as the ``others{k}`` do (NaN if they are, or do not share them).
 ``information{k}`` adds up, along its first axis, to the view's precision over those samples.
-With unknown covariates, the expected ``design`` and ``means``.
+With unknown covariates, the expected ``design`` and ``means``; and on request the ``scores``,
+the ``precision`` and the pattern (``group``) of the samples that lack any, for `kept_evidence`.
+
+They are the outputs of a pass, which a checkpoint stores by name.
 """
+
+
+@dataclass(frozen=True)
+class _ViewAlone:
+    """What one view says of its factors, in units of their standard deviations."""
+
+    mean: Array
+    """``(sample, factor of the view)``."""
+    covariance: Array
+    """``(sample, factor, factor)``, or one such matrix for all the samples."""
+    information: Array
+    """W'W / noise, summed over the samples, in the factors' own units."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +45,9 @@ class SampleModel:
 
     layout: Layout
     noise: Array
+    """``(view,)``."""
     variance: Array
+    """``(factor,)``."""
     total_variance: Array
     """Of each factor, with the covariates' part."""
     uncertainty: Array | None = None
@@ -38,7 +55,7 @@ class SampleModel:
 
     def findings(
         self,
-        projections: list[Projection | None],
+        projections: Sequence[Projection | None],
         patterns: Patterns,
         means: Array,
         detailed: Array | None = None,
@@ -53,19 +70,22 @@ class SampleModel:
 
         posterior = given(evidence)
         absent = np.zeros(len(means), bool)
+        present = [absent if view is None else view.present for view in projections]
         found = {
             "factors": posterior.factors,
             "factors_std": posterior.factors_std,
             "log_likelihood": np.array([posterior.log_likelihood]),
-            "present": np.column_stack([absent if x is None else x.present for x in projections]),
+            "present": np.column_stack(present),
         }
         if isinstance(posterior, Integrated):
             found |= {"design": posterior.design, "means": posterior.means}
         if unknown is not None and unknown.keep_evidence:
-            own = some_of(evidence, np.flatnonzero(unknown.mask.any(axis=1)))
-            singly = len(own.precision) == len(own.scores)
-            precision = own.precision[own.patterns.index] if singly else own.precision
-            found |= {"scores": own.scores, "precision": precision, "group": own.patterns.index}
+            kept = some_of(evidence, np.flatnonzero(unknown.mask.any(axis=1)))
+            found["scores"] = kept.scores
+            found["group"] = kept.patterns.index
+            found["precision"] = kept.precision
+            if len(kept.precision) == len(kept.scores):  # Put them in the order of the samples.
+                found["precision"] = kept.precision[kept.patterns.index]
         if self.uncertainty is not None:
             # The loadings were fitted to these samples' noise too. Their own variances add to
             # the precision, as they do in the variational fit, and undo that.
@@ -76,68 +96,83 @@ class SampleModel:
         return found
 
     def by_view(self, projections: Sequence[Projection | None], rows: Array) -> Findings:
-        """Each view's own estimate of its factors, with no help from the covariates."""
-        layout, found = self.layout, {}
+        """Each view's estimate of its factors, and the others', with no help from covariates."""
+        layout = self.layout
         deviation = diagonal_scale(np.diag(self.total_variance))
-        shared = np.flatnonzero(layout.norms < 1)
+        # Shared factors come first, both among all the factors and among those of a view.
+        n_shared = sum(block.rank for block in layout.blocks if len(block.views) > 1)
         # What each view says of the shared factors, its individual ones integrated out.
-        precisions = np.zeros((layout.n_views, len(rows), len(shared), len(shared)))
-        scores = np.zeros(precisions.shape[:3])
-        for k, (view, own) in enumerate(zip(projections, layout.of_view, strict=True)):
-            found[f"alone{k}"] = alone = np.full((len(rows), len(own)), np.nan)
-            found[f"information{k}"] = np.zeros((1, len(own), len(own)))
-            if view is None or not (seen := view.present[rows]).any():
+        precisions = np.zeros((layout.n_views, len(rows), n_shared, n_shared))
+        scores = np.zeros((layout.n_views, len(rows), n_shared))
+        found = {}
+        for k, view in enumerate(projections):
+            view_factors = layout.of_view[k]
+            found[f"alone{k}"] = np.full((len(rows), len(view_factors)), np.nan)
+            found[f"information{k}"] = np.zeros((1, len(view_factors), len(view_factors)))
+            if view is None or not view.present[rows].any():
                 continue
-            unit, at = deviation[own], own[np.isin(own, shared)]
-            gram = view.gram
-            gram = gram[rows[seen]] if gram.ndim == 3 else gram[None]
-            found[f"information{k}"] += gram.mean(axis=0) * seen.sum() / self.noise[k]
-            covariance = np.linalg.inv(
-                gram * np.outer(unit, unit) / self.noise[k] + np.eye(len(own))
-            )
-            score = view.scores[rows[seen]] * unit / self.noise[k]
-            mean = score @ covariance[0] if len(gram) == 1 else _times(covariance, score)
-            alone[seen] = mean * unit
-            marginal = np.linalg.inv(covariance[:, : len(at), : len(at)])
-            precisions[k][np.ix_(seen, at, at)] = marginal - np.eye(len(at))
-            scores[k][np.ix_(seen, at)] = _times(marginal, mean[:, : len(at)])
-        for k, own in enumerate(layout.of_view):
-            precision, score = (np.delete(x, k, axis=0).sum(axis=0) for x in (precisions, scores))
-            mean = np.linalg.solve(precision + np.eye(len(shared)), score[..., None])[..., 0]
-            mean = np.where(np.einsum("iff->if", precision) != 0, mean * deviation[shared], np.nan)
-            found[f"others{k}"] = others = np.full((len(rows), len(own)), np.nan)
-            others[:, np.isin(own, shared)] = mean[:, own[np.isin(own, shared)]]
+            seen = view.present[rows]
+            alone = _view_alone(view, rows[seen], self.noise[k], deviation[view_factors])
+            found[f"alone{k}"][seen] = alone.mean * deviation[view_factors]
+            found[f"information{k}"][0] = alone.information
+            # The marginal precision of the shared factors, less the prior's, is the view's own.
+            shared = view_factors[view_factors < n_shared]
+            marginal = np.linalg.inv(alone.covariance[:, : len(shared), : len(shared)])
+            precisions[k][np.ix_(seen, shared, shared)] = marginal - np.eye(len(shared))
+            scores[k][np.ix_(seen, shared)] = times_rows(marginal, alone.mean[:, : len(shared)])
+
+        for k, view_factors in enumerate(layout.of_view):
+            precision = np.delete(precisions, k, axis=0).sum(axis=0)
+            score = np.delete(scores, k, axis=0).sum(axis=0)
+            mean = np.linalg.solve(precision + np.eye(n_shared), score[..., None])[..., 0]
+            informed = np.diagonal(precision, axis1=1, axis2=2) != 0
+            mean = np.where(informed, mean * deviation[:n_shared], np.nan)
+            shared = view_factors[view_factors < n_shared]
+            found[f"others{k}"] = np.full((len(rows), len(view_factors)), np.nan)
+            found[f"others{k}"][:, : len(shared)] = mean[:, shared]
         return found
+
+
+def _view_alone(view: Projection, rows: Array, noise: float, deviation: Array) -> _ViewAlone:
+    """The posterior of some rows under the prior N(0, diag(deviation^2))."""
+    gram = view.gram[rows] if view.gram.ndim == 3 else view.gram[None]
+    # With D = diag(deviation), S = (I + D W'W D / noise)^-1, and the mean is S D W'y / noise.
+    precision = gram * np.outer(deviation, deviation) / noise
+    covariance = np.linalg.inv(precision + np.eye(len(deviation)))
+    scores = view.scores[rows] * deviation / noise
+    mean = scores @ covariance[0] if len(gram) == 1 else times_rows(covariance, scores)
+    return _ViewAlone(mean, covariance, gram.mean(axis=0) * len(rows) / noise)
 
 
 def kept_evidence(found: Findings) -> Evidence:
     """See `Unknown.keep_evidence`. Findings that came slab by slab have a matrix a sample."""
-    scores, precision = found["scores"], found["precision"]
+    scores = found["scores"]
+    precision = found["precision"]
     if len(precision) == len(scores):
         return Evidence(scores, precision, 0.0, Patterns.singletons(np.ones(len(scores))))
     _, first, count = np.unique(found["group"], return_index=True, return_counts=True)
     return Evidence(scores, precision, 0.0, Patterns(found["group"], first, count))
 
 
-def _times(matrices: Array, rows: Array) -> Array:
-    return (matrices @ rows[..., None])[..., 0]
-
-
 def agreement(found: Findings, layout: Layout) -> Array:
     """``(factor, view)``: the correlation of ``alone`` with ``others``, where there are both."""
     result = np.full((layout.n_factors, layout.n_views), np.nan)
-    for k, own in enumerate(layout.of_view):
-        for factor, *pair in zip(own, found[f"alone{k}"].T, found[f"others{k}"].T, strict=True):
-            both = np.array(pair)[:, np.isfinite(pair).all(axis=0)]
-            if both.shape[1] > 2 and np.all(both.std(axis=1) > 0):
-                result[factor, k] = np.corrcoef(both / both.std(axis=1, keepdims=True))[0, 1]
+    for k, view_factors in enumerate(layout.of_view):
+        for column, factor in enumerate(view_factors):
+            pair = np.array([found[f"alone{k}"][:, column], found[f"others{k}"][:, column]])
+            pair = pair[:, np.isfinite(pair).all(axis=0)]
+            if pair.shape[1] > 2 and np.all(pair.std(axis=1) > 0):  # Any two points lie on a line.
+                result[factor, k] = np.corrcoef(pair / pair.std(axis=1, keepdims=True))[0, 1]
     return result
 
 
 def detailed_samples(present: Sequence[Array], most: int) -> Array:
     """Marks samples that are evenly spaced among those of each view, ``most`` or so for each."""
     marks = np.zeros(len(present[0]), bool)
-    for rows in map(np.flatnonzero, sorted(present, key=np.sum)):
+    # The rarest view chooses first, and a later one adds none if half as many are marked already.
+    for in_view in sorted(present, key=np.sum):
+        rows = np.flatnonzero(in_view)
         if marks[rows].sum() < min(most // 2, len(rows)):
-            marks[rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]] = True
+            spaced = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)
+            marks[rows[spaced]] = True
     return marks

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -16,16 +15,22 @@ from mvfa.engines.jobs.survey import Scaling, Survey, centre, survey_arrays, sur
 from mvfa.engines.passes.job import Job, Partials, Piece
 from mvfa.engines.passes.tiling import Source
 
+_ASPECT = 8
+"""In a piece this many times as long as wide, a Gram product outweighs adding up its output."""
+_LARGEST_PIECE = 2**23
+"""Entries: 64 MB in float64."""
+_LONGEST_SQUARE = 4096
+"""A square piece may pass that size up to this length, since a shorter one would be too slow."""
+
 
 def _long_enough(short: int) -> int:
-    """The length of piece at which a Gram product outweighs the adding up of its output.
-
-    That is eight times the short side, or less where such a piece would pass 64 MB in float64.
-    """
-    return min(8 * short, max(2**23 // short, min(short, 4096)))
+    """The least length of a piece, for the Gram matrix of a side of length ``short``."""
+    affordable = max(_LARGEST_PIECE // short, min(short, _LONGEST_SQUARE))
+    return min(_ASPECT * short, affordable)
 
 
 def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Survey]:
+    """A view in memory, centred and scaled, and without the features that are left out."""
     values, moments, observed = centre(Piece((block,), (source.name,), 0, 0))
     float32 = block.dtype == np.float32
     survey = Survey(moments.count, moments.mean, moments.squares, observed, scaling, float32)
@@ -41,20 +46,20 @@ def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Sur
 def _gram(
     piece: Piece, *, by_feature: bool, training: Array, used: Array | bool = True
 ) -> Partials:
+    """The survey of some whole columns, and their part of YY' and of the sum of log(scale)."""
     values, moments, observed = centre(piece)
     if not np.all(used):
         values *= used
+    log_scale = 0.0
     if by_feature:
-        deviation = np.sqrt(moments.squares / np.maximum(moments.count, 1))
+        in_training = moments
         if not training.all():
-            _, own, _ = centre(replace(piece, blocks=(piece.blocks[0][training],)))
-            deviation = np.sqrt(own.squares / np.maximum(own.count, 1))
-        deviation *= used
-        values *= (deviation > 0) / np.where(deviation > 0, deviation, 1.0)
-        logs = np.log(deviation[deviation > 0]).sum()
-    else:
-        logs = 0.0
-    sums = {("gram",): values @ values.T, ("log_scale",): np.array(logs)}
+            _, in_training, _ = centre(replace(piece, blocks=(piece.blocks[0][training],)))
+        deviation = np.sqrt(in_training.squares / np.maximum(in_training.count, 1))
+        varies = (deviation > 0) & used
+        values *= np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varies)
+        log_scale = np.log(deviation[varies]).sum()
+    sums = {("gram",): values @ values.T, ("log_scale",): np.array(log_scale)}
     return surveyed(piece, moments, observed) | sums
 
 
@@ -84,13 +89,17 @@ def gram_view(gram: Array, survey: Survey) -> DenseView:
 
 @dataclass(frozen=True)
 class _Comoments:
+    """Of the columns [basis, views], over the samples of one pool."""
+
     count: int
     mean: Array
     centred: Array
+    """The cross-products about ``mean``."""
 
     def __add__(self, other: "_Comoments") -> "_Comoments":
         # C = C1 + C2 + (m2 - m1)(m2 - m1)' n1 n2 / (n1 + n2), so no large mean is squared.
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         centred = np.outer(gap * (self.count * other.count / count), gap)
         centred += self.centred
         centred += other.centred
@@ -100,29 +109,43 @@ class _Comoments:
 def _pooled(
     piece: Piece, *, expand: Callable[[Array], Array], design: Array, unit: Array
 ) -> Partials:
+    """The survey of some whole rows, and the `_Comoments` of each of their pools."""
+    # Join [basis, views], each centred on its mean in this piece.
     basis = expand(design)
     edges = np.cumsum([basis.shape[1], *(block.shape[1] for block in piece.blocks)])
-    joined, means = piece.scratch(len(basis), edges[-1]), [basis.mean(axis=0)]
-    joined[:, : edges[0]] = basis - means[0]
-    views = [slice(*pair) for pair in pairwise(edges)]
-    found = [centre(piece, k, out=joined[:, own])[1:] for k, own in enumerate(views)]
-    mean = np.concatenate([*means, *(moments.mean for moments, _ in found)])
-    present = [observed > 0 for _, observed in found]
+    columns = [slice(edges[k], edges[k + 1]) for k in range(len(piece.blocks))]
+    joined = piece.scratch(len(basis), edges[-1])
+    basis_mean = basis.mean(axis=0)
+    joined[:, : edges[0]] = basis - basis_mean
+    moments = []
+    observed = []
+    for k, of_view in enumerate(columns):
+        _, view_moments, view_observed = centre(piece, k, out=joined[:, of_view])
+        moments.append(view_moments)
+        observed.append(view_observed)
+    mean = np.concatenate([basis_mean, *(view.mean for view in moments)])
+
     # One pool for each pair of a pattern of absent views and a unit.
-    labels = Patterns.of_views(present, np.ones(len(basis))).index * (unit.max() + 1) + unit
+    present = [count > 0 for count in observed]
+    patterns = Patterns.of_views(present, np.ones(len(basis)))
+    labels = patterns.index * (unit.max() + 1) + unit
     partials: Partials = {}
     squares = np.zeros(len(mean))
     for label in np.unique(labels):
-        members, shift, rows = np.flatnonzero(labels == label), np.zeros(len(mean)), joined
+        members = np.flatnonzero(labels == label)
+        rows = joined
+        shift = np.zeros(len(mean))  # The pool's mean, less the piece's.
         if len(members) < len(joined):
-            shift = (rows := joined[members]).mean(axis=0)
+            rows = joined[members]
+            shift = rows.mean(axis=0)
             rows -= shift
         pool = _Comoments(len(rows), mean + shift, rows.T @ rows)
         squares += pool.centred.diagonal() + len(rows) * shift**2
-        pattern = tuple(bool(seen[members[0]]) for seen in present)
+        pattern = tuple(bool(in_view[members[0]]) for in_view in present)
         partials["pool", int(unit[members[0]]), pattern] = pool
-    for k, (own, (moments, observed)) in enumerate(zip(views, found, strict=True)):
-        partials |= surveyed(piece, replace(moments, squares=squares[own]), observed, k)
+
+    for k, of_view in enumerate(columns):
+        partials |= surveyed(piece, replace(moments[k], squares=squares[of_view]), observed[k], k)
     return partials
 
 
@@ -132,32 +155,38 @@ def pool_job(
     """Cross-products of [basis, views] of tall data, for each unit and pattern of absent views."""
 
     def finish(partials: Partials) -> dict[str, Array]:
-        arrays = {n: x for k in range(len(sources)) for n, x in survey_arrays(partials, k).items()}
+        arrays = {}
+        for k in range(len(sources)):
+            arrays |= survey_arrays(partials, k)
         keys = sorted(key for key in partials if key[0] == "pool")
-        arrays |= {"unit": np.array([key[1] for key in keys])}
-        arrays |= {"present": np.array([key[2] for key in keys])}
+        arrays["unit"] = np.array([unit for _, unit, _ in keys])
+        arrays["present"] = np.array([pattern for _, _, pattern in keys])
         for name in ("count", "mean", "centred"):
             arrays[name] = np.array([getattr(partials[key], name) for key in keys])
         return arrays
 
     width = sum(source.shape[1] for source in sources)
-    kernel, rows = partial(_pooled, expand=expand), {"design": design, "unit": unit}
+    kernel = partial(_pooled, expand=expand)
+    rows = {"design": design, "unit": unit}
     return Job(tuple(sources), kernel, finish, "rows", rows, least_piece=_long_enough(width))
 
 
 def pooled_data(arrays: dict[str, Array], surveys: Sequence[Survey]) -> Data:
-    """Centre and scale the cross-products, drop unused features, and make rows of them."""
-    n_basis = arrays["mean"].shape[1] - sum(len(survey.mean) for survey in surveys)
-    centre_ = np.concatenate([np.zeros(n_basis), *(survey.mean for survey in surveys)])
+    """Centre and scale the outputs of `pool_job`, drop unused features, and make rows of them."""
+    widths = [len(survey.mean) for survey in surveys]
+    n_basis = arrays["mean"].shape[1] - sum(widths)
+    overall_mean = np.concatenate([np.zeros(n_basis), *(survey.mean for survey in surveys)])
     weight = np.concatenate([np.ones(n_basis), *(survey.weight for survey in surveys)])
-    widths, kept = [len(survey.mean) for survey in surveys], np.flatnonzero(weight)
+    kept = np.flatnonzero(weight)
     pools = []
-    fields = (arrays[name] for name in ("count", "mean", "centred", "present", "unit"))
-    for count, mean, centred, present, unit in zip(*fields, strict=True):
-        live = (weight * np.repeat([True, *present], [n_basis, *widths]))[kept]
+    for i, present in enumerate(arrays["present"]):
+        count = int(arrays["count"][i])
+        in_pool = np.repeat([True, *present], [n_basis, *widths])
+        pool_weight = np.where(in_pool, weight, 0.0)[kept]
         # About the view's mean, the cross-products of (1, x) are n (1, m)(1, m)' + C.
-        first = np.concatenate([[1.0], (mean - centre_)[kept] * live])
-        gram = count * np.outer(first, first)
-        gram[1:, 1:] += centred[np.ix_(kept, kept)] * np.outer(live, live)
-        pools.append(Pool(gram, int(count), tuple(present), int(unit)))
+        mean = np.append(1.0, (arrays["mean"][i] - overall_mean)[kept] * pool_weight)
+        gram = count * np.outer(mean, mean)
+        centred = arrays["centred"][i][np.ix_(kept, kept)]
+        gram[1:, 1:] += centred * np.outer(pool_weight, pool_weight)
+        pools.append(Pool(gram, count, tuple(present), int(arrays["unit"][i])))
     return Data.of_pools(pools, [survey.n_features for survey in surveys])

@@ -1,6 +1,7 @@
 """Anderson's acceleration of an iteration that creeps to its fixed point (Walker & Ni 2011)."""
 
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,33 +10,56 @@ from mvfa.core.linalg import inverse
 
 MEMORY = 5
 """Steps that are mixed: a few more than there are slow directions."""
-BOOST, MOST_BOOST = 2.0, 4.0
-"""Near a saddle a mixture would point back at it. The plain move is then lengthened instead."""
+BOOST = 2.0
+"""Near a saddle a mixture would point back at it. The plain move is then lengthened by this."""
+MOST_BOOST = 4.0
+"""If that recurs. A longer move would rarely climb, and each one that fails costs a pass."""
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One step of the iteration, or the difference between two."""
+
+    image: Array
+    move: Array
+    """The image, less the point that it is the image of."""
 
 
 class Extrapolation:
     """Call `ahead` with the image of each point, starting at ``first``; it gives the next point."""
 
     def __init__(self, first: Array) -> None:
-        self._point, self._boost = first, 1.0
-        self._last: tuple[Array, Array] | None = None
-        self._changes: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-        """Of the image and of the move, from one step to the next. They need no more digits."""
+        self._point = first
+        self._boost = 1.0
+        self._last: _Step | None = None
+        self._changes: deque[_Step] = deque(maxlen=MEMORY)
 
     def ahead(self, image: Array) -> Array:
-        before, mixed = self._point, image.copy()
-        move = image - before
-        if self._last is not None:
-            of_image, of_move = image - self._last[0], move - self._last[1]
-            self._changes.append((of_image.astype(np.float32), of_move.astype(np.float32)))
-            # Take away the combination of changes that makes the move as short as can be.
-            moves = [change for _, change in self._changes]
-            products = np.array([[a.astype(float) @ b for b in moves] for a in moves])
-            weights = inverse(products) @ [change @ move for change in moves]
-            for weight, (change, _) in zip(weights, self._changes, strict=True):
-                mixed -= weight * change
-        self._last = image, move
-        backwards = (mixed - before) @ move < 0
-        self._boost = min(BOOST * self._boost, MOST_BOOST) if backwards else 1.0
-        self._point = before + self._boost * move if backwards else mixed
+        step = _Step(image, image - self._point)
+        if self._last is not None:  # The changes only steer, so float32 will do.
+            of_image = (step.image - self._last.image).astype(np.float32)
+            of_move = (step.move - self._last.move).astype(np.float32)
+            self._changes.append(_Step(of_image, of_move))
+        self._last = step
+        mixed = self._mixed(step)
+        backwards = (mixed - self._point) @ step.move < 0
+        if backwards:
+            self._boost = min(BOOST * self._boost, MOST_BOOST)
+            self._point = self._point + self._boost * step.move
+        else:
+            self._boost = 1.0
+            self._point = mixed
         return self._point
+
+    def _mixed(self, step: _Step) -> Array:
+        """The image, less the combination of changes that makes its move as short as can be."""
+        mixed = step.image.copy()
+        if not self._changes:
+            return mixed
+        # The weights c minimise |move - sum c_j (change of move)_j|.
+        moves = [change.move for change in self._changes]
+        gram = np.array([[one.astype(float) @ other for other in moves] for one in moves])
+        weights = inverse(gram) @ [move @ step.move for move in moves]
+        for weight, change in zip(weights, self._changes, strict=True):
+            mixed -= weight * change.image
+        return mixed

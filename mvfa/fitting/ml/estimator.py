@@ -30,10 +30,14 @@ GUESSED_RANK = 8
 """Of each view, to weigh the routes by while the ranks are not known."""
 ROUGH_TOLERANCE = 1e-3
 """In log-likelihood, for a fit that only has to confirm its ranks."""
+_COLLINEAR = 1e-12
+"""Times the largest eigenvalue of the covariates' Gram matrix. Less is its rounding error."""
 
 
 @dataclass(frozen=True)
 class LikelihoodSolution:
+    """A maximum, and what the analyses can ask of it."""
+
     study: Study
     maximum: Maximum
     selection: RankSelection | None
@@ -81,7 +85,7 @@ class LikelihoodEstimator:
         self, layout: Layout | None, searched: bool, unit: Array | None
     ) -> Iterator[LikelihoodSolution]:
         study = self.study
-        sizes = [GUESSED_RANK] if layout is None else [len(own) for own in layout.of_view]
+        sizes = [GUESSED_RANK] if layout is None else [len(factors) for factors in layout.of_view]
         with study.reduced(self.runner, sizes, unit) as reduction:
             settings = study.settings(self.runner.progress, reduction)
             selection = None
@@ -102,12 +106,12 @@ class LikelihoodEstimator:
         """It keeps nothing between fits."""
 
     def regression(self, gram: Array, cross: Array, squares: Array, n: int) -> tuple[Array, Array]:
-        slopes = np.linalg.lstsq(gram, cross, 1e-12)[0]
+        slopes = np.linalg.lstsq(gram, cross, _COLLINEAR)[0]
         return slopes, (squares - np.sum(slopes * cross, axis=0)) / n
 
     def conventional(self, variance: Array, layout: Layout) -> Array:
         """They fall within each block."""
-        blocks = [isotonic_regression(variance[own], increasing=False) for own in layout.slices]
+        blocks = [isotonic_regression(variance[block], increasing=False) for block in layout.slices]
         return np.concatenate(blocks)
 
 

@@ -22,6 +22,9 @@ from mvfa.fitting.checks import check_power, thinly_linked
 from mvfa.fitting.study import Study
 from mvfa.results.rank_selection import RankSelection, record
 
+NOISE_COMPONENTS = 10
+"""Recorded beyond each view's signal rank: enough for a plot to show the noise floor."""
+
 
 def choose_automatically(
     study: Study, reduction: Reduction, settings: Settings, partial: bool, strictly: bool = False
@@ -36,22 +39,38 @@ def choose_automatically(
 
     def step(data: Data, warm: Estimate | None) -> Estimate:
         choice = choose_ranks(data, settings, partial, most_shared)
-        choices.append(choice if strictly else replace(choice, ranks=choice.with_partial))
-        layout = Layout(choices[-1].ranks, len(study.names))
+        if not strictly:
+            choice = replace(choice, ranks=choice.with_partial)
+        choices.append(choice)
+        layout = Layout(choice.ranks, len(study.names))
         same = warm is not None and warm.layout.blocks == layout.blocks
         return estimate(data, layout, settings, warm if same else None)
 
     found = reduction.solve(step, settings)
     check_power(present, study.groups, found.layout, study.names)
     choice = next(made for made in choices[::-1] if made.ranks == found.layout.blocks)
-    data = reduction.data
-    likelihood, penalty = np.array(
-        [[t.log_likelihood, t.penalty] for t in choice.trials.values()]
-    ).T
-    likelihood = likelihood + reduction.log_jacobian
-    coords = {"log_likelihood": ("candidate", likelihood), "penalty": ("candidate", penalty)}
-    scores = xr.DataArray(penalty - likelihood, dims="candidate", coords=coords)
+    reason = _explain(study, reduction, choice, strictly)
     signal = dict(zip(study.names, choice.signal_ranks, strict=True))
+    spectra = noise_spectra(reduction.data, choice.signal_ranks)
+    tried = list(choice.trials)
+    scores = _scores(choice, reduction.log_jacobian)
+    selection = record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
+    return found, selection._made_with(study.describe())
+
+
+def _scores(choice: Choice, log_jacobian: float) -> xr.DataArray:
+    """Each candidate's penalty less its log-likelihood, in the views' own units."""
+    trials = choice.trials.values()
+    likelihood = np.array([trial.log_likelihood for trial in trials]) + log_jacobian
+    penalty = np.array([trial.penalty for trial in trials])
+    coords = {"log_likelihood": ("candidate", likelihood), "penalty": ("candidate", penalty)}
+    return xr.DataArray(penalty - likelihood, dims="candidate", coords=coords)
+
+
+def _explain(study: Study, reduction: Reduction, choice: Choice, strictly: bool) -> str:
+    """The reason for a choice, in sentences. It is also a warning if a limit decided it."""
+    signal = dict(zip(study.names, choice.signal_ranks, strict=True))
+    scores = _scores(choice, reduction.log_jacobian)
     if choice.ranks:
         reason = (
             f"Components above each view's own noise: {in_words(signal)}. A search from there "
@@ -69,14 +88,15 @@ def choose_automatically(
             "features or samples"
         )
         if strictly:
-            warn(reason := reason + "; use partial=True to find them.")
+            reason += "; use partial=True to find them."
+            warn(reason)
         else:
             reason += ", so those have a block of their own."
-    sizes = map(len, found.layout.of_view)
+    sizes = map(len, Layout(choice.ranks, len(study.names)).of_view)
     full = [
         study.names[k]
         for k, size in enumerate(sizes)
-        if 1 < detection.rank_limit(data, k) <= size and k not in choice.too_small
+        if 1 < detection.rank_limit(reduction.data, k) <= size and k not in choice.too_small
     ]
     if full:
         reason += (
@@ -84,10 +104,7 @@ def choose_automatically(
             "noise floor. If the features differ in scale, try scale='feature'; or set the ranks."
         )
         warn(reason)
-    spectra = noise_spectra(data, choice.signal_ranks)
-    tried = list(choice.trials)
-    selection = record("auto", reason, study.names, choice.ranks, signal, spectra, tried, scores)
-    return found, selection._made_with(study.describe())
+    return reason
 
 
 def _most_shared(study: Study, runner: Runner, present: list[Array]) -> Array | None:
@@ -114,6 +131,7 @@ def in_words(ranks: dict[str, int]) -> str:
 
 
 def lead_of(scores: Array) -> str:
+    """A clause that says by how much the lowest score wins."""
     if len(scores) < 2:
         return ""
     best, second = np.sort(scores)[:2]
@@ -121,9 +139,11 @@ def lead_of(scores: Array) -> str:
 
 
 def noise_spectra(data: Data, signal_ranks: list[int]) -> dict[str, list[Array]]:
+    """By view, the leading components' shares of variance, and what noise could reach."""
     spectra: dict[str, list[Array]] = {"share": [], "noise_level": []}
     for k, rank in enumerate(signal_ranks):
-        values, levels = detection.thresholds(data, k, rank + 10)
-        spectra["share"].append(values / spectrum(data, k, 1).total)
-        spectra["noise_level"].append(levels / spectrum(data, k, 1).total)
+        values, levels = detection.thresholds(data, k, rank + NOISE_COMPONENTS)
+        total = spectrum(data, k, 1).total
+        spectra["share"].append(values / total)
+        spectra["noise_level"].append(levels / total)
     return spectra

@@ -9,7 +9,7 @@ from mvfa.core.ml.ascent import Problem, Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.description import posterior_and_shares
 from mvfa.core.ml.e_step import gather_evidence
-from mvfa.core.ml.estimate import Estimate, estimate, span_of
+from mvfa.core.ml.estimate import Estimate, nearest_maximum, span_of
 from mvfa.core.ml.identify import normalised
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.race import climb
@@ -22,6 +22,11 @@ from mvfa.fitting.ml.result import lift_views
 from mvfa.fitting.resampling import Refit, matching
 from mvfa.fitting.study import Study
 from mvfa.fitting.term_free import Scores
+
+RESAMPLE_TOLERANCE = 1e-3
+"""In log-likelihood. Resamples differ from each other by far more."""
+NULL_TOLERANCE = 1e-4
+"""For the fit without a term. It is made once, and all the permutations of a test rest on it."""
 
 
 @dataclass(frozen=True)
@@ -43,48 +48,62 @@ class LikelihoodRefits:
         reduction = maximum.reduction
         self.unit = reduction.data.unit if reduction.pooled or groups is None else groups
         self._loadings: list[list[Array]] = []
+        """By resample and view, with the factors matched to those of the full fit."""
 
     def refit(self, rows: Array) -> Refit | None:
         """None if the resample cannot identify the model, say for lack of a level."""
-        full, reference = self.maximum.reduction.data, self.maximum.estimate
-        settings, layout = self.maximum.settings, reference.layout
-        settings = replace(settings, n_starts=0, tol=max(settings.tol, 1e-3))
-        data = full.take(rows).pooled() if settings.learner.poolable else full.take(rows)
-        if not data.n_present.all() or not all(overlapping(data, x.views) for x in layout.blocks):
+        full = self.maximum.reduction.data
+        reference = self.maximum.estimate
+        layout = reference.layout
+        settings = self.maximum.settings
+        settings = replace(settings, tol=max(settings.tol, RESAMPLE_TOLERANCE))
+        data = full.take(rows)
+        if settings.learner.poolable:
+            data = data.pooled()
+        if not data.n_present.all():
+            return None
+        if not all(overlapping(data, block.views) for block in layout.blocks):
             return None
         if settings.linear and self._rank(data) < self._rank(full):
             return None
         try:
-            found = estimate(data, layout, settings, reference)
+            found = nearest_maximum(data, reference, settings)
         except NoNoiseError:
             return None
-        loadings, slopes = found.parameters.loadings, found.function.coefficients
+        loadings = found.parameters.loadings
         match, cosines, mixing = matching(layout, loadings, reference.parameters.loadings)
         self._loadings.append(
-            [x @ match[at] for x, at in zip(loadings, layout.squares, strict=True)]
+            [matrix @ layout.own_square(match, k) for k, matrix in enumerate(loadings)]
         )
-        shares = posterior_and_shares(data, layout, found.on(data))[1]
-        slopes = None if slopes is None else slopes @ match
+        _, shares = posterior_and_shares(data, layout, found.on(data))
+        slopes = found.function.coefficients
+        if slopes is not None:
+            slopes = slopes @ match
         return Refit(slopes, shares, cosines, mixing, found.converged)
 
     def _rank(self, data: Data) -> int:
+        """Of the intercept and the covariate columns that are needed."""
         return span_of(data, data.rows.basis[:, self.needed]).shape[1]
 
     def loading_norms(self) -> list[Array]:
         """By view, over its columns: the root of each loading's summed squared deviations."""
         stacks = [np.stack(view, axis=-1) for view in zip(*self._loadings, strict=True)]
-        return self.maximum.reduction.lift_norms([x - x.mean(-1, keepdims=True) for x in stacks])
+        deviations = [stack - stack.mean(axis=-1, keepdims=True) for stack in stacks]
+        return self.maximum.reduction.lift_norms(deviations)
 
 
 def scores_without(study: Study, maximum: Maximum, kept: Array) -> Scores:
-    reduction, full = maximum.reduction, maximum.estimate
-    data, layout = reduction.data, full.layout
-    span, start = span_of(data, data.rows.basis[:, kept]), full.on(data)
+    """The samples' scores under a fit with only the ``kept`` columns of the covariates."""
+    reduction = maximum.reduction
+    data = reduction.data
+    layout = maximum.estimate.layout
+    span = span_of(data, data.rows.basis[:, kept])
+    start = maximum.estimate.on(data)
     start = replace(start, means=span @ (span.T @ start.means))
-    settings = replace(maximum.settings, n_starts=0, tol=max(maximum.settings.tol, 1e-4))
+    settings = replace(maximum.settings, n_starts=0, tol=max(maximum.settings.tol, NULL_TOLERANCE))
     point = climb(Problem(data, layout, span, settings.orthogonal), settings, [start]).point
     parameters = normalised(point.parameters, layout)
-    if reduction.pooled:
+    if reduction.pooled:  # Its rows are not samples, so the views are read again.
         views = aligned_views(study, lift_views(study, reduction, parameters))
         projections, patterns, _ = project_views(views, layout.n_factors, reduction.runner)
         evidence = Evidence.combine(projections, parameters.noise, layout, patterns)
