@@ -14,8 +14,9 @@ from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.sample_model import Findings, SampleModel
-from mvfa.engines.jobs.posteriors import NonGaussianView, infer_samples
+from mvfa.engines.jobs.posteriors import infer_samples
 from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.whole_rows import NonGaussianView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 from mvfa.labels.coding import Coding

@@ -83,15 +83,16 @@ def projections_at_mode(
     """Each view as a projection with unit noise, and ``(sample, view)`` errors of log depth."""
     n, n_factors = means.shape
     parts = [_Expansion(view, n_factors + k) for k, view in enumerate(views)]
-    precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
     centre = np.pad(means, [(0, 0), (0, len(views))])
+    if all(view.likelihood.constant_weight for view in views):
+        # A quadratic is the same wherever it is expanded, and allows a variance of 0.
+        return [_projection(part, centre) for part in parts], centre[:, n_factors:]
+    precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
     point = centre.copy()
     active = np.arange(n)
     last = np.zeros_like(centre)
     longest = np.full(n, tuning.MAX_REACH)
-    # A quadratic is the same wherever it is expanded.
-    quadratic = all(view.likelihood.constant_weight for view in views)
-    for _ in range(0 if quadratic else NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         gradient = (centre - point)[active] * precision
         hessian = np.tile(np.diag(precision), (len(active), 1, 1))
         for part in parts:

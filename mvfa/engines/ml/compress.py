@@ -155,7 +155,7 @@ def pool_job(
     """Cross-products of [basis, views] of tall data, for each unit and pattern of absent views."""
 
     def finish(partials: Partials) -> dict[str, Array]:
-        arrays = {}
+        arrays: dict[str, Array] = {}
         for k in range(len(sources)):
             arrays |= survey_arrays(partials, k)
         keys = sorted(key for key in partials if key[0] == "pool")

@@ -71,9 +71,8 @@ def maximise_in_rounds(reader: GapReader, fit: Fit, settings: Settings) -> Round
         tolerance = pass_tolerance(settings.tol, len(passes.ranks), _n_loadings(best))
         proposal = _propose(best, fit, settings, passes.ranks)
         if proposal is not None and proposal.layout.blocks != best.estimate.layout.blocks:
-            found = passes.read(best.data, proposal)
-            gain = found.log_likelihood - best.log_likelihood
-            best = found
+            best = passes.read(best.data, proposal)
+            gain = best.log_likelihood - history[-1]
             history = [best.log_likelihood]  # Those under other ranks are no part of it.
             continue
 

@@ -1,76 +1,142 @@
 """The stand-in for tall views with scattered gaps, from a pass over whole rows.
 
-Given the parameters, samples are independent. So one task infers its samples' factors (an exact
+Given the parameters, samples are independent. So one task infers its samples' factors u (an exact
 E-step), and returns the cross-products that it expects of their complete views. Fitting those is
-EM with the gaps as the only missing data.
+EM with the gaps as the only missing data. Throughout, a = (u, 1).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.core.linalg import diagonal_scale, inverse, pack, packed_outer, unpack
+from mvfa.core.linalg import diagonal_scale, inverse, pack, packed_outer, times_rows, unpack
 from mvfa.core.ml.data import Data, Pool
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.feature_regression import RarePrior, solve_features
 from mvfa.core.ml.loading_steps import tangent
-from mvfa.core.ml.view_forms import DenseView
+from mvfa.core.ml.parameters import Parameters
+from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.core.regression.covariate_model import Function, Rows
 from mvfa.core.scoring.patterns import Patterns
-from mvfa.engines.jobs.products import spread_out
+from mvfa.core.scoring.posterior import Evidence, Posterior
+from mvfa.engines.jobs.products import FittedView, spread_out
 from mvfa.engines.jobs.survey import Survey
+from mvfa.engines.jobs.whole_rows import WholeRows, for_tasks
 from mvfa.engines.ml.gap_rounds import SQUARE_PIECE
-from mvfa.engines.ml.inference import RowModel
 from mvfa.engines.ml.rounds import Round
 from mvfa.engines.passes.job import Job, Partials, Piece
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 
+_ROUNDING = 1e-12
+"""For each sample of a pool. A smaller eigenvalue of its gaps' covariance is rounding error."""
+
+
+@dataclass(frozen=True)
+class _PatternSums:
+    """Sums over the samples with one pattern of absent views.
+
+    Here y joins the used features of all the views, with their fitted values in the gaps.
+    """
+
+    gram: Array
+    """The cross-products of [1, basis, y]."""
+    cross: Array
+    """``(feature, a)``: of y E[a]'."""
+    second: Array
+    """``(a, a)``: of E[aa']."""
+    gap_outer: Array
+    """``(feature, a, a)``: of E[a]E[a]', over the samples that have a gap in the feature."""
+    gap_spread: Array
+    """``(feature, u, u)``: of Cov[u], over the same samples."""
+
+    def __add__(self, other: "_PatternSums") -> "_PatternSums":
+        names = [field.name for field in fields(self)]
+        return _PatternSums(*(getattr(self, name) + getattr(other, name) for name in names))
+
+
+@dataclass(frozen=True)
+class _PassSums:
+    by_pattern: dict[tuple[bool, ...], _PatternSums]
+    """A key says which views the samples have."""
+    log_likelihood: float
+    """Of the scaled views."""
+
+
+def _with_constant(spread: Array) -> Array:
+    """Cov[a] from a stack of Cov[u]."""
+    return np.pad(spread, [(0, 0), (0, 1), (0, 1)])
+
 
 def _expect_rows(
     piece: Piece,
     *,
-    model: RowModel,
+    views: dict[int, FittedView],
+    layout: Layout,
+    parameters: Parameters,
     function: Function | None,
     expand: Callable[[Array], Array],
     design: Array,
 ) -> Partials:
-    """Sums for each pattern of absent views; those "over gaps" are for each feature."""
-    basis, ones = expand(design), np.ones(len(design))
+    """The log-likelihood of some whole rows, and the `_PatternSums` of each of their patterns."""
+    basis = expand(design)
+    ones = np.ones(len(basis))
     means = basis[:, :0] if function is None else function.on_rows(Rows(basis, ones, ones))
-    posterior, views = model.infer(piece, means)
-    present = [np.asarray(seen.any(axis=1)) for _, seen in views]
-    factors, gaps = np.column_stack([posterior.factors, ones]), []
-    for k, (values, seen) in enumerate(views):
-        gaps.append(~seen & present[k][:, None] & (model.weights[k] > 0))
-        fitted = posterior.factors[:, model.layout.of_view[k]] @ model.loadings[k].T
-        fitted += model.offsets[k]
-        fitted *= gaps[k]
-        values += fitted
-    rows = np.hstack([ones[:, None], basis, *(values for values, _ in views)])
-    gap = np.hstack(gaps, dtype=float)
-    small = np.hstack([packed_outer(factors), pack(posterior.spread)])
-    partials: Partials = {("log_likelihood",): np.array([posterior.log_likelihood])}
+    rows = WholeRows(piece, views, layout, np.zeros((len(basis), layout.n_views)))
+    projections, _ = rows.project(means, np.diagonal(parameters.covariance))
+    evidence = Evidence.combine(projections, np.ones(layout.n_views), layout, rows.patterns)
+    posterior = Posterior.given(evidence, means, parameters.covariance)
+
+    present: list[Array] = []
+    gaps = []
+    filled = []
+    for k, view in rows.views.items():
+        observed = np.ones_like(view.values) if view.observed is None else view.observed
+        present.append(observed.max(axis=1) > 0)
+        gaps.append(present[k][:, None] - observed)
+        values = posterior.factors[:, layout.of_view[k]] @ view.loadings.T
+        values *= gaps[k]
+        values += view.values
+        # The E-step saw (y - offset) / deviation.
+        values *= np.sqrt(parameters.noise[k])
+        np.add(values, parameters.offsets[k], out=values, where=present[k][:, None])
+        filled.append(values)
+
+    joined = np.column_stack([ones, basis, *filled])
+    gap = np.hstack(gaps)
+    first = np.column_stack([posterior.factors, ones])
+    packed_spread = pack(posterior.spread)[rows.patterns.index]
+    rank = layout.n_factors
+    log_likelihood = posterior.log_likelihood + rows.log_jacobian
+    partials: Partials = {("log_likelihood",): np.array(log_likelihood)}
     patterns = Patterns.of_views(present, ones)
-    for first, members in zip(patterns.first, patterns.members, strict=True):
-        own = members if len(members) < len(ones) else slice(None)
-        pattern, complete = tuple(bool(has[first]) for has in present), rows[own]
-        partials["gram", pattern] = complete.T @ complete
-        partials["cross", pattern] = (factors[own].T @ complete).T
-        partials["over_gaps", pattern] = (small[own].T @ gap[own]).T
-        partials["over_rows", pattern] = small[own].sum(axis=0)
+    for example, members in zip(patterns.first, patterns.members, strict=True):
+        some = members if len(members) < len(ones) else slice(None)  # A slice makes no copy.
+        complete = joined[some]
+        spread = unpack(packed_spread[some].sum(axis=0, keepdims=True), rank)
+        pattern = tuple(bool(in_view[example]) for in_view in present)
+        partials["sums", pattern] = _PatternSums(
+            gram=complete.T @ complete,
+            cross=(first[some].T @ complete).T[1 + basis.shape[1] :],
+            second=first[some].T @ first[some] + _with_constant(spread)[0],
+            gap_outer=unpack((packed_outer(first[some]).T @ gap[some]).T, rank + 1),
+            gap_spread=unpack((packed_spread[some].T @ gap[some]).T, rank),
+        )
     return partials
 
 
 def _stacked(partials: Partials) -> dict[str, Array]:
-    patterns = sorted(key[1] for key in partials if key[0] == "gram")
-    names = "gram", "cross", "over_gaps", "over_rows"
-    arrays = {name: np.array([partials[name, pattern] for pattern in patterns]) for name in names}
-    return arrays | {"present": np.array(patterns), "log_likelihood": partials["log_likelihood",]}
+    """Plain arrays, which a checkpoint can store: each field of `_PatternSums`, by pattern."""
+    patterns = sorted(key[1] for key in partials if key[0] == "sums")
+    arrays = {"present": np.array(patterns), "log_likelihood": partials["log_likelihood",]}
+    for field in fields(_PatternSums):
+        by_pattern = [getattr(partials["sums", pattern], field.name) for pattern in patterns]
+        arrays[field.name] = np.array(by_pattern)
+    return arrays
 
 
 @dataclass(frozen=True)
@@ -85,6 +151,7 @@ class TallRows:
 
     @property
     def widths(self) -> list[int]:
+        """The number of used features in each view."""
         return [survey.n_features for survey in self.surveys]
 
     @cached_property
@@ -93,125 +160,133 @@ class TallRows:
         return np.repeat(np.arange(len(self.surveys)), self.widths)
 
     def mean_filled(self) -> list[Pool]:
-        """One pass: the pools with each feature's mean in its gaps."""
-        nothing, n_views = [np.zeros((width, 1)) for width in self.widths], len(self.surveys)
-        null = self._model(Layout((), n_views), nothing, np.ones(n_views), np.eye(0))
-        return _pools(self._sums(null, None))
-
-    def _model(self, layout: Layout, weights: list[Array], noise: Array, sigma: Array) -> RowModel:
-        full = [spread_out(s.used, own) for s, own in zip(self.surveys, weights, strict=True)]
-        return RowModel(
-            centres=[survey.mean for survey in self.surveys],
-            weights=[survey.weight for survey in self.surveys],
-            loadings=[own[:, :-1] for own in full],
-            offsets=[own[:, -1] for own in full],
-            noise=noise,
-            covariance=sigma,
-            layout=layout,
+        """One pass: the pools, with each feature's mean in its gaps."""
+        n_views = len(self.surveys)
+        no_factors = Parameters(
+            loadings=tuple(np.empty((width, 0)) for width in self.widths),
+            offsets=tuple(np.zeros(width) for width in self.widths),
+            noise=np.ones(n_views),
+            covariance=np.empty((0, 0)),
+            means=np.empty((0, 0)),
         )
-
-    def _sums(self, model: RowModel, function: Function | None) -> dict[str, Array]:
-        """One pass. The features that are left out are dropped from its sums."""
-        kernel = partial(_expect_rows, model=model, function=function, expand=self.expand)
-        used = np.concatenate([survey.used for survey in self.surveys])
-        by_row, least = {"design": self.design}, min(len(used), SQUARE_PIECE)
-        job = Job(self.sources, kernel, _stacked, "rows", by_row, least_piece=least)
-        sums = self.runner.run([job])[0]
-        kept = np.flatnonzero(np.append(np.ones(sums["gram"].shape[1] - len(used), bool), used))
-        return sums | {
-            "gram": sums["gram"][:, kept[:, None], kept],
-            "cross": sums["cross"][:, -len(used) :][:, used],
-            "over_gaps": sums["over_gaps"][:, used],
-        }
+        sums = self._read(Layout((), n_views), no_factors, None)
+        return [_pool(present, pattern.gram) for present, pattern in sums.by_pattern.items()]
 
     def stand_in(self, at: Estimate, orthogonal: bool) -> Round:
-        """One pass."""
-        layout, now = at.layout, at.parameters
-        weights = [np.column_stack(pair) for pair in zip(now.loadings, now.offsets, strict=True)]
-        sums = self._sums(self._model(layout, weights, now.noise, now.covariance), at.function)
+        """One pass: the round at an estimate."""
+        sums = self._read(at.layout, at.parameters, at.function)
         expected = self._expected(sums, at)
-        factors = np.column_stack([at.posterior(expected).factors, expected.rows.ones])
-        views = []
+        first = np.column_stack([at.posterior(expected).factors, expected.rows.ones])
+        shifted: dict[int, View] = {}
         for k, view in enumerate(expected.views):
             assert isinstance(view, DenseView)
-            own = factors[:, np.append(layout.of_view[k], -1)] * view.present[:, None]
-            shift = self._shift(sums, k, at, weights[k], orthogonal)
-            views.append(replace(view, values=view.values + own @ shift.T))
-        data = replace(expected, views=tuple(views))
-        inside = at.posterior(data).log_likelihood
-        excess = float(sums["log_likelihood"][0]) - inside
-        return Round(data, replace(at, history=(inside,)), excess, unshifted=expected)
+            view_first = first[:, np.append(at.layout.of_view[k], -1)] * view.present[:, None]
+            shift = self._shift(sums, k, at, orthogonal)
+            shifted[k] = replace(view, values=view.values + view_first @ shift.T)
+        data = expected.with_views(shifted)
+        on_stand_in = at.posterior(data).log_likelihood
+        excess = sums.log_likelihood - on_stand_in
+        return Round(data, replace(at, history=(on_stand_in,)), excess, unshifted=expected)
 
-    def _expected(self, sums: dict[str, Array], at: Estimate) -> Data:
+    def _read(self, layout: Layout, parameters: Parameters, function: Function | None) -> _PassSums:
+        views = {}
+        for k, survey in enumerate(self.surveys):
+            mean = survey.mean + survey.scale * spread_out(survey.used, parameters.offsets[k])
+            loadings = spread_out(survey.used, parameters.loadings[k])
+            view = FittedView(self.sources[k], mean, survey.weight, loadings)
+            views[k] = for_tasks(view, parameters.noise[k])
+        kernel = partial(
+            _expect_rows,
+            views=views,
+            layout=layout,
+            parameters=replace(parameters, means=np.empty((0, 0))),  # A task evaluates f itself.
+            function=function,
+            expand=self.expand,
+        )
+        least = min(sum(source.shape[1] for source in self.sources), SQUARE_PIECE)
+        by_row = {"design": self.design}
+        job = Job(self.sources, kernel, _stacked, "rows", by_row, least_piece=least)
+        (arrays,) = self.runner.run([job])
+
+        by_pattern = {}
+        for i, present in enumerate(arrays["present"].tolist()):
+            values = [arrays[field.name][i] for field in fields(_PatternSums)]
+            by_pattern[tuple(present)] = _PatternSums(*values)
+        log_jacobian = sum(survey.log_jacobian for survey in self.surveys)
+        return _PassSums(by_pattern, float(arrays["log_likelihood"]) - log_jacobian)
+
+    def _expected(self, sums: _PassSums, at: Estimate) -> Data:
         """Add the gaps' covariance, the sum of N + W S_i W' over each sample's gaps.
 
         The likelihood's slope depends on the second term, K, only through its trace and KA, where
         A = N^-1 W S gives the factors of a complete sample, with covariance S. Row j of KA is
         w_j' sum(S_i - S) over the feature's gaps, and Nystrom's KA (A'KA)^+ A'K has that product.
         """
-        layout, now = at.layout, at.parameters
-        rank, noise, identity = layout.n_factors, now.noise[self.view_of], np.eye(layout.n_factors)
-        parts = zip(now.loadings, layout.of_view, strict=True)
-        loadings = np.vstack([own @ identity[factors] for own, factors in parts])
-        pools, outside = _pools(sums), np.zeros(layout.n_views)
-        for pool, over_gaps in zip(pools, sums["over_gaps"], strict=True):
-            outer, covariances = _unpacked(over_gaps, rank)
-            n_gaps = outer[:, -1, -1]
-            scaled = loadings * (np.array(pool.present)[self.view_of] / noise)[:, None]
-            complete = now.covariance @ np.linalg.inv(
-                identity + loadings.T @ scaled @ now.covariance
-            )
-            summed = np.einsum("pi,pij->pj", loadings, covariances)
+        layout = at.layout
+        sigma = at.parameters.covariance
+        noise = at.parameters.noise[self.view_of]  # The diagonal of N.
+        loadings = np.zeros((len(noise), layout.n_factors))  # W
+        for k, view_factors in enumerate(layout.of_view):
+            loadings[np.ix_(self.view_of == k, view_factors)] = at.parameters.loadings[k]
+
+        pools = []
+        outside = np.zeros(layout.n_views)
+        for present, pattern in sums.by_pattern.items():
+            pool = _pool(present, pattern.gram.copy())
+            n_gaps = pattern.gap_outer[:, -1, -1]
+            precision = np.where(np.array(present)[self.view_of], 1 / noise, 0.0)
+            weighted = loadings * precision[:, None]  # N^-1 W
+            spread = sigma @ np.linalg.inv(np.eye(len(sigma)) + loadings.T @ weighted @ sigma)  # S
+            summed = times_rows(pattern.gap_spread, loadings)  # w_j' sum(S_i)
             # In units of each factor's posterior deviation, one threshold suits all.
-            scale = diagonal_scale(complete)
-            image = (summed - n_gaps[:, None] * (loadings @ complete)) / scale
-            values, vectors = np.linalg.eigh((scaled @ complete / scale).T @ image)
-            keep = values > 1e-12 * pool.count
+            scale = diagonal_scale(spread)
+            gain = weighted @ spread / scale  # A
+            image = (summed - n_gaps[:, None] * (loadings @ spread)) / scale  # KA
+            values, vectors = np.linalg.eigh(gain.T @ image)
+            keep = values > _ROUNDING * pool.count
             root = image @ vectors[:, keep] / np.sqrt(values[keep])
             pool.gram[-len(noise) :, -len(noise) :] += root @ root.T + np.diag(n_gaps * noise)
-            left_over = np.sum(summed * loadings, axis=1) - np.sum(root**2, axis=1)
-            outside += np.bincount(self.view_of, left_over)
+            pools.append(pool)
+            # What that lacks of K's trace counts as outside the view's coordinates.
+            lacking = np.sum(summed * loadings, axis=1) - np.sum(root**2, axis=1)
+            outside += np.bincount(self.view_of, lacking)
         return Data.of_pools(pools, self.widths, outside)
 
-    def _shift(
-        self, sums: dict[str, Array], k: int, at: Estimate, weights: Array, orthogonal: bool
-    ) -> Array:
+    def _shift(self, sums: _PassSums, k: int, at: Estimate, orthogonal: bool) -> Array:
         """How much further an exact M-step moves each feature's weights than the stand-in's would.
 
         For the slope g_j that is (G_j^-1 - G^-1) g_j, where G sums E[aa'] over all samples and G_j
         over those that observe the feature. Moving the data as much spares many rounds where a
         feature is mostly gaps, and changes nothing at the maximum.
         """
-        layout, survey = at.layout, self.surveys[k]
-        own, pools = np.append(layout.of_view[k], -1), sums["present"][:, k]
+        survey = self.surveys[k]
+        view_factors = at.layout.of_view[k]
+        weights = at.parameters.weights(k)
+        features = self.view_of == k
+        columns = np.append(view_factors, -1)  # The view's part of a.
+        square = (..., columns[:, None], columns)
+        with_view = [pattern for present, pattern in sums.by_pattern.items() if present[k]]
+        total = sum(with_view[1:], start=with_view[0])
 
-        def moments(packed: Array) -> tuple[Array, Array]:
-            outer, covariances = _unpacked(packed, layout.n_factors)
-            second = outer + np.pad(covariances, [(0, 0), (0, 1), (0, 1)])
-            return outer[:, own[:, None], own], second[:, own[:, None], own]
+        second = total.second[square]  # G
+        gap_outer = total.gap_outer[features][square]
+        gap_spread = _with_constant(total.gap_spread[features])[square]
+        by_feature = second - gap_outer - gap_spread  # G_j
+        # c_j is the sum of y E[a] less what the fitted values in the gaps have added.
+        cross = total.cross[features][:, columns] - times_rows(gap_outer, weights)
+        slope = cross - times_rows(by_feature, weights)  # g_j
 
-        (second,) = moments(sums["over_rows"][pools].sum(axis=0)[None])[1]
-        filled, in_gaps = moments(sums["over_gaps"][pools].sum(axis=0)[self.view_of == k])
-        by_feature = second - in_gaps
-        cross = sums["cross"][pools].sum(axis=0)[self.view_of == k][:, own]
-        slope = cross - np.einsum("pij,pj->pi", filled + by_feature, weights)
         variance = survey.total / survey.count[survey.used].sum()
         prior = RarePrior.of(second, at.parameters.noise[k], variance)
         if orthogonal:  # A rare feature follows its own data, or it would take up the spare norm.
             common = ~prior.rare(by_feature)
-            along = tangent(slope[:, :-1], weights[:, :-1], layout.norms[own[:-1]])
+            along = tangent(slope[:, :-1], weights[:, :-1], at.layout.norms[view_factors])
             slope[common, :-1] = along[common]
         penalties = prior.penalties(by_feature)
-        penalised = slope - np.einsum("pij,pj->pi", penalties, weights)
-        return solve_features(by_feature + penalties, penalised, second) - slope @ inverse(second)
+        penalised_slope = slope - times_rows(penalties, weights)
+        exact_move = solve_features(by_feature + penalties, penalised_slope, second)
+        return exact_move - slope @ inverse(second)
 
 
-def _pools(sums: dict[str, Array]) -> list[Pool]:
-    parts = zip(sums["gram"], sums["present"], strict=True)
-    return [Pool(gram.copy(), round(gram[0, 0]), tuple(present)) for gram, present in parts]
-
-
-def _unpacked(packed: Array, rank: int) -> tuple[Array, Array]:
-    """The sums of E[a]E[a]' and of Cov[u] that `_expect_rows` put side by side."""
-    outer, covariances = np.split(packed, [(rank + 1) * (rank + 2) // 2], axis=1)
-    return unpack(outer, rank + 1), unpack(covariances, rank)
+def _pool(present: tuple[bool, ...], gram: Array) -> Pool:
+    return Pool(gram, round(gram[0, 0]), present)  # The intercept's square counts the samples.

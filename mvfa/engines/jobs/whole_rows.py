@@ -1,0 +1,104 @@
+"""The E-step inside a task that holds whole rows: from its blocks to each view's `Projection`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvfa._typing import Array
+from mvfa.core.bayes.observed_view import LARGEST_SINGLE_VALUE, SINGLE_PRECISION_FEATURES
+from mvfa.core.blocks import Layout
+from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
+from mvfa.core.scoring import laplace
+from mvfa.core.scoring.patterns import Patterns
+from mvfa.core.scoring.posterior import Projection
+from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.survey import check_domain, gaps_in
+from mvfa.engines.passes.job import Piece
+
+
+@dataclass(frozen=True)
+class NonGaussianView(FittedView):
+    """Its likelihood sees (y - mean) * weight, and eta = offset + intercept + loadings u."""
+
+    likelihood: Likelihood
+    intercept: Array
+    parameter: Array
+    offset: Array
+    depth_variance: float
+
+
+def for_tasks(view: FittedView, noise: float) -> FittedView:
+    """A view as `WholeRows` takes it: scaled to unit noise, and with nothing about its samples."""
+    deviation = np.sqrt(noise)
+    view = replace(view, weight=view.weight / deviation, loadings=view.loadings / deviation)
+    if isinstance(view, NonGaussianView):
+        view = replace(view, offset=view.offset[:0])
+    return replace(view, source=None)  # type: ignore[arg-type]
+
+
+def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) -> laplace.ViewRows:
+    """The ``i``-th block of a piece, over the features that are used."""
+    used = view.weight > 0
+    block = piece.blocks[i]
+    gaps = None if np.isfinite(block).all() else gaps_in(piece, i).compress(used, axis=1)
+    if not used.all():
+        block = block.compress(used, axis=1)
+    if isinstance(view, NonGaussianView):
+        check_domain(piece, i, view.likelihood)
+        likelihood = view.likelihood
+        model = view.intercept[used], view.loadings[used], view.parameter[used], view.depth_variance
+    else:
+        likelihood = LIKELIHOODS["gaussian"]
+        model = np.zeros(used.sum()), view.loadings[used], np.ones(used.sum()), 0.0
+    if likelihood.standardised:
+        values = np.subtract(block, view.mean[used], dtype=float)
+        values *= view.weight[used]
+    else:  # Small counts are exact in float32, which is twice as fast.
+        wide = used.sum() > SINGLE_PRECISION_FEATURES
+        single = wide and np.nanmax(block, initial=0) <= LARGEST_SINGLE_VALUE
+        values = block.astype(np.float32 if single else float)
+    observed = None
+    if gaps is not None and gaps.any():
+        values[gaps] = 0
+        observed = (~gaps).astype(values.dtype)
+    return laplace.ViewRows(likelihood, values, observed, offset, *model, own)
+
+
+class WholeRows:
+    """The samples of one piece, under a fitted model."""
+
+    def __init__(
+        self, piece: Piece, views: dict[int, FittedView], layout: Layout, offsets: Array
+    ) -> None:
+        """``views`` come from `for_tasks`, in the order of the piece's blocks.
+
+        ``offsets`` is ``(sample, view)``: the log size factors, or 0.
+        """
+        self._n_views = layout.n_views
+        self.views: dict[int, laplace.ViewRows] = {}
+        self.log_jacobian = 0.0
+        """What puts a log-likelihood of these rows in the views' own units."""
+        for i, (k, view) in enumerate(views.items()):
+            self.views[k] = _rows_of(piece, i, view, layout.of_view[k], offsets[:, k])
+            self.log_jacobian += float(self.views[k].count @ np.log(view.weight[view.weight > 0]))
+
+        self.quadratic = all(view.likelihood.constant_weight for view in self.views.values())
+        """Whether the projections are the same wherever they are made."""
+        complete = all(view.observed is None for view in self.views.values())
+        self.alike = self.quadratic and complete
+        """Whether all the rows have one precision, and so are one pattern."""
+        ones = np.ones(len(offsets))
+        self.patterns = Patterns.of_views([], ones) if self.alike else Patterns.singletons(ones)
+
+    def project(self, means: Array, variance: Array) -> tuple[list[Projection | None], Array]:
+        """Each view with unit noise, at the mode under the prior N(means, diag(variance)).
+
+        With them come the ``(sample, view)`` errors of the log size factors.
+        """
+        found, errors = laplace.projections_at_mode(list(self.views.values()), means, variance)
+        projections: list[Projection | None] = [None] * self._n_views
+        depth_errors = np.zeros((len(means), self._n_views))
+        for i, k in enumerate(self.views):
+            projections[k] = found[i]
+            depth_errors[:, k] = errors[:, i]
+        return projections, depth_errors
