@@ -11,7 +11,7 @@ from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.analyses.fit import fit
 from mvfa.core.likelihoods import Likelihood
-from mvfa.core.statistics.driven_variance import group_sums
+from mvfa.core.statistics.grouping import group_sums
 from mvfa.engines.jobs.parts import part_job
 from mvfa.engines.passes.resources import check_memory
 from mvfa.engines.passes.runner import Runner

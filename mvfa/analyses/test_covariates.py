@@ -11,7 +11,7 @@ from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
 from mvfa.core.scoring.patterns import Patterns
-from mvfa.core.statistics.driven_variance import group_sums
+from mvfa.core.statistics.grouping import group_sums
 from mvfa.core.statistics.permutation import Partial, between_groups, calibrated
 from mvfa.fitting.choice import plan
 from mvfa.fitting.copied_covariates import warn_of_copied_covariates

@@ -9,7 +9,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.explained import explained_and_total
-from mvfa.core.statistics.driven_variance import group_sums
+from mvfa.core.statistics.grouping import group_sums
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.study import Study

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from mvfa._typing import Array
 from mvfa.core.linalg import diagonal_scale, orthonormal_basis, unit_columns
+from mvfa.core.statistics.grouping import group_sums
 
 COLLINEAR = 1e-11
 """A direction of the standardised design with less than this share of the top variance is none."""
@@ -20,11 +20,6 @@ MOST_MIXING = 0.3
 """An effect is halved where its error from mixing alone is this share of the residual variance."""
 BISECTIONS = 30
 """Enough for nine digits."""
-
-
-def group_sums(groups: Array, weights: Array) -> scipy.sparse.csr_array:
-    """Z' diag(weights), where Z has the indicator of each group as a column."""
-    return scipy.sparse.csr_array((weights, (groups, np.arange(len(groups)))))
 
 
 def split(covariance: Array) -> Array:

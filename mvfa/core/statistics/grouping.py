@@ -9,6 +9,14 @@ import scipy.sparse
 from mvfa._typing import Array
 
 
+def group_sums(groups: Array, weights: Array) -> scipy.sparse.csr_array:
+    """``(group, sample)``: the matrix whose product with any values adds them up by group.
+
+    It is Z' diag(weights), where Z has the indicator of each group as a column.
+    """
+    return scipy.sparse.csr_array((weights, (groups, np.arange(len(groups)))))
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Its methods take ``(sample, column)`` arrays."""
@@ -35,8 +43,8 @@ class Grouping:
 
     @cached_property
     def _members(self) -> scipy.sparse.csr_array:
-        samples = np.arange(len(self.index))
-        return scipy.sparse.csr_array((np.ones(len(samples), np.float32), (self.index, samples)))
+        """In single precision, so that the sums have the type of their values."""
+        return group_sums(self.index, np.ones(len(self.index), np.float32))
 
     def sums(self, values: Array) -> Array:
         return self._members @ values

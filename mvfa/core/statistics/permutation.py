@@ -7,7 +7,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import orthonormal_basis, symmetric_power
-from mvfa.core.statistics.driven_variance import group_sums
+from mvfa.core.statistics.grouping import group_sums
 
 LEAST_RELIABILITY = 0.2
 """A shared factor is never taken for more noise than this allows, which bounds the correction."""
