@@ -24,6 +24,7 @@ class Grouping:
     index: Array
     """The group of each sample, numbered from 0 without gaps."""
     sizes: Array
+    """``(group,)``: the number of samples in each."""
 
     @classmethod
     def of(cls, labels: Array | None, rows: Array | slice = slice(None)) -> "Grouping | None":
@@ -39,6 +40,7 @@ class Grouping:
 
     @property
     def freedom_within(self) -> int:
+        """The degrees of freedom of the `deviations`."""
         return len(self.index) - self.n_groups
 
     @cached_property
@@ -53,6 +55,7 @@ class Grouping:
         return self.sums(values) / self.sizes[:, None].astype(values.dtype)
 
     def deviations(self, values: Array) -> Array:
+        """Each sample's values less its group's means."""
         return values - self.means(values)[self.index]
 
     def variance_of_means(self, centred: Array) -> Array:
