@@ -44,8 +44,9 @@ def described(description: dict[str, Any], function: Function) -> Any:
     if isinstance(function, Unarchived):
         function()  # It says why it cannot.
     # Without covariates, or factors, the regressor was never used.
-    used = function.regressors if isinstance(function, Predictors) else ()
-    return used[0] if used else Linear()
+    if not isinstance(function, Predictors) or not function.regressors:
+        return Linear()
+    return function.regressors[0]
 
 
 def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Function:

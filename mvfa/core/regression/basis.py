@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,8 @@ from mvfa.core.regression.covariate_model import Rows
 
 _CHUNK_ROWS = 16384
 """Rows expanded at once: 65 MB for the 500 columns of the widest default basis."""
+SMALLEST_SQUARES = 1e-14
+"""Of a sum of squares, relative to what it was taken from. Any less is rounding error."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,16 @@ class Radial:
     columns: tuple[int, ...]
     bandwidth: float
     points: Array
+    """``(point, column)``, in standard units."""
     transform: Array
+    """``(point, feature)``."""
 
     def __call__(self, standardised: Array) -> Array:
         return radial(standardised[:, self.columns], self.points, self.bandwidth) @ self.transform
 
 
 def radial(x: Array, points: Array, bandwidth: float) -> Array:
+    """``(row, point)``: the k of `Radial`."""
     from scipy.spatial.distance import cdist
 
     distance = cdist(x, points)
@@ -49,6 +55,8 @@ def radial(x: Array, points: Array, bandwidth: float) -> Array:
 
 @dataclass(frozen=True)
 class Basis:
+    """The design's columns in standard units, followed by the features of each `Radial`."""
+
     centre: Array
     scale: Array
     """Infinite for a constant column, which so becomes 0."""
@@ -63,7 +71,7 @@ class Basis:
     def groups(self) -> list[Array]:
         """The columns of each set of radial features."""
         edges = np.cumsum([len(self.centre), *(part.transform.shape[1] for part in self.radials)])
-        return [np.arange(edges[j], edges[j + 1]) for j in range(len(self.radials))]
+        return [np.arange(start, stop) for start, stop in pairwise(edges)]
 
     def __call__(self, design: Array) -> Array:
         standardised = (design - self.centre) / self.scale
@@ -76,9 +84,11 @@ class BasisFunction:
 
     basis: Basis
     weights: Array
+    """``(basis column, factor)``."""
     intercept: Array
     dof: Array
     linear: bool
+    """Whether the basis is the covariates alone, so that the weights are their coefficients."""
 
     @property
     def coefficients(self) -> Array | None:
@@ -92,29 +102,46 @@ class BasisFunction:
         return rows.basis @ self.weights + np.outer(rows.ones, self.intercept)
 
     def affine(self, matrix: Array, shift: Array) -> "BasisFunction":
-        weights, intercept = self.weights @ matrix, self.intercept @ matrix + shift
-        return replace(self, weights=weights, intercept=intercept, dof=self.dof @ np.abs(matrix))
+        return replace(
+            self,
+            weights=self.weights @ matrix,
+            intercept=self.intercept @ matrix + shift,
+            dof=self.dof @ np.abs(matrix),
+        )
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        basis = self.basis
-        arrays = {"centre": basis.centre, "scale": basis.scale, "weights": self.weights}
-        arrays |= {"intercept": self.intercept, "dof": self.dof}
-        for j, part in enumerate(basis.radials):
-            arrays |= {f"points_{j}": part.points, f"transform_{j}": part.transform}
-        radials = [{"columns": [*r.columns], "bandwidth": r.bandwidth} for r in basis.radials]
+        arrays = {
+            "centre": self.basis.centre,
+            "scale": self.basis.scale,
+            "weights": self.weights,
+            "intercept": self.intercept,
+            "dof": self.dof,
+        }
+        radials = []
+        for j, part in enumerate(self.basis.radials):
+            arrays[f"points_{j}"] = part.points
+            arrays[f"transform_{j}"] = part.transform
+            radials.append({"columns": list(part.columns), "bandwidth": part.bandwidth})
         return {"kind": "linear" if self.linear else "basis", "radials": radials}, arrays
 
     @classmethod
     def restore(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> "BasisFunction":
         radials = tuple(
             Radial(
-                (*r["columns"],), r["bandwidth"], arrays[f"points_{j}"], arrays[f"transform_{j}"]
+                columns=tuple(part["columns"]),
+                bandwidth=part["bandwidth"],
+                points=arrays[f"points_{j}"],
+                transform=arrays[f"transform_{j}"],
             )
-            for j, r in enumerate(settings["radials"])
+            for j, part in enumerate(settings["radials"])
         )
-        basis = Basis(arrays["centre"], arrays["scale"], radials)
-        parts = arrays["weights"], arrays["intercept"], arrays["dof"]
-        return cls(basis, *parts, settings["kind"] == "linear")
+        return cls(
+            basis=Basis(arrays["centre"], arrays["scale"], radials),
+            weights=arrays["weights"],
+            intercept=arrays["intercept"],
+            dof=arrays["dof"],
+            linear=settings["kind"] == "linear",
+        )
 
 
 @dataclass(frozen=True)
@@ -122,8 +149,11 @@ class Centred:
     """A weighted regression with the intercept taken out, and targets of norm 1."""
 
     basis: Array
+    """``(row, basis column)``."""
     targets: Array
+    """``(row, target)``."""
     n: int
+    """The number of samples that the rows stand for."""
 
 
 Solver = Callable[[Centred], tuple[Array, Array]]
@@ -132,6 +162,8 @@ Solver = Callable[[Centred], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class BasisLearner:
+    """A `Learner` that sees to the weights and the intercept, and leaves the rest to a solver."""
+
     basis: Basis
     solve: Solver
     linear: bool = False
@@ -142,29 +174,37 @@ class BasisLearner:
 
     def fit(self, rows: Rows, targets: Array, weights: Array) -> BasisFunction:
         coefficients = np.zeros((rows.basis.shape[1], targets.shape[1]))
-        intercept, dof = np.zeros((2, targets.shape[1]))
+        intercept = np.zeros(targets.shape[1])
+        dof = np.zeros(targets.shape[1])
         for factors, weight in _alike(weights):
-            keep, root = weight > 0, np.sqrt(weight[weight > 0, None])
-            ones, raw, y = (
-                rows.ones[keep, None] * root,
-                rows.basis[keep] * root,
-                targets[keep] * root,
-            )
-            centre, level = (ones.T @ x / np.sum(ones**2) for x in (raw, y[:, factors]))
-            x, y = raw - ones @ centre, y[:, factors] - ones @ level
-            # A column that centring reduces to rounding error is constant in these rows.
-            x *= np.sum(x**2, axis=0) > 1e-14 * np.sum(raw**2, axis=0)
+            # Rows times the roots of their weights make it a plain least-squares problem.
+            kept = weight > 0
+            root_weight = np.sqrt(weight[kept, None])
+            ones = rows.ones[kept, None] * root_weight
+            basis = rows.basis[kept] * root_weight
+            values = (targets[kept] * root_weight)[:, factors]
+
+            basis_mean = ones.T @ basis / np.sum(ones**2)
+            target_mean = ones.T @ values / np.sum(ones**2)
+            x = basis - ones @ basis_mean
+            y = values - ones @ target_mean
+            constant = np.sum(x**2, axis=0) <= SMALLEST_SQUARES * np.sum(basis**2, axis=0)
+            x[:, constant] = 0.0
+
             norms = np.maximum(np.linalg.norm(y, axis=0), 1e-150)
-            found, dof[factors] = self.solve(Centred(x, y / norms, round(rows.count[keep].sum())))
-            coefficients[:, factors] = found * norms
-            intercept[factors] = (level - centre @ coefficients[:, factors])[0]
+            problem = Centred(x, y / norms, round(rows.count[kept].sum()))
+            solution, dof[factors] = self.solve(problem)
+            coefficients[:, factors] = solution * norms
+            intercept[factors] = (target_mean - basis_mean @ coefficients[:, factors])[0]
         return BasisFunction(self.basis, coefficients, intercept, dof, self.linear)
 
 
 def _alike(weights: Array) -> Iterator[tuple[Array, Array]]:
     """Sets of factors whose weights are proportional, and those weights."""
-    relative, left = weights / weights.max(axis=0), np.arange(weights.shape[1])
-    while len(left):
-        same = np.abs(relative[:, left] - relative[:, left[:1]]).max(axis=0) < 1e-12
-        yield left[same], relative[:, left[0]]
-        left = left[~same]
+    relative = weights / weights.max(axis=0)
+    remaining = np.arange(weights.shape[1])
+    while len(remaining):
+        first = relative[:, remaining[0]]
+        same = np.abs(relative[:, remaining] - first[:, None]).max(axis=0) < 1e-12
+        yield remaining[same], first
+        remaining = remaining[~same]

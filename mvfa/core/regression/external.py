@@ -9,6 +9,10 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.regression.covariate_model import Columns, Rows
 
+LEAST_WEIGHT = 0.01
+"""Of the largest weight. A regressor that takes no weights would trust a nearly empty sample as
+much as any other, so it does not see those that have less."""
+
 
 @dataclass(frozen=True)
 class Regressor:
@@ -29,7 +33,8 @@ class Regressor:
             )
 
     def describe(self) -> dict[str, Any]:
-        text = re.sub(r" at 0x[0-9a-fA-F]+", "", " ".join(repr(self.template).split()))
+        one_line = " ".join(repr(self.template).split())
+        text = re.sub(r" at 0x[0-9a-fA-F]+", "", one_line)  # Addresses differ from run to run.
         return {"name": type(self.template).__name__, "regressor": text}
 
     def prepare(self, design: Array, columns: Columns, seed: int) -> "Regressor":
@@ -48,14 +53,16 @@ class Regressor:
         from sklearn.base import clone
         from sklearn.utils.validation import has_fit_parameter
 
+        takes_weights = has_fit_parameter(self.template, "sample_weight")
         fitted = []
         for target, weight in zip(targets.T, weights.T, strict=True):
-            weighted = has_fit_parameter(self.template, "sample_weight")
-            # A regressor without weights would trust a nearly empty sample as much as any other.
-            keep = weight > (0 if weighted else 0.01 * weight.max())
-            weighted &= np.ptp(weight[keep]) > 1e-9 * weight.max()
-            options = {"sample_weight": weight[keep] / weight[keep].mean()} if weighted else {}
-            fitted.append(clone(self.template).fit(rows.basis[keep], target[keep], **options))
+            least = 0 if takes_weights else LEAST_WEIGHT * weight.max()
+            kept = weight > least
+            unequal = np.ptp(weight[kept]) > 1e-9 * weight.max()
+            options = {}
+            if takes_weights and unequal:
+                options["sample_weight"] = weight[kept] / weight[kept].mean()
+            fitted.append(clone(self.template).fit(rows.basis[kept], target[kept], **options))
         return Predictors(tuple(fitted), np.eye(len(fitted)), np.zeros(len(fitted)))
 
 

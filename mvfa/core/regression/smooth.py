@@ -8,15 +8,27 @@ import scipy.linalg
 
 from mvfa._messages import check_integer
 from mvfa._typing import Array
-from mvfa.core.regression.basis import Basis, BasisLearner, Centred, ModelOptions, Radial, radial
+from mvfa.core.regression.basis import (
+    SMALLEST_SQUARES,
+    Basis,
+    BasisLearner,
+    Centred,
+    ModelOptions,
+    Radial,
+    radial,
+)
 from mvfa.core.regression.covariate_model import Columns
 from mvfa.core.regression.linear import search_penalty
 from mvfa.core.regression.penalised import Partialled
 
 _BANDWIDTHS = (0.2, 0.4, 0.8, 1.6, 3.2)
 """Times the typical distance between samples: from very local to nearly linear, by doubling."""
-_KNOTS_IN_ALL, _FEWEST_KNOTS, _MOST_KNOTS = 80, 6, 20
-"""Tuning costs the cube of all the knots. Twenty suffice for a penalised curve (Ruppert 2002)."""
+_KNOTS_IN_ALL = 80
+"""The curves divide these among them, since tuning costs the cube of all the knots."""
+_FEWEST_KNOTS = 6
+"""However many curves there are, each can still turn a few times."""
+_MOST_KNOTS = 20
+"""These suffice for a penalised curve (Ruppert 2002)."""
 _SCREENING_FEATURES = 8
 """A term enters on its smoothest features; rougher ones would cost more BIC than they bring."""
 _LANDMARK_CANDIDATES = 20_000
@@ -36,15 +48,20 @@ def _check_width(what: str, width: int, n: int, remedy: str) -> None:
 
 def _spline_basis(design: Array, columns: Columns, n_knots: int | None) -> Basis:
     """Natural cubic splines with knots at quantiles; the smoothest features come first."""
-    basis, curved = Basis.standardising(design), _curved(design, columns)
-    n_knots = n_knots or min(max(_KNOTS_IN_ALL // max(len(curved), 1), _FEWEST_KNOTS), _MOST_KNOTS)
+    basis = Basis.standardising(design)
+    curved = _curved(design, columns)
+    if n_knots is None:
+        fair_share = _KNOTS_IN_ALL // max(len(curved), 1)
+        n_knots = min(max(fair_share, _FEWEST_KNOTS), _MOST_KNOTS)
     radials = []
     for j in curved:
         values = np.unique((design[:, j] - basis.centre[j]) / basis.scale[j])
         knots = np.quantile(values, np.linspace(0, 1, min(n_knots, len(values))))[:, None]
         # Weights orthogonal to lines make the curve straight beyond the outer knots.
         natural = scipy.linalg.null_space(np.hstack([np.ones_like(knots), knots]).T)
-        transform = natural @ _whitening(natural.T @ radial(knots, knots, 0.0) @ natural, 1e-12)
+        # For f(x) = sum a_i |x - knot_i|^3, the integral of f''^2 is proportional to a'Ka.
+        roughness = natural.T @ radial(knots, knots, 0.0) @ natural
+        transform = natural @ _whitening(roughness, 1e-12)
         radials.append(Radial((j,), 0.0, knots, np.ascontiguousarray(transform)))
     return replace(basis, radials=tuple(radials))
 
@@ -108,58 +125,91 @@ class SparseAdditive(ModelOptions):
     def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
         owners = np.array(columns.terms, dtype=object)
         terms = {name: np.flatnonzero(owners == name) for name in columns.terms}
-        for name, own in terms.items():
+        for name, term in terms.items():
             remedy = '"lasso", or give its columns as separate terms'
-            _check_width(f"The term {name!r}", len(own), len(design), remedy)
+            _check_width(f"The term {name!r}", len(term), len(design), remedy)
         basis = _spline_basis(design, columns, self.n_knots)
         return BasisLearner(basis, partial(_sparse_additive, basis, list(terms.values())))
 
 
 def _sparse_additive(basis: Basis, terms: list[Array], problem: Centred) -> tuple[Array, Array]:
-    of_column = {
-        part.columns[0]: own for part, own in zip(basis.radials, basis.groups, strict=True)
+    """Select the terms of each target, and fit their curves. ``terms`` has each one's columns."""
+    features_of_column = {
+        part.columns[0]: features
+        for part, features in zip(basis.radials, basis.groups, strict=True)
     }
-    curves = [[of_column[j] for j in term if j in of_column] for term in terms]
-    # A term's columns, from its lines to its roughest features.
-    nested = [
-        np.array(
-            [*term, *(own[i] for i in range(_SCREENING_FEATURES) for own in groups if i < len(own))]
-        )
-        for term, groups in zip(terms, curves, strict=True)
-    ]
-    fits = []
+    curves = [[features_of_column[j] for j in term if j in features_of_column] for term in terms]
+    screened = [_smoothest_first(*pair) for pair in zip(terms, curves, strict=True)]
+    n_linear = [len(term) for term in terms]
+    coefficients = []
+    dof = []
     for target in problem.targets.T:
-        chosen = _forward(problem, target, nested, [len(term) for term in terms])
+        chosen = _forward(problem, target, screened, n_linear)
         linear = np.concatenate([np.empty(0, int), *(terms[t] for t in chosen)])
-        one = replace(problem, targets=target[:, None])
-        fits.append(Partialled(one, linear, [g for t in chosen for g in curves[t]]).all_groups())
-    return np.hstack([fit[0] for fit in fits]), np.concatenate([fit[1] for fit in fits])
+        groups = [features for t in chosen for features in curves[t]]
+        one_target = replace(problem, targets=target[:, None])
+        target_coefficients, target_dof = Partialled(one_target, linear, groups).all_groups()
+        coefficients.append(target_coefficients)
+        dof.append(target_dof)
+    return np.hstack(coefficients), np.concatenate(dof)
 
 
-def _forward(problem: Centred, target: Array, nested: list[Array], least: list[int]) -> list[int]:
-    """Forward selection. A term is judged by its best prefix of at least ``least`` columns."""
-    n, chosen, taken = problem.n, list[int](), np.empty((len(target), 0))
-    while len(chosen) < len(nested):
-        residual = target - taken @ (taken.T @ target)
-        squares, best = max(residual @ residual, 1e-14), (0.0, -1, taken)
-        search = np.diff(search_penalty(len(nested), len(chosen) + np.arange(2))).clip(0)[0]
-        for t in (t for t in range(len(nested)) if t not in chosen):
-            columns = problem.basis[:, nested[t]]
-            frame, triangle = np.linalg.qr(columns - taken @ (taken.T @ columns))
-            norms = np.linalg.norm(columns, axis=0)[: frame.shape[1]]
-            frame = frame * (new := np.abs(np.diagonal(triangle)) > 1e-7 * norms)
-            left = np.maximum(squares - np.cumsum((residual @ frame) ** 2), 1e-14)
-            # The change in extended BIC for each prefix: n log(RSS'/RSS) + k log n + search.
-            change = n * np.log(left / squares) + np.cumsum(new) * np.log(n) + search
-            # A term's linear columns enter together, and half of the samples stay for the residual.
-            change[: least[t] - 1] = change[taken.shape[1] + np.cumsum(new) > n / 2] = np.inf
-            if change.min() < best[0]:
-                best = change.min(), t, frame[:, np.flatnonzero(new[: change.argmin() + 1])]
-        if best[1] < 0:
+def _smoothest_first(linear: Array, curves: list[Array]) -> Array:
+    """A term's columns: its lines, then the smoothest feature of each curve, then the next."""
+    columns = list(linear)
+    for i in range(_SCREENING_FEATURES):
+        columns += [features[i] for features in curves if i < len(features)]
+    return np.array(columns)
+
+
+def _forward(problem: Centred, target: Array, terms: list[Array], n_linear: list[int]) -> list[int]:
+    """Forward selection: the terms that enter, in order, while the extended BIC falls."""
+    chosen: list[int] = []
+    spanned = np.empty((len(target), 0))  # An orthonormal basis of what has entered.
+    while len(chosen) < len(terms):
+        residual = target - spanned @ (spanned.T @ target)
+        before, after = search_penalty(len(terms), np.array([len(chosen), len(chosen) + 1]))
+        search_cost = max(after - before, 0.0)
+        offers = {
+            t: _best_prefix(problem, residual, spanned, columns, n_linear[t])
+            for t, columns in enumerate(terms)
+            if t not in chosen
+        }
+        best = min(offers, key=lambda t: offers[t].bic_change)
+        if offers[best].bic_change + search_cost >= 0:
             break
-        chosen.append(best[1])
-        taken = np.hstack([taken, best[2]])
+        chosen.append(best)
+        spanned = np.hstack([spanned, offers[best].axes])
     return chosen
+
+
+@dataclass(frozen=True)
+class _Prefix:
+    """The first few columns of a term, as an addition to those that have entered."""
+
+    bic_change: float
+    axes: Array
+    """``(row, axis)``: an orthonormal basis of what they add."""
+
+
+def _best_prefix(
+    problem: Centred, residual: Array, spanned: Array, term: Array, n_linear: int
+) -> _Prefix:
+    """A prefix that adds k axes changes the BIC by n log(RSS' / RSS) + k log n."""
+    n = problem.n
+    columns = problem.basis[:, term]
+    axes, triangle = np.linalg.qr(columns - spanned @ (spanned.T @ columns))
+    norms = np.linalg.norm(columns, axis=0)[: axes.shape[1]]
+    independent = np.abs(np.diagonal(triangle)) > 1e-7 * norms
+    axes[:, ~independent] = 0.0
+    n_added = np.cumsum(independent)
+    squares = max(residual @ residual, SMALLEST_SQUARES)
+    remaining = np.maximum(squares - np.cumsum((residual @ axes) ** 2), SMALLEST_SQUARES)
+    change = n * np.log(remaining / squares) + n_added * np.log(n)
+    change[: n_linear - 1] = np.inf  # A term's linear columns enter together.
+    change[spanned.shape[1] + n_added > n / 2] = np.inf  # Half of the samples stay for the noise.
+    length = change.argmin() + 1
+    return _Prefix(change.min(), axes[:, np.flatnonzero(independent[:length])])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,26 +239,29 @@ class Kernel(ModelOptions):
 
     def prepare(self, design: Array, columns: Columns, seed: int) -> BasisLearner:
         _check_width("The design", design.shape[1], len(design), '"sparse_additive" or "lasso"')
-        basis, curved = Basis.standardising(design), tuple(_curved(design, columns))
+        basis = Basis.standardising(design)
+        curved = tuple(_curved(design, columns))
         if curved:
             points = _landmarks(basis(design)[:, curved], self.n_landmarks)
-            grid = (
-                [self.bandwidth] if self.bandwidth else np.sqrt(len(curved)) * np.array(_BANDWIDTHS)
-            )
-            radials = (
-                Radial(
-                    curved, float(width), points, _whitening(radial(points, points, width), 1e-8)
-                )
-                for width in grid
-            )
+            bandwidths = np.sqrt(len(curved)) * np.array(_BANDWIDTHS)
+            if self.bandwidth:
+                bandwidths = np.array([self.bandwidth])
+            radials = []
+            for bandwidth in bandwidths:
+                # The norm of f(x) = sum a_i k(x, point_i) is a'Ka, which the whitening makes |a|^2.
+                transform = _whitening(radial(points, points, bandwidth), 1e-8)
+                radials.append(Radial(curved, float(bandwidth), points, transform))
             basis = replace(basis, radials=tuple(radials))
         return BasisLearner(basis, partial(_best_bandwidth, basis))
 
 
 def _landmarks(x: Array, count: int) -> Array:
     """Points that cover the data, each farthest from those before it, whatever the row order."""
-    x = x[np.argsort(np.sum(x**2, axis=1), kind="stable")[:: 1 + len(x) // _LANDMARK_CANDIDATES]]
-    chosen, distance = [0], np.sum((x - x[0]) ** 2, axis=1)
+    outwards = np.argsort(np.sum(x**2, axis=1), kind="stable")
+    stride = 1 + len(x) // _LANDMARK_CANDIDATES
+    x = x[outwards[::stride]]
+    chosen = [0]
+    distance = np.sum((x - x[0]) ** 2, axis=1)  # Squared, to the nearest chosen point.
     while len(chosen) < count and distance.max() > 0:
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, np.sum((x - x[chosen[-1]]) ** 2, axis=1))
