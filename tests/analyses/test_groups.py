@@ -11,7 +11,7 @@ from toy import RANKS, chunked, toy
 import mvfa
 from mvfa.analyses.cross_validate import _folds
 from mvfa.cli import main
-from mvfa.core.missing_covariates.distribution import ridge
+from mvfa.core.missing_covariates.ridge import ridge
 from mvfa.core.statistics.driven_variance import Regression
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
@@ -54,7 +54,7 @@ def test_a_ridge_leaves_out_whole_groups():
     x -= x.mean(axis=0)
     y = generator.normal(x[:, :1], 1e-3)
     y -= y.mean()
-    for group, found in enumerate(np.split(ridge(x, y, groups)[1], 8)):
+    for group, found in enumerate(np.split(ridge(x, y, groups).left_out, 8)):
         others = LinearRegression().fit(x[groups != group], y[groups != group])
         np.testing.assert_allclose(found, others.predict(x[groups == group]), atol=2e-4)
 

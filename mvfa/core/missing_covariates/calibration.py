@@ -14,9 +14,11 @@ from scipy.special import softmax
 
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.integration import Unknown, some_of
+from mvfa.core.regression.basis import Basis
 from mvfa.core.scoring.posterior import Evidence
 
 POWERS = 0.7 ** np.arange(10)
+"""From the model as it is to a twenty-fifth of its evidence."""
 SHARES = np.linspace(0, 1, 11)
 """Of the ridge regression in the average."""
 LEAST_CHANCE = 1e-12
@@ -36,9 +38,8 @@ def tempered(
             evidence, scores=evidence.scores * power, precision=evidence.precision * power
         )
         for rows, weighed in unknown.weighed(weak, np.diag(variance / power)):
-            means[rows] = weighed.average(weighed.points)[
-                :, weighed.mixture.columns.searchsorted(columns)
-            ]
+            wanted = weighed.mixture.columns.searchsorted(columns)
+            means[rows] = weighed.average(weighed.covariates)[:, wanted]
     return found
 
 
@@ -46,8 +47,8 @@ def tempered(
 class Influence:
     """How far some training samples have pulled f towards themselves."""
 
-    centre: Array
-    scale: Array
+    basis: Basis
+    """It standardises the covariates."""
     gram: Array
     """Of z = (1, standardised x), over all training samples."""
     residuals: Array
@@ -57,20 +58,26 @@ class Influence:
 
     @classmethod
     def of(cls, training: Array, residuals: Array, dof: Array) -> "Influence":
-        centre, scale = training.mean(axis=0), training.std(axis=0)
+        """``training`` is the design of the fit, and ``dof`` that of f, or NaN if unknown."""
+        basis = Basis.standardising(training)
+        z = _with_intercept(basis(training))
         freedom = np.minimum(np.nan_to_num(dof / training.shape[1], nan=1.0), 1)
-        bare = cls(centre, np.where(scale > 0, scale, np.inf), np.empty(0), residuals, freedom)
-        return replace(bare, gram=bare._z(training).T @ bare._z(training))
-
-    def _z(self, design: Array) -> Array:
-        return np.column_stack([np.ones(len(design)), (design - self.centre) / self.scale])
+        return cls(basis, z.T @ z, residuals, freedom)
 
     def without(self, unknown: Unknown, rows: Array) -> Callable[[Array], Array]:
         """f without some samples. Least squares loses (Z'Z - Z_r'Z_r)^-1 Z_r' e_r."""
-        z = self._z(unknown.design[rows])
-        change = np.linalg.lstsq(self.gram - z.T @ z, z.T @ self.residuals[rows], 1e-10)[0]
-        change[1:] *= self.freedom
-        return lambda design: unknown.function(design) - self._z(design) @ change
+        z = _with_intercept(self.basis(unknown.design[rows]))
+        change = np.linalg.lstsq(self.gram - z.T @ z, z.T @ self.residuals[rows], rcond=1e-10)[0]
+        change[1:] *= self.freedom  # The intercept is never shrunk.
+
+        def function(design: Array) -> Array:
+            return unknown.function(design) - _with_intercept(self.basis(design)) @ change
+
+        return function
+
+
+def _with_intercept(columns: Array) -> Array:
+    return np.column_stack([np.ones(len(columns)), columns])
 
 
 def left_out(
@@ -85,8 +92,8 @@ def left_out(
     found = np.empty((len(POWERS), len(folds), len(columns)))
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)
-        own = replace(unknown.take(rows), function=influence.without(unknown, rows))
-        found[:, rows] = tempered(own, some_of(evidence, rows), variance, POWERS, columns)
+        unseen = replace(unknown.take(rows), function=influence.without(unknown, rows))
+        found[:, rows] = tempered(unseen, some_of(evidence, rows), variance, POWERS, columns)
     return found
 
 
@@ -95,20 +102,25 @@ def _all_levels(indicators: Array) -> Array:
     return np.concatenate([1 - indicators.sum(axis=-1, keepdims=True), indicators], axis=-1)
 
 
+def _log_chances(probabilities: Array) -> Array:
+    """Of all levels, from the probabilities of those other than the baseline."""
+    return np.log(np.maximum(_all_levels(probabilities), LEAST_CHANCE))
+
+
 def blend(model: Array, ridge: Array, share: float, categorical: bool) -> Array:
     """The weighted mean of two predictions; for probabilities, that of their logarithms."""
     if not categorical:
         return (1 - share) * model + share * ridge
-    logs = [np.log(np.maximum(_all_levels(x), LEAST_CHANCE)) for x in (model, ridge)]
-    return softmax((1 - share) * logs[0] + share * logs[1], axis=-1)[..., 1:]
+    logs = (1 - share) * _log_chances(model) + share * _log_chances(ridge)
+    return softmax(logs, axis=-1)[..., 1:]
 
 
 def _loss(predicted: Array, truth: Array, categorical: bool) -> Array:
-    """Minus the log-likelihood of the truth, summed over the last two axes."""
+    """Minus the log-likelihood of the ``(sample, column)`` truth, summed over those two axes."""
     if categorical:
-        logs = np.log(np.maximum(_all_levels(predicted), LEAST_CHANCE))
-        return -np.sum(_all_levels(truth) * logs, axis=(-2, -1))
-    unit = np.where(np.ptp(truth, axis=0) > 0, truth.std(axis=0), np.inf)
+        return -np.sum(_all_levels(truth) * _log_chances(predicted), axis=(-2, -1))
+    # Normal errors with their variance at its maximum give n / 2 log(RSS), and a constant.
+    unit = Basis.standardising(truth).scale
     squares = np.sum(((predicted - truth) / unit) ** 2, axis=(-2, -1))
     return len(truth) / 2 * np.log(squares + 1e-12)
 
@@ -120,7 +132,9 @@ def best_blend(model: Array, ridge: Array, truth: Array, categorical: bool) -> t
     ones; where no sample is misjudged, it would be the boldest.
     """
     losses = [_loss(blend(model, ridge, s, categorical), truth, categorical) for s in SHARES]
-    weights = softmax(-np.array(losses))
+    weights = softmax(-np.array(losses))  # (share, power)
     # A power counts as far as the model does: beside the ridge alone, any would do.
     of_power = (1 - SHARES) @ weights + 1e-300
-    return float(of_power @ POWERS / of_power.sum()), float(weights.sum(axis=1) @ SHARES)
+    power = of_power @ POWERS / of_power.sum()
+    share = weights.sum(axis=1) @ SHARES
+    return float(power), float(share)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import symmetric_power
+from mvfa.core.linalg import diagonal_scale, symmetric_power
 from mvfa.core.missing_covariates.distribution import stratified_choice
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.basis import BasisFunction
 from mvfa.core.scoring.posterior import Evidence, Posterior
 
 MAX_STEPS = 30
+"""The draws start EM within their own chance of the maximum, so it has not far to go."""
 SETTLED = 1e-4
 """The change in log-likelihood, for each sample with a gap, at which the steps end."""
 DRAWING_BANDWIDTH = 0.05
@@ -29,8 +30,13 @@ class RegressionSums:
 
     @classmethod
     def of(cls, basis: Array, factors: Array, deviations: Array) -> "RegressionSums":
+        """From known covariates, and the posterior means and deviations of the factors."""
         z = np.column_stack([np.ones(len(basis)), basis])
         return cls(z.T @ z, z.T @ factors, np.sum(factors**2 + deviations**2, axis=0))
+
+    @property
+    def n_samples(self) -> float:
+        return self.gram[0, 0]
 
     def __add__(self, other: "RegressionSums") -> "RegressionSums":
         return RegressionSums(
@@ -42,16 +48,26 @@ Regression = Callable[[Array, Array, Array, int], tuple[Array, Array]]
 """From centred X'X, X'U, diag(U'U) and n to the slopes and the residual variances."""
 
 
-def _maximum(moments: RegressionSums, regression: Regression) -> tuple[Array, Array, Array]:
-    n = moments.gram[0, 0]
-    centre, level = moments.gram[0, 1:] / n, moments.cross[0] / n
-    slopes, variance = regression(
-        moments.gram[1:, 1:] - n * np.outer(centre, centre),
-        moments.cross[1:] - n * np.outer(centre, level),
-        moments.squares - n * level**2,
-        round(n),
-    )
-    return slopes, level - centre @ slopes, variance
+@dataclass(frozen=True)
+class _Maximum:
+    """What an M-step gives: f, and the variance of each factor about it."""
+
+    slopes: Array
+    intercept: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, sums: RegressionSums, regression: Regression) -> "_Maximum":
+        n = sums.n_samples
+        x_mean = sums.gram[0, 1:] / n
+        u_mean = sums.cross[0] / n
+        slopes, variance = regression(
+            sums.gram[1:, 1:] - n * np.outer(x_mean, x_mean),
+            sums.cross[1:] - n * np.outer(x_mean, u_mean),
+            sums.squares - n * u_mean**2,
+            round(n),
+        )
+        return cls(slopes, u_mean - x_mean @ slopes, variance)
 
 
 def _expected(
@@ -61,31 +77,45 @@ def _expected(
     variance: Array,
     others: RegressionSums,
 ) -> tuple[RegressionSums, float]:
-    """``others`` plus the E-step over both x and u; and the log-likelihood but for a constant."""
-    basis, total = function.basis, 0.0
-    gram, cross, squares = others.gram.copy(), others.cross.copy(), others.squares.copy()
-    designs, means, deviations = unknown.design.copy(), *np.empty((2, *evidence.scores.shape))
+    """``others`` plus the E-step over both x and u; and the log-likelihood but for a constant.
+
+    An expected product is that of the posterior means, plus the covariance between the components
+    of the mixture, plus the covariance within them.
+    """
+    gram = others.gram.copy()
+    cross = others.cross.copy()
+    squares = others.squares.copy()
+    design = unknown.design.copy()
+    factors = np.empty(evidence.scores.shape)
+    deviations = np.empty(evidence.scores.shape)  # Within a component.
+    log_likelihood = 0.0
     for rows, weighed in replace(unknown, function=function).weighed(evidence, np.diag(variance)):
-        columns, posterior = weighed.mixture.columns, weighed.posterior
-        x, u = weighed.points[..., : len(columns)], weighed.factors
-        design, factors = unknown.design[rows], weighed.average(u)
-        design[:, columns] = weighed.average(x)
-        designs[rows], means[rows], deviations[rows] = design, factors, posterior.factors_std
-        # The covariances between the components, and then those within them.
-        root, information = np.sqrt(weighed.weights)[..., None], posterior.total_information
-        dx = ((x - design[:, None, columns]) * root).reshape(-1, len(columns))
-        du = ((u - factors[:, None]) * root).reshape(len(dx), -1)
-        xx, xf = np.split(weighed.mixture.covariance[: len(columns)], [len(columns)], axis=1)
-        xx_within = len(rows) * xx - xf @ information @ xf.T
-        xu_within = len(rows) * xf - xf @ information @ posterior.covariance
-        scale, at = basis.scale[columns, None], columns + 1
-        gram[np.ix_(at, at)] += (dx.T @ dx + xx_within) / scale / scale.T
-        cross[at] += (dx.T @ du + xu_within) / scale
-        squares += np.sum(du**2, axis=0)
-        total += weighed.log_likelihood
-    return RegressionSums(gram, cross, squares) + RegressionSums.of(
-        basis(designs), means, deviations
-    ), total
+        mixture = weighed.mixture
+        columns = mixture.columns
+        x = weighed.covariates
+        u = weighed.factors
+        x_mean = weighed.average(x)
+        u_mean = weighed.average(u)
+        design[np.ix_(rows, columns)] = x_mean
+        factors[rows] = u_mean
+        deviations[rows] = weighed.posterior.factors_std
+        log_likelihood += weighed.log_likelihood
+
+        root_weights = np.sqrt(weighed.weights)[..., None]
+        x_between = ((x - x_mean[:, None]) * root_weights).reshape(-1, len(columns))
+        u_between = ((u - u_mean[:, None]) * root_weights).reshape(len(x_between), -1)
+        # The views take Cov[a, f] Omega Cov[u, b] off the prior covariance of any a and b.
+        learnt = mixture.covariance_xf @ weighed.posterior.total_information
+        xx_within = len(rows) * mixture.covariance_xx - learnt @ mixture.covariance_xf.T
+        xu_within = len(rows) * mixture.covariance_xf - learnt @ weighed.posterior.covariance
+
+        scale = function.basis.scale[columns, None]
+        in_z = columns + 1
+        gram[np.ix_(in_z, in_z)] += (x_between.T @ x_between + xx_within) / scale / scale.T
+        cross[in_z] += (x_between.T @ u_between + xu_within) / scale
+        squares += np.sum(u_between**2, axis=0)
+    of_means = RegressionSums.of(function.basis(design), factors, deviations)
+    return RegressionSums(gram, cross, squares) + of_means, log_likelihood
 
 
 def refit(
@@ -104,38 +134,50 @@ def refit(
     function = unknown.function
     assert isinstance(function, BasisFunction)
     drawn = Posterior.given(evidence, function(unknown.design), np.diag(variance))
-    moments = RegressionSums.of(function.basis(unknown.design), drawn.factors, drawn.factors_std)
-    before = _maximum(others + moments, regression)
-    fitted, left, last = function, variance.copy(), -np.inf
-    rounding = 1e-10 * (others + moments).squares / (others + moments).gram[0, 0]
+    basis = function.basis(unknown.design)
+    of_draws = others + RegressionSums.of(basis, drawn.factors, drawn.factors_std)
+    before = _Maximum.of(of_draws, regression)
+    rounding = 1e-10 * of_draws.squares / of_draws.n_samples
+
+    new_function = function
+    new_variance = variance.copy()
+    previous = -np.inf
     for _ in range(MAX_STEPS):
-        expected, total = _expected(unknown, fitted, evidence, left, others)
-        if abs(total - last) < SETTLED * len(unknown.design):
+        sums, log_likelihood = _expected(unknown, new_function, evidence, new_variance, others)
+        if abs(log_likelihood - previous) < SETTLED * len(unknown.design):
             break
-        after, last = _maximum(expected, regression), total
-        weights, intercept = function.weights + after[0], function.intercept + after[1]
-        fitted = replace(function, weights=weights - before[0], intercept=intercept - before[1])
+        previous = log_likelihood
+        after = _Maximum.of(sums, regression)
+        new_function = replace(
+            function,
+            weights=function.weights + after.slopes - before.slopes,
+            intercept=function.intercept + after.intercept - before.intercept,
+        )
         # A variance of 0 stays so under EM, and its rounding error must not be made a ratio.
-        alive = np.minimum(before[2], after[2]) > rounding
-        left = variance * np.divide(after[2], before[2], out=np.ones_like(left), where=alive)
-    return fitted, left
+        alive = np.minimum(before.variance, after.variance) > rounding
+        ratio = np.divide(after.variance, before.variance, out=np.ones_like(variance), where=alive)
+        new_variance = variance * ratio
+    return new_function, new_variance
 
 
 def redraw(
     unknown: Unknown, evidence: Evidence, variance: Array, generator: np.random.Generator
 ) -> Array:
     """The design with each gap drawn from its posterior."""
-    design, unknown = unknown.design.copy(), replace(unknown, least_bandwidth=DRAWING_BANDWIDTH)
+    design = unknown.design.copy()
+    unknown = replace(unknown, least_bandwidth=DRAWING_BANDWIDTH)
     for rows, weighed in unknown.weighed(evidence, np.diag(variance)):
-        columns, posterior = weighed.mixture.columns, weighed.posterior
+        mixture = weighed.mixture
         chosen = stratified_choice(weighed.weights, generator)
-        xx, xf = np.split(weighed.mixture.covariance[: len(columns)], [len(columns)], axis=1)
-        information = posterior.total_information / len(rows)
-        scale = np.sqrt(np.diagonal(xx))
-        unit = np.where(scale > 0, scale, 1.0)
-        root = symmetric_power((xx - xf @ information @ xf.T) / np.outer(unit, unit), 0.5) * scale
-        noise = generator.standard_normal((len(rows), len(columns))) @ root
-        design[np.ix_(rows, columns)] = (
-            weighed.points[np.arange(len(rows)), chosen, : len(columns)] + noise
-        )
+        means = weighed.covariates[np.arange(len(rows)), chosen]
+        # Within a component, Cov[x | y] = Cov[x] - Cov[x, f] Omega Cov[f, x], at the mean Omega.
+        information = weighed.posterior.total_information / len(rows)
+        learnt = mixture.covariance_xf @ information @ mixture.covariance_xf.T
+        covariance = mixture.covariance_xx - learnt
+        # The root is taken in standard units, and gives a discrete column no noise.
+        scale = np.sqrt(np.diagonal(mixture.covariance_xx))
+        unit = diagonal_scale(mixture.covariance_xx)
+        root = symmetric_power(covariance / np.outer(unit, unit), 0.5) * scale
+        noise = generator.standard_normal(means.shape) @ root
+        design[np.ix_(rows, mixture.columns)] = means + noise
     return design
