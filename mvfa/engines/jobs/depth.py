@@ -21,23 +21,33 @@ def outlier_limit(total: float) -> float:
 
 
 def typical_abundance(survey: Survey, tally: Array) -> Array:
-    """Each feature's mean count, without the outliers. ``tally`` is `Margins.tally`."""
-    feature, (value, frequency) = tally[:, 0].astype(int), tally[:, 1:].T
-    count, largest = np.maximum(survey.count, 1), np.zeros(len(survey.count))
+    """``(feature,)``: the mean count, without the outliers. ``tally`` is `Margins.tally`."""
+    feature, value, frequency = tally.T
+    feature = feature.astype(int)
+    n_features = len(survey.count)
+    n_seen = np.maximum(survey.count, 1)
+    largest = np.zeros(n_features)
     np.maximum.at(largest, feature, value)
     # The total is taken without each feature's largest count, which may be an outlier itself.
-    dropped = frequency * (value > outlier_limit(np.sum(survey.mean - largest / count)))
-    lost, excess = (np.bincount(feature, x, len(count)) for x in (dropped, dropped * value))
-    rest = (survey.mean * count - excess) / np.maximum(count - lost, 1)
-    return np.where(rest > 1e-9 * survey.mean, rest, survey.mean / count)
+    usual_total = np.sum(survey.mean - largest / n_seen)
+    outliers = np.where(value > outlier_limit(usual_total), frequency, 0)
+    n_outliers = np.bincount(feature, outliers, n_features)
+    outlier_sum = np.bincount(feature, outliers * value, n_features)
+    mean = (survey.mean * n_seen - outlier_sum) / np.maximum(n_seen - n_outliers, 1)
+    # A feature that has nothing but outliers stays in use, with a small abundance.
+    return np.where(mean > 1e-9 * survey.mean, mean, survey.mean / n_seen)
 
 
-def _totals(piece: Piece, *, abundance: Array, limit: float) -> Partials:
+def _sample_totals(piece: Piece, *, abundance: Array, limit: float) -> Partials:
+    """Of each sample, over the features in use. Counts above ``limit`` only show it is present."""
     block = piece.blocks[0]
+    used = abundance > 0
     counted = block <= limit  # A gap compares as false.
-    totals = np.where(counted, block, 0) @ (abundance > 0).astype(float)
-    seen = (counted | (block > limit)) @ (abundance > 0)
-    return {("totals", piece.row): np.column_stack([totals, counted @ abundance, seen])}
+    return {
+        ("total", piece.row): np.where(counted, block, 0) @ used.astype(float),
+        ("expected", piece.row): counted @ abundance,
+        ("present", piece.row): (~np.isnan(block) & used).any(axis=1),
+    }
 
 
 def estimated_size_factors(source: Source, abundance: Array, runner: Runner) -> tuple[Array, Array]:
@@ -45,10 +55,10 @@ def estimated_size_factors(source: Source, abundance: Array, runner: Runner) -> 
 
     Half a count keeps the size factor of an empty sample above 0.
     """
-    kernel = partial(_totals, limit=outlier_limit(abundance.sum()))
-    (found,) = runner.run(
-        [Job((source,), kernel, concatenated, by_column={"abundance": abundance})]
-    )
-    total, expected, seen = found["totals"].T
-    sizes = (np.maximum(total, 0) + 0.5) / np.where(expected > 0, expected, 1)
-    return np.where(expected > 0, sizes, 1.0), seen > 0
+    kernel = partial(_sample_totals, limit=outlier_limit(abundance.sum()))
+    job = Job((source,), kernel, concatenated, by_column={"abundance": abundance})
+    (found,) = runner.run([job])
+    total = np.maximum(found["total"], 0) + 0.5
+    expected = found["expected"]
+    sizes = np.divide(total, expected, out=np.ones(len(total)), where=expected > 0)
+    return sizes, found["present"] > 0

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,49 +18,63 @@ from mvfa.engines.passes.tiling import Source, Whole
 
 
 def _products(
-    piece: Piece, *, complete: bool, whole: Whole, mean: Array, weight: Array, **thin: Array
+    piece: Piece,
+    *,
+    complete: bool,
+    whole: Whole,
+    mean: Array,
+    weight: Array,
+    right: Array | None = None,
+    left: Array | None = None,
+    mask_right: Array | None = None,
+    mask_left: Array | None = None,
 ) -> Partials:
-    values = np.subtract(piece.blocks[0], mean, dtype=np.float64)
+    """See `products`. The weights go into the thin matrices, which spares a pass over the piece."""
+    centred = np.subtract(piece.blocks[0], mean, dtype=np.float64)
     if not complete:
-        gaps = np.isnan(values)
-        np.copyto(values, 0.0, where=gaps)
+        gaps = np.isnan(centred)
+        np.copyto(centred, 0.0, where=gaps)
     weight = weight[:, None]
 
-    def right(matrix: Array) -> Array:
-        return values @ (matrix * weight)
+    def times(matrix: Array) -> Array:
+        return centred @ (matrix * weight)
 
-    def left(matrix: Array) -> Array:
-        return (matrix.T @ values).T * weight
+    def transpose_times(matrix: Array) -> Array:
+        return (matrix.T @ centred).T * weight
 
-    by_row, by_column = {}, {}
-    if "right" in thin:
-        by_row["right"] = right(thin["right"])
+    outputs: Partials = {}
+    if right is not None:
+        product = times(right)
+        outputs["right", piece.row] = product
         if whole == "rows":
-            by_column["back"] = left(by_row["right"])
-    if "left" in thin:
-        by_column["left"] = left(thin["left"])
+            outputs["back", piece.column] = transpose_times(product)
+    if left is not None:
+        product = transpose_times(left)
+        outputs["left", piece.column] = product
         if whole == "columns":
-            by_row["back"] = right(by_column["left"])
-    if "mask_right" in thin:
-        by_row["mask"] = ~gaps @ (thin["mask_right"] * (weight > 0))
-    if "mask_left" in thin:
-        by_column["mask"] = (thin["mask_left"].T @ ~gaps).T
-    rows: Partials = {(name, piece.row): x for name, x in by_row.items()}
-    return rows | {(name, piece.column): x for name, x in by_column.items()}
+            outputs["back", piece.row] = times(product)
+    if mask_right is not None:
+        outputs["mask", piece.row] = ~gaps @ np.where(weight > 0, mask_right, 0)
+    if mask_left is not None:
+        outputs["mask", piece.column] = (mask_left.T @ ~gaps).T
+    return outputs
 
 
 def products(
     source: Source, mean: Array, weight: Array, complete: bool, whole: Whole = None, **thin: Array
 ) -> Job:
-    """Y @ ``right`` and Y' @ ``left``; or ``mask_right``, ``mask_left`` for the mask of Y.
+    """Products with the standardised view Y, or with its mask M of observed entries.
+
+    The ``thin`` matrix ``right`` gives Y @ right as ``"right"``, and ``left`` gives Y' @ left as
+    ``"left"``. Either ``mask_right`` or ``mask_left`` gives the like product of M as ``"mask"``.
 
     With whole rows the pass also gives Y'Y @ ``right``, and with whole columns YY' @ ``left``,
-    as ``"back"``.
+    as ``"back"``. A view that is ``complete`` is not searched for gaps, and has no mask.
     """
-    by_row = {name: x for name, x in thin.items() if name.endswith("left")}
-    by_column = {name: x for name, x in thin.items() if name.endswith("right")}
-    kernel = partial(_products, complete=complete, whole=whole)
+    by_row = {name: x for name, x in thin.items() if name in ("left", "mask_left")}
+    by_column = {name: x for name, x in thin.items() if name not in by_row}
     by_column |= {"mean": mean, "weight": weight}
+    kernel = partial(_products, complete=complete, whole=whole)
     return Job((source,), kernel, concatenated, whole, by_row, by_column)
 
 
@@ -73,9 +88,10 @@ def standardised(piece: Piece, k: int, mean: Array, weight: Array) -> tuple[Arra
 
 
 def _norms(piece: Piece, *, mean: Array, weight: Array, left: Array) -> Partials:
-    thin = {"mean": mean, "weight": weight, "left": left.reshape(len(left), -1)}
-    image = _products(piece, complete=False, whole=None, **thin)["left", piece.column]
-    return {("norms", piece.column): np.linalg.norm(image.reshape(-1, *left.shape[1:]), axis=-1)}
+    flat = left.reshape(len(left), -1)
+    outputs = _products(piece, complete=False, whole=None, mean=mean, weight=weight, left=flat)
+    product = outputs["left", piece.column].reshape(-1, *left.shape[1:])
+    return {("norms", piece.column): np.linalg.norm(product, axis=-1)}
 
 
 def product_norms(source: Source, survey: Survey, left: Array) -> Job:
@@ -98,85 +114,120 @@ class FittedView:
     source: Source
     mean: Array
     weight: Array
+    """``(column,)``: 1 / scale, and 0 for a column that the fit does not use."""
     loadings: Array
+    """``(column, factor of the view)``."""
 
 
-def _projection(piece: Piece, *, mean: Array, weight: Array, loadings: Array) -> Partials:
-    values = np.subtract(piece.blocks[0], mean, dtype=np.float64)
+def _project(piece: Piece, *, mean: Array, weight: Array, loadings: Array) -> Partials:
+    """The fields of `ViewScores`. A piece is searched for gaps only if its sums show some."""
+    centred = np.subtract(piece.blocks[0], mean, dtype=np.float64)
     used = weight > 0
-    observed, count = np.full(len(values), used.sum()), len(values) * used
-    squares = np.einsum("ij,ij->j", values, values)
-    if not np.isfinite(squares).all():
+    squares = np.einsum("ij,ij->j", centred, centred)
+    if np.isfinite(squares).all():
+        by_sample = np.full(len(centred), used.sum())
+        by_feature = np.where(used, len(centred), 0)
+    else:
         seen = ~gaps_in(piece) & used
-        np.copyto(values, 0.0, where=~seen)
-        observed, count = seen.sum(axis=1), seen.sum(axis=0)
-        squares = np.einsum("ij,ij->j", values, values)
-    totals = [squares @ weight**2, count @ np.log(np.where(used, weight, 1.0))]
+        np.copyto(centred, 0.0, where=~seen)
+        squares = np.einsum("ij,ij->j", centred, centred)
+        by_sample = seen.sum(axis=1)
+        by_feature = seen.sum(axis=0)
     return {
-        ("scores", piece.row): values @ (loadings * weight[:, None]),
-        ("observed", piece.row): observed,
-        ("totals",): np.array(totals),
+        ("scores", piece.row): centred @ (loadings * weight[:, None]),
+        ("observed", piece.row): by_sample,
+        ("squares",): np.array([squares @ weight**2]),
+        ("log_jacobian",): np.array([by_feature @ np.log(np.where(used, weight, 1.0))]),
     }
 
 
-def first_projections(
-    views: list[FittedView | None], runner: Runner
-) -> tuple[dict[int, dict[str, Array]], dict[int, FittedView]]:
-    """One pass: each given view's outputs, and the views that turn out to have scattered gaps."""
+@dataclass(frozen=True)
+class ViewScores:
+    """What one pass finds of a standardised view Y, with 0 in its gaps."""
+
+    scores: Array
+    """``(sample, factor of the view)``: Y @ loadings."""
+    observed: Array
+    """``(sample,)``: how many of the features in use each one has."""
+    squares: float
+    log_jacobian: float
+    """What turns the log-likelihood of Y into that of the view in its own units."""
+
+
+class FirstProjections(NamedTuple):
+    """Both are keyed by the position of the view."""
+
+    scores: dict[int, ViewScores]
+    scattered: dict[int, FittedView]
+    """The views that turn out to have scattered gaps."""
+
+
+def first_projections(views: list[FittedView | None], runner: Runner) -> FirstProjections:
+    """One pass over the views that are given."""
     given = {k: view for k, view in enumerate(views) if view is not None}
-    jobs = [
-        Job(
-            (view.source,),
-            _projection,
-            concatenated,
-            by_column={"mean": view.mean, "weight": view.weight, "loadings": view.loadings},
+    jobs = []
+    for view in given.values():
+        operands = {"mean": view.mean, "weight": view.weight, "loadings": view.loadings}
+        jobs.append(Job((view.source,), _project, concatenated, by_column=operands))
+    first = FirstProjections({}, {})
+    for (k, view), found in zip(given.items(), runner.run(jobs), strict=True):
+        first.scores[k] = ViewScores(
+            found["scores"], found["observed"], found["squares"][0], found["log_jacobian"][0]
         )
-        for view in given.values()
-    ]
-    outputs = dict(zip(given, runner.run(jobs), strict=True))
-    scattered = {
-        k: view
-        for k, view in given.items()
-        if not np.isin(outputs[k]["observed"], [0, int(np.count_nonzero(view.weight))]).all()
-    }
-    return outputs, scattered
+        all_or_none = np.isin(found["observed"], [0, int(np.count_nonzero(view.weight))])
+        if not all_or_none.all():
+            first.scattered[k] = view
+    return first
 
 
 def project_views(
     views: list[FittedView | None],
     n_factors: int,
     runner: Runner,
-    first: tuple[dict[int, dict[str, Array]], dict[int, FittedView]] | None = None,
+    first: FirstProjections | None = None,
 ) -> tuple[list[Projection | None], Patterns, float]:
     """What an E-step needs from any samples, and the log-Jacobian of the scaling.
 
     This takes the pass of `first_projections`, and a second for a view with scattered gaps.
     """
-    outputs, scattered = first or first_projections(views, runner)
-    ones = np.ones(len(next(iter(outputs.values()))["observed"]))
+    if first is None:
+        first = first_projections(views, runner)
+    present = {k: found.observed > 0 for k, found in first.scores.items()}
+    ones = np.ones(len(next(iter(present.values()))))
     grams = {k: view.loadings.T @ view.loadings for k, view in enumerate(views) if view}
-    if scattered:
+    if first.scattered:
         check_scattered_memory(len(ones), 0, n_factors)
-        jobs = [
-            products(v.source, v.mean, v.weight, False, None, mask_right=packed_outer(v.loadings))
-            for v in scattered.values()
-        ]
-        for k, out in zip(scattered, runner.run(jobs), strict=True):
-            grams[k] = unpack(out["mask"], len(grams[k]))
+        grams |= _grams_by_sample(first.scattered, runner)
     projections: list[Projection | None] = [None] * len(views)
-    for k, out in outputs.items():
-        observed, squares = out["observed"], out["totals"][0]
-        projections[k] = Projection(out["scores"], grams[k], squares, observed > 0, observed.sum())
-    present = [out["observed"] > 0 for out in outputs.values()]
-    patterns = Patterns.singletons(ones) if scattered else Patterns.of_views(present, ones)
-    return projections, patterns, float(sum(out["totals"][1] for out in outputs.values()))
+    for k, found in first.scores.items():
+        n_entries = found.observed.sum()
+        projections[k] = Projection(found.scores, grams[k], found.squares, present[k], n_entries)
+    if first.scattered:
+        patterns = Patterns.singletons(ones)
+    else:
+        patterns = Patterns.of_views(list(present.values()), ones)
+    log_jacobian = float(sum(found.log_jacobian for found in first.scores.values()))
+    return projections, patterns, log_jacobian
+
+
+def _grams_by_sample(views: dict[int, FittedView], runner: Runner) -> dict[int, Array]:
+    """``(sample, factor, factor)`` for each view: V'V over the features that a sample has."""
+    jobs = []
+    for view in views.values():
+        outer = packed_outer(view.loadings)
+        jobs.append(products(view.source, view.mean, view.weight, complete=False, mask_right=outer))
+    return {
+        k: unpack(found["mask"], view.loadings.shape[1])
+        for (k, view), found in zip(views.items(), runner.run(jobs), strict=True)
+    }
 
 
 def check_scattered_memory(n_samples: int, n_features: int, n_factors: int) -> None:
     """Scattered gaps give each sample, and each feature, small matrices of its own."""
+    # The E-step holds about twelve for each sample, and the M-step three for each feature.
+    n_matrices = 12 * n_samples + 3 * n_features
     check_memory(
-        # The E-step holds about twelve for each sample, and the M-step three for each feature.
-        8 * (12 * n_samples + 3 * n_features) * (n_factors + 1) ** 2,
+        8 * n_matrices * (n_factors + 1) ** 2,
         f"Scattered gaps, with {n_samples:,} samples and {n_factors} factors,",
         "Use fewer factors, or drop the features or samples that have the gaps.",
     )

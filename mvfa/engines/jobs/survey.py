@@ -17,11 +17,10 @@ _OF_ITS_MEAN = 1e-13
 """Some hundred units in the last place of float64, as a chain of operations leaves."""
 _OF_ITS_PEERS = 1e-14
 """Times the view's median deviation: what is left of a constant that has been centred."""
-_IN_FLOAT32 = 4e-6, 1e-4
-"""Times its mean (32 units in the last place) and times the median deviation, both at once.
-
-The first alone could be real variation, in a view that lies far from zero as a whole.
-"""
+_OF_ITS_MEAN_IN_FLOAT32 = 4e-6
+"""32 units in the last place. It counts only together with the next."""
+_OF_ITS_PEERS_IN_FLOAT32 = 1e-4
+"""Without this, real variation would be lost in a view that lies far from zero as a whole."""
 
 
 class InfiniteValueError(ValueError):
@@ -33,12 +32,17 @@ class InvalidValueError(InfiniteValueError):
 
 
 def check_domain(piece: Piece, k: int, likelihood: Likelihood) -> None:
-    if not likelihood.constant_weight:  # Normal noise allows any value.
-        block = piece.blocks[k]
-        if (invalid := likelihood.invalid(block) & ~np.isnan(block)).any():
-            row, column = np.argwhere(invalid)[0].tolist()
-            place = piece.names[k], piece.row + row, piece.column + column
-            raise InvalidValueError(*place, float(block[row, column]), likelihood.name)
+    """Refuse a value in the ``k``-th block that the likelihood cannot have."""
+    if likelihood.constant_weight:  # Normal noise allows any value.
+        return
+    block = piece.blocks[k]
+    invalid = likelihood.invalid(block) & ~np.isnan(block)
+    if invalid.any():
+        row, column = np.argwhere(invalid)[0].tolist()
+        value = float(block[row, column])
+        raise InvalidValueError(
+            piece.names[k], piece.row + row, piece.column + column, value, likelihood.name
+        )
 
 
 def gaps_in(piece: Piece, k: int = 0) -> Array:
@@ -57,24 +61,27 @@ class FeatureMoments:
     count: Array
     mean: Array
     squares: Array
+    """The sum of squares about the mean."""
     cross: Array | None = None
-    """(Y - mean)'L for some matrix L."""
+    """``(column, thin column)``: (Y - mean)'L for some thin matrix L."""
     left_sum: Array | float = 0.0
     """The sum of L's rows, over the rows that are not wholly missing."""
 
     def __add__(self, other: "FeatureMoments") -> "FeatureMoments":
         # Chan, Golub & LeVeque: S = S1 + S2 + (m2 - m1)^2 n1 n2 / (n1 + n2).
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        difference = other.mean - self.mean
         share = other.count / np.maximum(count, 1)
-        squares = self.squares + other.squares + gap * (gap * share * self.count)
+        move = difference * share  # m - m1
+        squares = self.squares + other.squares + difference * (move * self.count)
         cross = None
         if self.cross is not None:
             # (Y1 - m)'L1 = (Y1 - m1)'L1 - (m - m1) 1'L1, and likewise for the other part.
             cross = self.cross + other.cross
-            cross -= np.outer(gap * share, self.left_sum)
-            cross += np.outer(gap * (1 - share), other.left_sum)
-        mean = self.mean + gap * share
-        return FeatureMoments(count, mean, squares, cross, self.left_sum + other.left_sum)
+            cross -= np.outer(move, self.left_sum)
+            cross += np.outer(difference * (1 - share), other.left_sum)
+        left_sum = self.left_sum + other.left_sum
+        return FeatureMoments(count, self.mean + move, squares, cross, left_sum)
 
 
 def centre(
@@ -87,30 +94,50 @@ def centre(
     """
     block = piece.blocks[k]
     height, width = block.shape
-    # Narrow types add up exactly enough in float64. Wide ones first lose an observed value.
-    narrow = block.itemsize <= 4
-    with np.errstate(invalid="ignore"):
-        pivot = block.mean(axis=0, dtype=np.float64) if narrow else block[0].astype(np.float64)
-        values = np.subtract(block, pivot, out=out, dtype=np.float64)
-        shift = np.zeros(width) if narrow else values.mean(axis=0)
-    if np.isfinite(pivot + shift).all():
-        count, observed = np.full(width, height), np.full(height, width)
-        if not narrow:
-            values -= shift
+    values = np.empty_like(block, dtype=np.float64, subok=False) if out is None else out
+    mean = _centre_complete(block, values)
+    if np.isfinite(mean).all():
+        count = np.full(width, height)
+        observed = np.full(height, width)
     else:
         gaps = gaps_in(piece, k)
-        count, observed = height - gaps.sum(axis=0), width - gaps.sum(axis=1)
-        pivot = np.nan_to_num(block[gaps.argmin(axis=0), np.arange(width)].astype(np.float64))
-        np.subtract(block, pivot, out=values)
-        np.copyto(values, 0.0, where=gaps)
-        shift = values.sum(axis=0) / np.maximum(count, 1)
-        values -= shift
-        np.copyto(values, 0.0, where=gaps)
+        count = height - gaps.sum(axis=0)
+        observed = width - gaps.sum(axis=1)
+        mean = _centre_with_gaps(block, gaps, count, values)
     squares = np.einsum("ij,ij->j", values, values) if out is None else np.zeros(width)
-    return values, FeatureMoments(count, pivot + shift, squares), observed
+    return values, FeatureMoments(count, mean, squares), observed
+
+
+def _centre_complete(block: Array, out: Array) -> Array:
+    """Write the centred block to ``out``, and return its means. A gap makes its column's NaN."""
+    with np.errstate(invalid="ignore"):
+        if block.itemsize <= 4:  # Narrow types add up exactly enough in float64.
+            mean = block.mean(axis=0, dtype=np.float64)
+            np.subtract(block, mean, out=out, dtype=np.float64)
+            return mean
+        # Wide ones first lose a value of their own, so that only small numbers are added up.
+        pivot = block[0].astype(np.float64)
+        np.subtract(block, pivot, out=out, dtype=np.float64)
+        shift = out.mean(axis=0)
+        if np.isfinite(shift).all():  # Otherwise the caller starts again.
+            out -= shift
+        return pivot + shift
+
+
+def _centre_with_gaps(block: Array, gaps: Array, count: Array, out: Array) -> Array:
+    """The same, with 0 in the gaps. ``count`` is the number of values in each column."""
+    first_seen = block[gaps.argmin(axis=0), np.arange(block.shape[1])]
+    pivot = np.nan_to_num(first_seen.astype(np.float64))
+    np.subtract(block, pivot, out=out)
+    np.copyto(out, 0.0, where=gaps)
+    shift = out.sum(axis=0) / np.maximum(count, 1)
+    out -= shift
+    np.copyto(out, 0.0, where=gaps)
+    return pivot + shift
 
 
 def surveyed(piece: Piece, moments: FeatureMoments, observed: Array, k: int = 0) -> Partials:
+    """What a kernel returns of `centre`, for the ``k``-th view of its job."""
     return {
         (f"moments{k}", piece.column): moments,
         (f"observed{k}", piece.row): observed,
@@ -119,55 +146,72 @@ def surveyed(piece: Piece, moments: FeatureMoments, observed: Array, k: int = 0)
 
 
 def survey_arrays(partials: Partials, k: int = 0) -> dict[str, Array]:
-    """What `surveyed` emitted for the ``k``-th view of a job, as whole arrays."""
+    """What `surveyed` emitted, as the plain arrays that a checkpoint stores; see `Survey.of`."""
     parts = ordered(partials, f"moments{k}")
-    arrays = {f"observed{k}": np.concatenate(ordered(partials, f"observed{k}"))}
-    arrays[f"float32{k}"] = partials[f"float32{k}",]
-    for name in ("count", "mean", "squares"):
-        arrays[f"{name}{k}"] = np.concatenate([getattr(part, name) for part in parts])
-    return arrays
+    return {
+        f"count{k}": np.concatenate([part.count for part in parts]),
+        f"mean{k}": np.concatenate([part.mean for part in parts]),
+        f"squares{k}": np.concatenate([part.squares for part in parts]),
+        f"observed{k}": np.concatenate(ordered(partials, f"observed{k}")),
+        f"float32{k}": partials[f"float32{k}",],
+    }
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A whole view: ``count``, ``mean`` and ``squares`` by feature, ``observed`` by sample."""
+    """What the first pass finds of a whole view."""
 
     count: Array
+    """``(feature,)``: how many values each has."""
     mean: Array
     squares: Array
+    """``(feature,)``: the sum of squares about the mean."""
     observed: Array
+    """``(sample,)``: how many values each has."""
     scaling: Scaling
     float32: bool = False
     """Whether the view is stored in single precision."""
 
     @classmethod
     def of(cls, arrays: dict[str, Array], scaling: Scaling, k: int = 0) -> "Survey":
-        count, mean, squares = (arrays[f"{name}{k}"] for name in ("count", "mean", "squares"))
-        float32 = bool(np.any(arrays.get(f"float32{k}", False)))
-        return cls(count, mean, squares, arrays[f"observed{k}"], scaling, float32)
+        """From the `survey_arrays` of the ``k``-th view of a job."""
+        return cls(
+            count=arrays[f"count{k}"],
+            mean=arrays[f"mean{k}"],
+            squares=arrays[f"squares{k}"],
+            observed=arrays[f"observed{k}"],
+            scaling=scaling,
+            float32=bool(np.any(arrays.get(f"float32{k}", False))),
+        )
 
     @cached_property
     def used(self) -> Array:
         """The features that vary by more than rounding error. The others are left out."""
-        deviation, size = np.sqrt(self.squares / np.maximum(self.count, 1)), np.abs(self.mean)
+        deviation = np.sqrt(self.squares / np.maximum(self.count, 1))
+        size = np.abs(self.mean)
         varies = deviation > _OF_ITS_MEAN * size
-        finite = deviation[varies & np.isfinite(deviation)]
-        typical = np.median(finite) if len(finite) else 0.0
+        peers = deviation[varies & np.isfinite(deviation)]
+        typical = np.median(peers) if len(peers) else 0.0
         varies &= deviation > _OF_ITS_PEERS * typical
         if self.float32:
-            varies &= deviation > np.minimum(_IN_FLOAT32[0] * size, _IN_FLOAT32[1] * typical)
+            above_rounding = deviation > _OF_ITS_MEAN_IN_FLOAT32 * size
+            like_its_peers = deviation > _OF_ITS_PEERS_IN_FLOAT32 * typical
+            varies &= above_rounding | like_its_peers
         return varies
 
     @cached_property
     def present(self) -> Array:
+        """``(sample,)``: marks those that have any value."""
         return self.observed > 0
 
     @property
     def n_features(self) -> int:
+        """Of those that are `used`."""
         return int(self.used.sum())
 
     @property
     def complete(self) -> bool:
+        """Whether there is no gap at all."""
         return bool((self.count == len(self.observed)).all())
 
     @property
@@ -190,7 +234,7 @@ class Survey:
     @property
     def weight(self) -> Array:
         """1 / scale, and 0 for a feature that is left out."""
-        return self.used / self.scale
+        return np.where(self.used, 1 / self.scale, 0.0)
 
     @property
     def total(self) -> float:
@@ -200,4 +244,4 @@ class Survey:
     @property
     def log_jacobian(self) -> float:
         """What turns the log-likelihood of the scaled view into that of the view itself."""
-        return -float((self.count * self.used) @ np.log(self.scale))
+        return -float(np.where(self.used, self.count, 0) @ np.log(self.scale))
