@@ -9,15 +9,18 @@ import xarray as xr
 
 from mvfa._messages import check_choice, warn
 from mvfa._progress import Progress, ProgressOption
-from mvfa.core.blocks import Block, Layout
+from mvfa.core.blocks import Layout
 from mvfa.core.ml import detection
+from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.estimate import estimate, first_span
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.rank_search import Ranks, allowed, first_guess, search
 from mvfa.engines.ml.folds import fold
+from mvfa.engines.ml.reduction import Reduction
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.checks import check_identified, check_views_linked
 from mvfa.fitting.choice import plan
+from mvfa.fitting.ml.estimator import ROUGH_TOLERANCE
 from mvfa.fitting.ml.ranks import in_words, lead_of, noise_spectra
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
@@ -57,85 +60,101 @@ def select_ranks(
 def _by_variance(study: Study, threshold: float, bar: Progress) -> RankSelection:
     if not isinstance(threshold, float | np.floating) or not 0 < threshold < 1:
         raise ValueError(f"threshold must lie strictly between 0 and 1, not {threshold!r}.")
-    with study.reduced(Runner(bar), unit=np.zeros(study.samples.shape, np.int32)) as reduction:
+    one_pool = np.zeros(study.samples.shape, np.int32)
+    with study.reduced(Runner(bar), unit=one_pool) as reduction:
         check_views_linked([view.present for view in reduction.data.views], study.names)
-        spectra = detection.variance_spectra(reduction.data)
-    *own, total = (detection.variance_rank(values, threshold) for values in spectra)
-    joint, individual = detection.two_step(own, total)
-    if (most := study.options.max_rank) is not None:
-        joint = min(joint, most)
-        individual = [min(rank, most - joint) for rank in individual]
+        spectra = detection.variance_spectra(reduction.data)  # Of each view, then of all together.
+    *view_ranks, total_rank = (detection.variance_rank(values, threshold) for values in spectra)
+    joint, individual = detection.two_step(view_ranks, total_rank)
+    max_rank = study.options.max_rank
+    if max_rank is not None:
+        joint = min(joint, max_rank)
+        individual = [min(rank, max_rank - joint) for rank in individual]
     blocks = parse_ranks([joint, *individual], study.names)
-    label = "total" + "_" * ("total" in study.names)
-    signal = dict(zip([*study.names, label], [*own, total], strict=True))
+    signal = dict(zip(study.names, view_ranks, strict=True))
+    signal["total_" if "total" in signal else "total"] = total_rank
     reason = (
         f"Components that hold {threshold:.4g} of the variance: {in_words(signal)}. The ranks "
         "follow by the two-step rule of Li & Jung (2017)."
     )
     shares = {"share": [values / values.sum() for values in spectra]}
-    return record("variance", reason, study.names, blocks, signal, shares)._made_with(
-        study.describe()
-    )
+    selection = record("variance", reason, study.names, blocks, signal, shares)
+    return selection._made_with(study.describe())
+
+
+class _Folds:
+    """Scores ranks by the likelihood of held-out samples, and remembers those that it has tried."""
+
+    def __init__(self, study: Study, reduction: Reduction, n_folds: int, bar: Progress) -> None:
+        self.names = study.names
+        self.bar = bar
+        self.data = reduction.data
+        settings = study.settings(bar, reduction)
+        tol = max(settings.tol, ROUGH_TOLERANCE)
+        self.settings: Settings = replace(settings, tol=tol, report=lambda value: None)
+        self.folds = [fold(reduction, number) for number in range(n_folds)]
+        self.losses: dict[Ranks, list[float]] = {}
+        """The negative log-likelihood of each fold's held-out samples."""
+
+    def signal_rank(self, k: int) -> int:
+        """That of view k, as far as ``max_rank`` and every fold allow."""
+        limits = [detection.rank_limit(part.training, k) for part in self.folds]
+        if self.settings.max_rank is not None:
+            limits.append(self.settings.max_rank)
+        return min(detection.signal_rank(self.data, k), *limits)
+
+    def score(self, ranks: Ranks) -> float:
+        """The mean held-out log-likelihood. Ranks that cannot be fitted are refused."""
+        layout = Layout(ranks, len(self.names))
+        for part in self.folds:
+            check_identified(part.training, layout, self.names)
+        self.bar.note("candidate", f"candidate {len(self.losses) + 1}")
+        fits = [estimate(part.training, layout, self.settings) for part in self.folds]
+        if not all(fit.converged for fit in fits):
+            warn(f"Some folds did not converge at {ranks_by_label(ranks, self.names)}.")
+        self.losses[ranks] = [-part.score(fit) for part, fit in zip(self.folds, fits, strict=True)]
+        return -float(np.mean(self.losses[ranks]))
+
+    def score_in_a_search(self, ranks: Ranks) -> float:
+        """The `score`, but ranks that are too high only lose."""
+        if not all(allowed(part.training, ranks, self.settings.max_rank) for part in self.folds):
+            return -np.inf
+        try:
+            return self.score(ranks)
+        except NoNoiseError:
+            return -np.inf
 
 
 def _by_cross_validation(
     study: Study, candidates: Iterable[Any] | None, n_folds: int, partial: bool, bar: Progress
 ) -> RankSelection:
-    (n_samples,), names = study.samples.shape, study.names
-    unit, given = study.folds(n_folds), None
+    names = study.names
+    fold_of_sample = study.folds(n_folds)
+    given = None
     if candidates is not None:
         given = [Layout(parse_ranks(ranks, names), len(names)).blocks for ranks in candidates]
         if not given:
             raise ValueError("candidates is empty; give some ranks, or None to search for them.")
-    scores: dict[Ranks, list[float]] = {}
-    with study.reduced(Runner(bar), unit=unit) as reduction:
-        data, settings = reduction.data, study.settings(bar, reduction)
-        settings = replace(settings, tol=max(settings.tol, 1e-3), report=lambda value: None)
-        folds = [fold(reduction, number) for number in range(n_folds)]
-
-        def mean_score(ranks: Ranks) -> float:
-            layout = Layout(ranks, len(names))
-            if given is None and not all(
-                allowed(part.training, ranks, settings.max_rank) for part in folds
-            ):
-                return -np.inf
-            for part in folds:
-                check_identified(part.training, layout, names)
-            bar.note("candidate", f"candidate {len(scores) + 1}")
-            try:
-                fits = [estimate(part.training, layout, settings) for part in folds]
-            except NoNoiseError:
-                if given is None:
-                    return -np.inf
-                raise
-            if not all(fit.converged for fit in fits):
-                warn(f"Some folds did not converge at {ranks_by_label(ranks, names)}.")
-            scores[ranks] = [-part.score(fit) for part, fit in zip(folds, fits, strict=True)]
-            return -float(np.mean(scores[ranks]))
-
-        own = [
-            min(
-                detection.signal_rank(data, k),
-                settings.max_rank or n_samples,
-                *(detection.rank_limit(part.training, k) for part in folds),
-            )
-            for k in range(len(names))
-        ]
+    with study.reduced(Runner(bar), unit=fold_of_sample) as reduction:
+        data = reduction.data
+        folds = _Folds(study, reduction, n_folds, bar)
+        signal_ranks = [folds.signal_rank(k) for k in range(len(names))]
         if given is None:
             check_views_linked([view.present for view in data.views], names)
-            start = first_guess(data, own, first_span(data, settings, own))
-            chosen: tuple[Block, ...] = search(data, start, mean_score, partial)
+            span = first_span(data, folds.settings, signal_ranks)
+            start = first_guess(data, signal_ranks, span)
+            chosen = search(data, start, folds.score_in_a_search, partial)
         else:
-            chosen = max(dict.fromkeys(given), key=mean_score)
-        spectra = noise_spectra(data, own)
-    values = np.array(list(scores.values())).T
+            chosen = max(dict.fromkeys(given), key=folds.score)
+        spectra = noise_spectra(data, signal_ranks)
+    losses = np.array(list(folds.losses.values())).T
     table = xr.DataArray(
-        values, dims=("fold", "candidate"), coords={"fold": 1 + np.arange(n_folds)}
+        losses, dims=("fold", "candidate"), coords={"fold": 1 + np.arange(n_folds)}
     )
     reason = (
         f"The lowest mean negative log-likelihood of held-out samples over {n_folds} folds"
-        f"{lead_of(values.mean(axis=0))}."
+        f"{lead_of(losses.mean(axis=0))}."
     )
-    signal = dict(zip(names, own, strict=True))
-    selection = record("lcv", reason, names, chosen, signal, spectra, list(scores), table)
+    signal = dict(zip(names, signal_ranks, strict=True))
+    selection = record("lcv", reason, names, chosen, signal, spectra, list(folds.losses), table)
     return selection._made_with(study.describe())

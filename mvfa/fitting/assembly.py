@@ -12,6 +12,9 @@ from mvfa.engines.jobs.survey import Survey
 from mvfa.fitting.study import Study
 from mvfa.results.model import ViewModel
 
+NEAR_TIE = 1e-9
+"""Loadings that differ by less, in proportion, could change places with the rounding."""
+
 
 def view_model(
     study: Study, k: int, survey: Survey, loadings: Array, mean: Array, used: Array
@@ -35,19 +38,22 @@ def view_model(
 def aligned_views(
     study: Study, views: Sequence[ViewModel], offsets: Sequence[Array | None] | None = None
 ) -> list[FittedView | None]:
+    """Each fitted view, with its parameters in the order of the columns of the study's matrix."""
     parts = zip(views, study.views, offsets or [None] * len(views), strict=True)
     return [fitted.aligned_with(view.source, view.order, offset) for fitted, view, offset in parts]
 
 
 def signs_of(layout: Layout, loadings: Sequence[Array]) -> Array:
     """Make each factor's largest loading positive; among near ties, the first one."""
-    largest, signs = np.zeros(layout.n_factors), np.zeros(layout.n_factors)
-    for own, matrix in zip(layout.of_view, loadings, strict=True):
-        for column, j in enumerate(own):
-            largest[j] = max(largest[j], np.abs(matrix[:, column]).max())
-    for own, matrix in zip(layout.of_view, loadings, strict=True):
-        for column, j in enumerate(own):
-            near = np.flatnonzero(np.abs(matrix[:, column]) >= (1 - 1e-9) * largest[j])
-            if len(near) and not signs[j]:
-                signs[j] = np.sign(matrix[near[0], column])
-    return np.where(signs, signs, 1.0)
+    by_factor: list[list[Array]] = [[] for _ in range(layout.n_factors)]
+    for factors, matrix in zip(layout.of_view, loadings, strict=True):
+        for factor, column in zip(factors, matrix.T, strict=True):
+            by_factor[factor].append(column)
+    signs = np.ones(layout.n_factors)
+    for j, columns in enumerate(by_factor):
+        values = np.concatenate(columns)
+        sizes = np.abs(values)
+        first_largest = np.argmax(sizes >= (1 - NEAR_TIE) * sizes.max())
+        if values[first_largest] < 0:
+            signs[j] = -1.0
+    return signs

@@ -30,54 +30,71 @@ FEW_SAMPLES = 25
 """Views with fewer in common must agree on a factor at a correlation of over 0.85 to show it."""
 CANCELLING = 10.0
 """The blocks' parts of the signal, over their sum, in squares. Sound fits have 1 to 3."""
+UNEQUAL_SCALES = 100
+"""Times another view's standard deviation. Views in comparable units never differ so much."""
+LARGEST_EXACT_SUM = 1e11
+"""Beyond this, rounding hides whether a feature's values add up to a whole number."""
 
 
 def check_design(design: Design, linear: bool) -> None:
     """``linear`` says that f is fitted by least squares, with nothing to shrink it."""
-    matrix, labels = design.matrix, np.array(design.coding.labels, dtype=object)
-    n_samples = len(matrix)
+    n_samples = len(design.matrix)
     if n_samples < 2:
         raise ValueError(f"A fit needs at least 2 samples, and the Dataset has {n_samples}.")
-    varies = np.ptp(matrix, axis=0) > 0
-    single = [variable.label for variable in design.coding.variables if not variable.labels]
-    if constant := [*labels[~varies], *single]:
+    labels = np.array(design.coding.labels, dtype=object)
+    varies = np.ptp(design.matrix, axis=0) > 0
+    # A category with one level has no column at all.
+    one_level = [variable.label for variable in design.coding.variables if not variable.labels]
+    constant = [*labels[~varies], *one_level]
+    if constant:
         warn(f"The covariates {listing(constant)} are constant, and have no effect.")
     if linear:
         check_least_squares(design)
 
 
 def check_least_squares(design: Design) -> None:
-    matrix, labels = design.matrix, np.array(design.coding.labels, dtype=object)
-    n_samples, varies = len(matrix), np.ptp(matrix, axis=0) > 0
+    """Refuse a design that fits anything, and warn of one whose coefficients are ill defined."""
+    n_samples = len(design.matrix)
+    varies = np.ptp(design.matrix, axis=0) > 0
     if not varies.any():
         return
-    centred = matrix[:, varies]
-    centred -= centred.mean(axis=0)
-    centred /= np.sqrt(np.einsum("ij,ij->j", centred, centred))
-    if n_samples > centred.shape[1] and np.linalg.cond(centred.T @ centred) < 1e10:
-        axes = np.eye(centred.shape[1])
-    else:
-        _, values, axes = np.linalg.svd(centred, full_matrices=False)
-        axes = axes[values > 1e-7 * values[0]]
-    if len(axes) >= n_samples - 1:
+    axes = _row_space(design.matrix[:, varies])
+    rank = len(axes)
+    if rank >= n_samples - 1:
         raise ValueError(
             f"{varies.sum()} covariate columns are too many for {n_samples} samples: a linear "
             f"model would fit any factor exactly. {_USE_LASSO}"
         )
-    if len(axes) > FEW_SAMPLES_A_LEVEL * n_samples and (many := many_levels(design.coding)):
+    many = many_levels(design.coding)
+    if many and rank > FEW_SAMPLES_A_LEVEL * n_samples:
         warn(
             f"Maximum likelihood gives each level of {listing(many)} a free effect, from only a "
             'few samples. Pass estimation="bayes", which shrinks them as a random effect.'
         )
-    if len(axes) < varies.sum():
-        tangled = labels[varies][np.sum(axes**2, axis=0) < 1 - 1e-8]
+    if rank < varies.sum():
+        # A column's coefficient is identified if its own axis lies in the row space.
+        identified = np.sum(axes**2, axis=0) >= 1 - 1e-8
+        collinear = np.array(design.coding.labels, dtype=object)[varies][~identified]
         warn(
-            f"The covariates {listing(tangled)} are collinear. The fit is not affected, but "
+            f"The covariates {listing(collinear)} are collinear. The fit is not affected, but "
             "their coefficients are one choice among many: the smallest, in standard units."
         )
 
 
+def _row_space(columns: Array) -> Array:
+    """``(rank, column)``: an orthonormal basis for it. ``columns`` are standardised in place."""
+    n_samples, n_columns = columns.shape
+    columns -= columns.mean(axis=0)
+    columns /= np.sqrt(np.einsum("ij,ij->j", columns, columns))
+    # The Gram matrix shows full rank at a fraction of the cost of an SVD.
+    if n_samples > n_columns and np.linalg.cond(columns.T @ columns) < 1e10:
+        return np.eye(n_columns)
+    _, values, axes = np.linalg.svd(columns, full_matrices=False)
+    return axes[values > 1e-7 * values[0]]
+
+
 def check_view(name: str, survey: Survey, used: Array, features: Frame, order: Array) -> None:
+    """``used`` marks the columns that vary, and ``order`` places each among the ``features``."""
     if not used.any():
         problem = "is constant" if survey.count.any() else "has no observed value"
         raise ValueError(f"View {name!r} {problem}; leave it out with views=.")
@@ -94,21 +111,32 @@ def check_view(name: str, survey: Survey, used: Array, features: Frame, order: A
 
 def check_gaussian(name: str, survey: Survey) -> None:
     """Warn of a view that looks like counts or 0/1, which shows in its features' sums alone."""
-    count, mean, squares = (x[survey.used] for x in (survey.count, survey.mean, survey.squares))
-    sums = np.array([count * mean, squares + count * mean**2])
-    whole = np.abs(sums - np.rint(sums)) < 1e-6 + 1e-14 * sums
-    if mean.min() <= 0 or sums[0].max() > 1e11 or not whole.all():
+    count = survey.count[survey.used]
+    mean = survey.mean[survey.used]
+    squares = survey.squares[survey.used]
+    sums = count * mean
+    sums_of_squares = squares + count * mean**2
+    if mean.min() <= 0 or sums.max() > LARGEST_EXACT_SUM:
         return
-    if np.array_equal(*np.rint(sums)):  # Only for 0 and 1 is y^2 = y.
-        kind, looks = "binary", "holds only 0 and 1"
+    if not _all_whole(sums) or not _all_whole(sums_of_squares):
+        return
+    if np.array_equal(np.rint(sums), np.rint(sums_of_squares)):  # Only for 0 and 1 is y^2 = y.
+        kind = "binary"
+        looks = "holds only 0 and 1"
     elif np.median(squares / count / mean) > POISSON_SHARE:
-        kind, looks = "counts", "looks like raw counts"
+        kind = "counts"
+        looks = "looks like raw counts"
     else:
         return
     warn(
         f"View {name!r} {looks}, but is fitted as Gaussian. Pass "
         f"likelihood={{{name!r}: {kind!r}}}; or {{{name!r}: 'gaussian'}} if that is what you mean."
     )
+
+
+def _all_whole(sums: Array) -> bool:
+    """Whether they are whole numbers, but for the rounding of a long sum."""
+    return bool(np.all(np.abs(sums - np.rint(sums)) < 1e-6 + 1e-14 * sums))
 
 
 def check_views_linked(present: Sequence[Array], names: Sequence[str]) -> None:
@@ -125,9 +153,9 @@ def thinly_linked(present: Sequence[Array]) -> list[tuple[int, int]]:
     """The pairs of views with few samples in common, that no other views link any better."""
     marks = np.array(present, dtype=np.float32)
     common = marks @ marks.T
-    part = connected_components(common >= FEW_SAMPLES, directed=False)[1]
+    _, component = connected_components(common >= FEW_SAMPLES, directed=False)
     pairs = combinations(range(len(present)), 2)
-    return [(k, j) for k, j in pairs if common[k, j] and part[k] != part[j]]
+    return [(k, j) for k, j in pairs if common[k, j] and component[k] != component[j]]
 
 
 def check_power(
@@ -135,9 +163,10 @@ def check_power(
 ) -> None:
     """After a search, warn if it could not have found all that the views share."""
     check_views_linked(present, names)
-    own = [set(factors) for factors in layout.of_view]
+    factors = [set(of_view) for of_view in layout.of_view]
     for k, j in thinly_linked(present):
-        if own[k] - own[j] and own[j] - own[k]:
+        # Two factors that each load on one of the pair alone could be one that they share.
+        if factors[k] - factors[j] and factors[j] - factors[k]:
             warn(
                 f"The views {listing([names[k], names[j]])} have only "
                 f"{np.sum(present[k] & present[j])} samples in common. So few can show a shared "
@@ -156,8 +185,9 @@ def check_power(
 
 
 def check_overall(data: Data, names: Sequence[str], linear: bool, orthogonal: bool) -> None:
+    """What maximum likelihood needs of the views together: like scales, and enough samples."""
     deviations = np.sqrt([view.squares for view in data.views] / data.n_entries)
-    if orthogonal and deviations.max() > 100 * deviations.min():
+    if orthogonal and deviations.max() > UNEQUAL_SCALES * deviations.min():
         warn(
             f"The scale of view {names[int(deviations.argmax())]!r} is "
             f"{deviations.max() / deviations.min():.3g} times that of "
@@ -169,13 +199,14 @@ def check_overall(data: Data, names: Sequence[str], linear: bool, orthogonal: bo
         return
     span = span_of(data, data.rows.basis)
     for k in partly:
-        seen = orthonormal_basis(span[data.views[k].present]).shape[1]
-        if seen > 1 and seen >= data.n_present[k]:
+        # The rank of the intercept and the design, on the samples that have the view.
+        rank = orthonormal_basis(span[data.views[k].present]).shape[1]
+        if rank > 1 and rank >= data.n_present[k]:
             raise ValueError(
                 f"{span.shape[1] - 1} covariate columns are too many for the {data.n_present[k]} "
                 f"samples of view {names[k]!r}. {_USE_LASSO}"
             )
-        if seen < span.shape[1]:
+        if rank < span.shape[1]:
             warn(
                 f"Some covariate effects cannot be seen in the samples of view {names[k]!r}, as "
                 "when a level never occurs there. Its own factors' coefficients for them, and "
@@ -197,6 +228,7 @@ def check_converged(converged: bool, n_iter: int, max_iter: int) -> None:
 
 def check_cancelling(posterior: Posterior, layout: Layout) -> None:
     """Warn if the blocks' parts of the signal, U_b V_b', are large and cancel each other."""
+    # The sum of squares of UV' is the sum of all entries of (U'U) * (V'V).
     products = posterior.factors.T @ posterior.factors * posterior.evidence.total_precision
     if products[layout.within].sum() > CANCELLING * products.sum():
         warn(
@@ -208,11 +240,12 @@ def check_cancelling(posterior: Posterior, layout: Layout) -> None:
 
 def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int, int]]) -> None:
     """``shapes`` gives the samples and the features that each view has."""
-    for name, own, (n, p) in zip(names, layout.of_view, shapes, strict=True):
-        if len(own) > (limit := max(min(p - 1, n - 2), 0)):
+    for name, factors, (n, p) in zip(names, layout.of_view, shapes, strict=True):
+        limit = max(min(p - 1, n - 2), 0)  # The mean takes one sample, and the noise another.
+        if len(factors) > limit:
             raise ValueError(
-                f"The ranks give view {name!r} {len(own)} factors, shared ones included, but with "
-                f"{n} samples and {p} features that vary it can have at most {limit} and keep "
+                f"The ranks give view {name!r} {len(factors)} factors, shared ones included, but "
+                f"with {n} samples and {p} features that vary it can have at most {limit} and keep "
                 "some noise. Lower its ranks."
             )
 
@@ -220,8 +253,11 @@ def check_ranks(layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int
 def check_ranks_under_a_prior(
     layout: Layout, names: Sequence[str], shapes: Sequence[tuple[int, int]]
 ) -> None:
-    """`check_ranks` for the Bayesian estimator, which lets a narrow view load on more factors
-    than it has features, if the other views that share them can tell them apart."""
+    """`check_ranks` for the Bayesian estimator.
+
+    A narrow view may load on more factors than it has features, if the other views that share them
+    can tell them apart.
+    """
     for name, factors, (n_samples, _) in zip(names, layout.of_view, shapes, strict=True):
         limit = max(n_samples - 2, 0)
         if len(factors) > limit:

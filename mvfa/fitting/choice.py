@@ -53,15 +53,18 @@ def plan(
 ) -> Plan:
     """Check a request and choose its estimator; only the test of the noise reads the views.
 
-    With ``drawing``, so does `draw_gaps`, if the covariates have any.
+    With ``drawing``, so does `draw_gaps`, if the covariates have any. ``ml_because`` is a clause
+    that says why only maximum likelihood will do, if that is so.
     """
-    inherited = isinstance(ranks, SIFAResult | RankSelection)
-    searched = inherited and (isinstance(ranks, RankSelection) or ranks.rank_selection is not None)
-    earlier = ranks
+    earlier = ranks if isinstance(ranks, SIFAResult | RankSelection) else None
+    inherited = earlier is not None
+    searched = isinstance(earlier, RankSelection)
     ranks, options = inherit(ds, ranks, options)
     study = Study(ds, covariates, options)
     if isinstance(earlier, SIFAResult):
+        searched = earlier.rank_selection is not None
         warn_of_options_left_behind(earlier, study)
+
     automatic = isinstance(ranks, str) and ranks == "auto"
     layout = _planned_layout(study, {} if automatic else ranks, inherited)
     blocks = with_empty_blocks(layout.blocks, layout.n_views)
@@ -78,22 +81,23 @@ def plan(
 def _planned_layout(study: Study, ranks: Any, inherited: bool) -> Layout:
     """The blocks that ``ranks`` asks for, checked before any data is read."""
     layout = Layout(parse_ranks(ranks, study.names), len(study.names))
-    shapes, most = [view.source.shape for view in study.views], study.options.max_rank
+    shapes = [view.source.shape for view in study.views]
     if not study.needs_bayes:
         _check_ranks_without_a_prior(layout, study.names, shapes)
     elif not inherited:
         check_ranks_under_a_prior(layout, study.names, shapes)
-    for name, own in zip(study.names, layout.of_view, strict=True):
-        if most is not None and len(own) > most:
+    max_rank = study.options.max_rank
+    for name, factors in zip(study.names, layout.of_view, strict=True):
+        if max_rank is not None and len(factors) > max_rank:
             raise ValueError(
-                f"The ranks give view {name!r} {len(own)} factors, but max_rank={most}."
+                f"The ranks give view {name!r} {len(factors)} factors, but max_rank={max_rank}."
             )
-    loadings = sum(p * (len(own) + 4) for (_, p), own in zip(shapes, layout.of_view, strict=True))
-    check_memory(
-        8 * (2 * loadings + 6 * shapes[0][0] * layout.n_factors),
-        f"A result with {layout.n_factors} factors",
-        "Lower the ranks.",
-    )
+    # A feature has its loadings and about four more numbers, in the estimate and in the result.
+    # A sample has about six numbers for each factor.
+    n_numbers = 6 * study.samples.shape[0] * layout.n_factors
+    for (_, n_features), factors in zip(shapes, layout.of_view, strict=True):
+        n_numbers += 2 * n_features * (len(factors) + 4)
+    check_memory(8 * n_numbers, f"A result with {layout.n_factors} factors", "Lower the ranks.")
     return layout
 
 
@@ -151,8 +155,8 @@ def _by_the_data(study: Study, runner: Runner) -> Estimator:
     """The paper's estimator, unless some view shows that it would not suit."""
     run = BayesRun(study, runner)
     with run.reading_views():
-        for name, alone in zip(study.names, run.stages.single_views, strict=True):
-            if has_unequal_noise(alone):
+        for name, single_view in zip(study.names, run.stages.single_views, strict=True):
+            if has_unequal_noise(single_view):
                 study.decide("bayes", f"the features of {name!r} differ in their noise")
                 return BayesEstimator(run)
     for name, view in zip(study.names, run.reading.views, strict=True):

@@ -74,7 +74,7 @@ def warn_of_copied_covariates(planned: Plan) -> None:
     for view in _held_views(planned):
         # The views divide the false alarms equally, so that a small one is not judged as a large.
         comparisons = len(study.views) * len(covariates) * view.values.shape[1]
-        groups = view.samples if study.groups is None else study.groups[view.samples]
+        groups = study.units[view.samples]
         for variable, column in covariates:
             values = _known_values(study, column)[view.samples]
             found = _copies(view, variable, values, groups, comparisons)
@@ -154,7 +154,9 @@ def _rounds(sides: Sequence[Array]) -> Iterator[Array]:
     """Ever more rows, evenly spaced within each side. The last round has them all."""
     count = FIRST_ROWS
     while count < max(map(len, sides)):
-        yield np.concatenate([side[:: len(side) // count or 1][:count] for side in sides])
+        strides = [max(len(side) // count, 1) for side in sides]
+        spaced = [side[::stride][:count] for side, stride in zip(sides, strides, strict=True)]
+        yield np.concatenate(spaced)
         count *= GROWTH
     yield np.concatenate(sides)
 
@@ -184,7 +186,7 @@ def _on_a_line(covariate: Array, rows: Array, block: Array) -> Array:
 
     def centred(values: Array) -> Array:
         values = np.where(seen, values, 0).astype(float, copy=False)
-        return (values - values.sum(axis=0) / count) * seen
+        return np.where(seen, values - values.sum(axis=0) / count, 0.0)
 
     # Values whose squares overflow are refused later, by a check that names them.
     with np.errstate(over="ignore", invalid="ignore"):

@@ -6,19 +6,19 @@ given the views' principal components. The draws then give way to the exact mixt
 linear f is fitted again. Any other f is fitted again to draws from its own posterior.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from mvfa._typing import Array
 from mvfa.core.likelihoods import Likelihood
+from mvfa.core.linalg import unit_columns
 from mvfa.core.missing_covariates.distribution import (
     MOST_ROWS,
     CovariateDistribution,
     evenly,
     patterns,
-    stratified_choice,
 )
 from mvfa.core.missing_covariates.em_steps import RegressionSums, redraw, refit
 from mvfa.core.missing_covariates.integration import Unknown
@@ -36,61 +36,79 @@ SEED = 0
 REDRAWS = 2
 """Under a covariate model that is not linear. The first draws know nothing of a curve."""
 MOST_COMPONENTS = 30
+"""Of each view. Few views have more factors, and a ridge regression plays down the rest."""
 MOST_FEATURES = 2000
+"""Of each view. So many settle its leading components."""
+LEAST_FEATURES = 20
+"""Of each view, however many samples have gaps."""
 MOST_ENTRIES = 2**24
-"""Of one view, that are held to find its components."""
+"""Of one view, that are held to find its components: 128 MB."""
 
 
-def _components(values: Array, kind: Likelihood) -> tuple[Array, Array]:
-    """The leading scores of a part of a view, and which of its rows have the view."""
-    seen = np.abs(values) < 1e150  # A later check names any value that is larger.
-    values[~seen] = 0
-    if kind.has_depth:
-        depth = np.maximum(values.sum(axis=1, keepdims=True), 1)
-        values = np.log1p(np.abs(values) / depth * np.median(depth))
-    values -= values.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    values *= seen
-    values /= np.maximum(np.linalg.norm(values, axis=0), 1e-150)
-    rank = max(min(MOST_COMPONENTS, len(values) // 4, values.shape[1]), 1)
-    left, sizes, _ = randomized_svd(values, rank, n_iter=3, random_state=0)
-    # The first weighs in a ridge as much as two standardised covariates.
-    return left * sizes * np.sqrt(2 * len(values)) / (sizes[0] or 1), seen.sum(axis=1) > 0
+@dataclass(frozen=True)
+class _Components:
+    """The leading principal components of some rows of a view."""
+
+    scores: Array
+    """``(row, component)``."""
+    absent: Array
+    """``(row, component)``: marks the scores of the rows that lack the view."""
+
+    @classmethod
+    def of(cls, values: Array, kind: Likelihood) -> "_Components":
+        """``values`` are overwritten."""
+        seen = np.abs(values) < 1e150  # A later check names any value that is larger.
+        values[~seen] = 0
+        if kind.has_depth:
+            depth = np.maximum(values.sum(axis=1, keepdims=True), 1)
+            values = np.log1p(np.abs(values) / depth * np.median(depth))
+        values -= values.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+        values[~seen] = 0
+        n_rows, n_columns = values.shape
+        rank = max(min(MOST_COMPONENTS, n_rows // 4, n_columns), 1)
+        left, sizes, _ = randomized_svd(unit_columns(values), rank, n_iter=3, random_state=0)
+        # The first weighs in a ridge as much as two standardised covariates.
+        scores = left * sizes * np.sqrt(2 * n_rows) / (sizes[0] or 1)
+        absent = seen.sum(axis=1, keepdims=True) == 0
+        return cls(scores, np.repeat(absent, scores.shape[1], axis=1))
 
 
-def draw_gaps(study: Study, runner: Runner) -> None:
-    """Fill the gaps of the study's design from the views, which no test of a term may then use."""
-    design, unknown = study.design.matrix, study.design.unknown
-    if unknown is None:
-        return
-    lacking = unknown.sum(axis=1) > 0
-    rows = np.union1d(np.flatnonzero(lacking), evenly(np.flatnonzero(~lacking), MOST_ROWS))
-    count = int(np.clip(MOST_ENTRIES // len(rows), 20, MOST_FEATURES))
+def _components(study: Study, runner: Runner, rows: Array) -> list[_Components]:
+    """Those of each view on some rows, from one pass."""
+    n_features = int(np.clip(MOST_ENTRIES // len(rows), LEAST_FEATURES, MOST_FEATURES))
     # Chosen and put in the features' own order, so that nothing depends on the chunks.
-    chosen = [evenly(np.argsort(view.order), count) for view in study.views]
+    chosen = [evenly(np.argsort(view.order), n_features) for view in study.views]
     jobs = [
         part_job(view.source, rows, columns, float)
         for view, columns in zip(study.views, chosen, strict=True)
     ]
-    parts = []
-    for found, columns, kind in zip(
-        runner.run(jobs), chosen, study.likelihoods.values(), strict=True
-    ):
+    components = []
+    for name, columns, found in zip(study.names, chosen, runner.run(jobs), strict=True):
         places = np.searchsorted(np.sort(columns), columns)
-        parts.append(_components(found["part"][:, places], kind))
-    joined = np.hstack([design[rows], *(scores for scores, _ in parts)])
-    absent = [np.repeat(~present[:, None], scores.shape[1], axis=1) for scores, present in parts]
-    mask = np.hstack([unknown[rows], *absent])
+        components.append(_Components.of(found["part"][:, places], study.likelihoods[name]))
+    return components
+
+
+def draw_gaps(study: Study, runner: Runner) -> None:
+    """Fill the gaps of the study's design from the views, which no test of a term may then use."""
+    design = study.design.matrix
+    unknown = study.design.unknown
+    if unknown is None:
+        return
+    lacking = unknown.sum(axis=1) > 0
+    rows = np.union1d(np.flatnonzero(lacking), evenly(np.flatnonzero(~lacking), MOST_ROWS))
+    # The components stand beside the covariates, as further predictors.
+    components = _components(study, runner, rows)
+    joined = np.hstack([design[rows], *(view.scores for view in components)])
+    mask = np.hstack([unknown[rows], *(view.absent for view in components)])
     distribution = CovariateDistribution(joined, mask, study.design.coding.positions)
-    generator, filled = np.random.default_rng(SEED), design.copy(order="K")
-    for pattern, own in patterns(mask & lacking[rows, None]):
+    generator = np.random.default_rng(SEED)
+    filled = design.copy(order="K")
+    for pattern, members in patterns(mask & lacking[rows, None]):
         conditional = distribution.conditional(pattern)
-        for some in conditional.slabs(own):
-            candidates, weights = conditional.candidates(joined[some])
-            drawn = candidates[np.arange(len(some)), stratified_choice(weights, generator)]
-            even = np.full((1, len(conditional.residuals)), 1 / len(conditional.residuals))
-            donors = stratified_choice(np.broadcast_to(even, (len(some), even.size)), generator)
-            drawn[:, conditional.continuous] += conditional.residuals[donors]
-            filled[rows[some]] = drawn[:, : design.shape[1]]
+        for slab in conditional.slabs(members):
+            drawn = conditional.draw(joined[slab], generator)
+            filled[rows[slab]] = drawn[:, : design.shape[1]]
     study.use_design(filled)
 
 
@@ -98,11 +116,13 @@ def _infer(
     study: Study, runner: Runner, model: Model, training: Training, keep_evidence: bool
 ) -> tuple[Findings, Unknown]:
     """The findings of all samples, and the covariates of those that have gaps."""
-    design, mask, offsets = study.design.matrix, study.design.unknown, training.offsets
+    design = study.design.matrix
+    mask = study.design.unknown
     assert mask is not None
     distribution = CovariateDistribution(design, mask, model.coding.positions)
     unknown = Unknown(design, mask, distribution, model.function, keep_evidence)
-    views = aligned_views(study, [*model.views.values()], None if offsets is None else [*offsets.T])
+    offsets = None if training.offsets is None else list(training.offsets.T)
+    views = aligned_views(study, list(model.views.values()), offsets)
     means = model.function(np.where(mask, distribution.centre, design))
     found = model.infer(views, means, runner, unknown=unknown)
     return found, unknown.take(np.flatnonzero(mask.any(axis=1)))
@@ -112,7 +132,8 @@ def redrawn(study: Study, runner: Runner, model: Model, training: Training) -> A
     """The design with its gaps drawn from their posterior under a fit."""
     found, unknown = _infer(study, runner, model, training, keep_evidence=True)
     assert study.design.unknown is not None
-    design, generator = study.design.matrix.copy(order="K"), np.random.default_rng(SEED)
+    design = study.design.matrix.copy(order="K")
+    generator = np.random.default_rng(SEED)
     drawn = redraw(unknown, kept_evidence(found), model.factor_variance, generator)
     design[study.design.unknown.any(axis=1)] = drawn
     return design
@@ -144,7 +165,8 @@ def integrate_gaps(
     if study.linear and model.layout.n_factors:
         model = _refitted(study, runner, estimator, model, training)
     found, _ = _infer(study, runner, model, training, keep_evidence=False)
-    if (anchors := model.anchors) is not None:
+    anchors = model.anchors
+    if anchors is not None:
         model = replace(model, anchors=replace(anchors, design=found["design"][anchors.rows]))
     return model, replace(
         training,

@@ -58,7 +58,7 @@ def with_group_shares(
     shares = []
     for found, overall in zip(runner.run(jobs), training.factor_shares, strict=True):
         present = found["totals"][:, 1] > 0
-        sums = group_sums(study.groups, present * 1.0)
+        sums = group_sums(study.groups, present.astype(float))
         explained, total = (sums @ found["totals"]).T
         of_group = np.clip(explained / np.where(total > 0, total, np.nan), 0, 1)
         # A group's share is divided as the whole is, by how much of each factor the group holds.

@@ -71,13 +71,15 @@ def takes_options(without: Iterable[str] = (), **defaults: Any) -> Callable[[Met
     """Show and check a method's ``**options`` as the fields of `Options`, with other defaults."""
 
     def decorate(method: Method) -> Method:
-        signature, keyword = inspect.signature(method), inspect.Parameter.KEYWORD_ONLY
+        signature = inspect.signature(method)
+        *declared, _ = signature.parameters.values()  # The last is **options.
+        keyword = inspect.Parameter.KEYWORD_ONLY
         added = [
             inspect.Parameter(f.name, keyword, default=defaults.get(f.name, f.default))
             for f in fields(Options)
             if f.name not in without
         ]
-        signature = signature.replace(parameters=[*[*signature.parameters.values()][:-1], *added])
+        signature = signature.replace(parameters=[*declared, *added])
 
         @functools.wraps(method)
         def checked(*arguments: Any, **named: Any) -> Any:
@@ -85,7 +87,7 @@ def takes_options(without: Iterable[str] = (), **defaults: Any) -> Callable[[Met
                 signature.bind(*arguments, **named)
             except TypeError as error:
                 raise TypeError(f"{method.__name__}() {error}") from None
-            return method(*arguments, **defaults | named)
+            return method(*arguments, **(defaults | named))
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
         return cast(Method, checked)

@@ -16,10 +16,11 @@ from mvfa.results.fit_result import SIFAResult
 def carry_out(planned: Plan) -> SIFAResult:
     """Fit. Under a tuned covariate model, the covariates' gaps are first drawn from rough fits."""
     study = planned.study
-    for _round in range(0 if study.design.unknown is None or study.linear else REDRAWS):
-        with fitted(planned, warning=False) as (result, _):
-            study.use_design(redrawn(study, planned.runner, result._model, result._training))
-        planned.estimator.design_changed()
+    if study.design.unknown is not None and not study.linear:
+        for _round in range(REDRAWS):
+            with fitted(planned, warning=False) as (result, _):
+                study.use_design(redrawn(study, planned.runner, result._model, result._training))
+            planned.estimator.design_changed()
     with fitted(planned) as (result, _):
         return result
 
@@ -29,7 +30,9 @@ def fitted(
     planned: Plan, unit: Array | None = None, warning: bool = True
 ) -> Iterator[tuple[SIFAResult, Solution]]:
     """The result, and the estimator's own state, from which to fit again inside the block."""
-    study, runner, estimator = planned.study, planned.runner, planned.estimator
+    study = planned.study
+    runner = planned.runner
+    estimator = planned.estimator
     with estimator.solving(planned.layout, planned.searched, unit) as solution:
         model, training = solution.assemble(warning)
         model, training = integrate_gaps(study, runner, estimator, model, training)

@@ -41,47 +41,64 @@ from mvfa.labels.size_factors import likelihoods_of, size_factors_of
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import select_views
 
+GUESSED_RANK = 8
+"""Of each view, to weigh the routes by while the ranks are not known."""
+LEAST_THREADED_ENTRIES = 2**19
+"""On a smaller matrix, BLAS threads cost more than they give."""
+
 
 class Study:
     """Checks all that can be checked without reading the views."""
 
     def __init__(self, ds: xr.Dataset, covariates: Covariates, options: Options) -> None:
         self.options = options
+        sample_dim = options.sample_dim
         check_sources(ds)
-        self.design = build_design(ds, covariates, options.sample_dim, options.groups)
-        named = options.likelihood or ()
-        self.arrays = select_views(ds, options.views, options.sample_dim, self.design.taken, named)
+        self.design = build_design(ds, covariates, sample_dim, options.groups)
+        with_likelihood = options.likelihood or ()
+        self.arrays = select_views(
+            ds, options.views, sample_dim, self.design.taken, with_likelihood
+        )
         # A result takes its views' attributes from here, and its values are never packed.
         self.ds = ds.assign({x.name: decoded(ds[x.name]).variable for x in self.arrays.values()})
         self.names = list(self.arrays)
         self.views = [LabelledSource.of(name, view) for name, view in self.arrays.items()]
+
         self.groups: Array | None = None
+        """``(sample,)``: the number of each one's group."""
         if options.groups is not None:
-            self.groups = groups_of(ds, options.groups, options.sample_dim)[0]
+            self.groups, _ = groups_of(ds, options.groups, sample_dim)
             ds = ds.assign_coords({options.groups: decoded(ds[options.groups]).variable})
-        self.samples = Frame.of(ds, (options.sample_dim,), scalars=True)
-        fresh = options.random_state is None
-        self.seed = int(
-            np.random.default_rng().integers(2**31) if fresh else options.random_state or 0
-        )
+        self.samples = Frame.of(ds, (sample_dim,), scalars=True)
+        if options.random_state is None:
+            self.seed = int(np.random.default_rng().integers(2**31))
+        else:
+            self.seed = int(options.random_state)
+
         self.model = regression.resolve(options.covariate_model)
-        used = self.model if self.design.matrix.shape[1] else regression.Linear()
-        self.linear = isinstance(used, regression.Linear)
+        has_covariates = self.design.matrix.shape[1] > 0
+        self._model_in_use = self.model if has_covariates else regression.Linear()
+        self.linear = isinstance(self._model_in_use, regression.Linear)
+        """Whether f is linear in the covariates, with nothing to tune."""
+
         kinds = likelihoods_of(options.likelihood, self.names)
         self.likelihoods = dict(zip(self.names, kinds, strict=True))
-        sizes = options.size_factors, self.likelihoods, ds, options.sample_dim
-        self.size_factors = size_factors_of(*sizes)
+        self.size_factors = size_factors_of(options.size_factors, self.likelihoods, ds, sample_dim)
         gaussian = all(kind.constant_weight for kind in kinds)
         self.needs_bayes = options.estimation == "bayes" or not gaussian
         """Whether the request itself rules out maximum likelihood."""
-        shrunk = self.needs_bayes
+        self.estimation = options.estimation
+        self.reason = ""
+
+        least_squares = self.linear and not self.needs_bayes
         # A term that names subjects suits one estimator alone, so its check awaits the choice.
-        self._deferred = self.linear and not shrunk and options.estimation == "auto"
-        self._deferred &= random_term(self.design.coding, self.design.matrix) is not None
-        check_design(self.design, self.linear and not shrunk and not self._deferred)
-        self.estimation, self.reason = options.estimation, ""
+        self._check_awaits_choice = (
+            least_squares
+            and options.estimation == "auto"
+            and random_term(self.design.coding, self.design.matrix) is not None
+        )
+        check_design(self.design, least_squares and not self._check_awaits_choice)
         self._inspected: set[int] = set()
-        self._used = used
         self.use_design(self.design.matrix)
         if self.design.unknown is not None:
             warn(
@@ -89,47 +106,66 @@ class Study:
                 "fit integrates the missing values out."
             )
 
+    @property
+    def units(self) -> Array:
+        """``(sample,)``: what is held out or drawn whole, which is the group if there are any."""
+        return np.arange(self.samples.shape[0]) if self.groups is None else self.groups
+
     def use_design(self, matrix: Array) -> None:
         """Take these values for the covariates, and prepare the covariate model on them."""
         self.design = replace(self.design, matrix=matrix)
-        self.learner = self._used.prepare(matrix, self.design.coding.columns, self.seed)
+        self.learner = self._model_in_use.prepare(matrix, self.design.coding.columns, self.seed)
 
     def decide(self, estimation: Literal["ml", "bayes"], reason: str) -> None:
         """Note which estimator runs, and a clause that says why."""
-        self.estimation, self.reason = estimation, reason
-        if self._deferred and estimation == "ml":
+        self.estimation = estimation
+        self.reason = reason
+        if self._check_awaits_choice and estimation == "ml":
             check_least_squares(self.design)
+
+    def check_n_folds(self, n_folds: int) -> None:
+        """Refuse more folds than there are groups, or samples."""
+        check_integer("n_folds", n_folds, 2)
+        n_units = self.units.max() + 1
+        if n_folds > n_units:
+            units = "samples" if self.groups is None else f"groups of {self.options.groups!r}"
+            raise ValueError(f"n_folds={n_folds} is more than the {n_units} {units}.")
 
     def folds(self, n_folds: int) -> Array:
         """The fold of each sample. A group stays together."""
-        groups = np.arange(self.samples.shape[0]) if self.groups is None else self.groups
-        if check_integer("n_folds", n_folds, 2) > groups.max() + 1:
-            units = "samples" if self.groups is None else f"groups of {self.options.groups!r}"
-            raise ValueError(f"n_folds={n_folds} is more than the {groups.max() + 1} {units}.")
-        return dealt(groups, n_folds, np.random.default_rng(self.seed))
+        self.check_n_folds(n_folds)
+        return dealt(self.units, n_folds, np.random.default_rng(self.seed))
 
     def inspect(self, k: int, survey: Survey, used: Array | None = None) -> None:
         """Refuse a view, or warn of it, once however often it is surveyed."""
-        name, view = self.names[k], self.views[k]
-        if k not in self._inspected:
-            self._inspected.add(k)
-            check_view(
-                name, survey, survey.used if used is None else used, view.features, view.order
-            )
-            if name not in map(str, self.options.likelihood or ()):
-                check_gaussian(name, survey)
+        if k in self._inspected:
+            return
+        self._inspected.add(k)
+        name = self.names[k]
+        view = self.views[k]
+        check_view(name, survey, survey.used if used is None else used, view.features, view.order)
+        likelihood_given = name in map(str, self.options.likelihood or ())
+        if not likelihood_given:
+            check_gaussian(name, survey)
 
     def settings(self, progress: Progress, reduction: Reduction) -> Settings:
+        """Those of maximum likelihood, which reports its progress in the views' own units."""
         options = self.options
-        orthogonal = options.conditions == "orthogonal"
         jacobian = reduction.log_jacobian
 
         def report(log_likelihood: float) -> None:
             progress.likelihood(log_likelihood + jacobian)
 
-        limits = options.n_starts, options.tol, options.max_iter
         return Settings(
-            self.learner, self.linear, orthogonal, *limits, self.seed, report, options.max_rank
+            learner=self.learner,
+            linear=self.linear,
+            orthogonal=options.conditions == "orthogonal",
+            n_starts=options.n_starts,
+            tol=options.tol,
+            max_iter=options.max_iter,
+            seed=self.seed,
+            report=report,
+            max_rank=options.max_rank,
         )
 
     def describe(self) -> dict[str, Any]:
@@ -143,7 +179,7 @@ class Study:
             "likelihood": {name: kind.name for name, kind in self.likelihoods.items()},
             "size_factors": {name: sizes.name for name, sizes in self.size_factors.items()},
             "groups": options.groups,
-            "max_rank": options.max_rank and int(options.max_rank),
+            "max_rank": None if options.max_rank is None else int(options.max_rank),
             "conditions": options.conditions,
             "covariate_model": self.model.describe(),
             "scale": options.scale,
@@ -156,6 +192,7 @@ class Study:
         }
 
     def checkpoint(self, path: str | os.PathLike[str], ranks: Any) -> Checkpoint:
+        """The checkpoint at ``path``, which is refused if it comes from another request."""
         if self.options.random_state is None:
             raise ValueError("checkpoint= needs a fixed random_state, so that a run can repeat.")
 
@@ -176,13 +213,14 @@ class Study:
 
     @contextmanager
     def reduced(
-        self, runner: Runner, ranks: Sequence[int] = (8,), unit: Array | None = None
+        self, runner: Runner, ranks: Sequence[int] = (GUESSED_RANK,), unit: Array | None = None
     ) -> Iterator[Reduction]:
         """Read and check the views. Inside the block, errors name views and not positions.
 
         See `Request` for ``ranks`` and ``unit``.
         """
-        sources, options = tuple(view.source for view in self.views), self.options
+        options = self.options
+        sources = tuple(view.source for view in self.views)
         request = Request(
             sources=sources,
             design=self.design.matrix,
@@ -198,7 +236,6 @@ class Study:
             reduction = Reduction(request, runner)
             data = reduction.data
             check_overall(data, self.names, self.linear, options.conditions == "orthogonal")
-            # BLAS threads cost more than they give on small matrices.
-            small = len(data.unit) * max(view.width for view in data.views) < 2**19
-            with blas_threads(1 if small else None):
+            n_entries = len(data.unit) * max(view.width for view in data.views)
+            with blas_threads(1 if n_entries < LEAST_THREADED_ENTRIES else None):
                 yield reduction

@@ -166,6 +166,15 @@ class Conditional:
         rows[..., self.continuous] = standardised @ self.slopes + self.intercept
         return rows, weights
 
+    def draw(self, design: Array, generator: np.random.Generator) -> Array:
+        """``design`` with its unknown columns drawn: a candidate, plus a donor's residual."""
+        candidates, weights = self.candidates(design)
+        drawn = candidates[np.arange(len(design)), stratified_choice(weights, generator)]
+        n_donors = len(self.residuals)
+        equal_weights = np.broadcast_to(1 / n_donors, (len(design), n_donors))
+        drawn[:, self.continuous] += self.residuals[stratified_choice(equal_weights, generator)]
+        return drawn
+
     def slabs(self, rows: Array, width: int = 0) -> list[Array]:
         """``rows`` in parts whose candidates, of ``width`` numbers each, fit in a slab."""
         row_entries = self.n_combinations * max(width, len(self.centre))

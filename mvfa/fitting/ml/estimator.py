@@ -21,13 +21,11 @@ from mvfa.fitting.ml.ranks import choose_automatically
 from mvfa.fitting.ml.refits import LikelihoodRefits, Maximum, scores_without
 from mvfa.fitting.ml.result import assemble
 from mvfa.fitting.ml.unequal_noise import check_equal_noise
-from mvfa.fitting.study import Study
+from mvfa.fitting.study import GUESSED_RANK, Study
 from mvfa.fitting.term_free import Scores
 from mvfa.results.model import Model, Training
 from mvfa.results.rank_selection import RankSelection
 
-GUESSED_RANK = 8
-"""Of each view, to weigh the routes by while the ranks are not known."""
 ROUGH_TOLERANCE = 1e-3
 """In log-likelihood, for a fit that only has to confirm its ranks."""
 _COLLINEAR = 1e-12
