@@ -11,7 +11,7 @@ from toy import RANKS, chunked, toy
 import mvfa
 from mvfa.analyses.cross_validate import _folds
 from mvfa.cli import main
-from mvfa.core.missing_covariates.ridge import ridge
+from mvfa.core.regression.ridge import ridge
 from mvfa.core.statistics.driven_variance import Regression
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study

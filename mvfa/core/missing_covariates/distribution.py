@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mvfa._typing import Array
-from mvfa.core.missing_covariates.ridge import ridge
+from mvfa.core.regression.ridge import ridge
 
 MOST_ROWS = 2000
 """Of the training samples in a regression; enough for a correlation to two digits."""

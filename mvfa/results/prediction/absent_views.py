@@ -8,6 +8,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import symmetric_power
+from mvfa.core.regression.ridge import RidgePath
 from mvfa.core.scoring.sample_model import Findings
 from mvfa.results.model import Model, ViewModel
 
@@ -28,21 +29,16 @@ def _metric(view: ViewModel, standardised: bool) -> Array:
 
 
 def _ridge(predictors: Array, targets: Array, new: Array) -> tuple[float, Array]:
-    """The least leave-one-out error over the penalties, and that fit's predictions for ``new``.
-
-    With the hat matrix H, a sample that is left out has the residual e_i / (1 - H_ii).
-    """
-    centre, level = predictors.mean(axis=0), targets.mean(axis=0)
-    left, values, right = np.linalg.svd(predictors - centre, full_matrices=False)
-    cross, squares = left.T @ (targets - level), values**2
+    """The least leave-one-out error over the penalties, and that fit's predictions for ``new``."""
+    centre = predictors.mean(axis=0)
+    level = targets.mean(axis=0)
+    path = RidgePath(predictors - centre, targets - level)
 
     def error(penalty: float) -> float:
-        kept = squares / (squares + penalty)
-        residuals = np.sum((targets - level - left * kept @ cross) ** 2, axis=1)
-        return residuals @ np.maximum(1 - left**2 @ kept - 1 / len(left), 1e-8) ** -2
+        return float(np.sum(path.left_out_residuals(penalty) ** 2))
 
-    best = min(PENALTIES * max(squares.sum(), 1e-300), key=error)
-    return error(best), level + (new - centre) @ right.T * (values / (squares + best)) @ cross
+    best = min(PENALTIES * max(path.eigenvalues.sum(), 1e-300), key=error)
+    return error(best), level + (new - centre) @ path.coefficients(best)
 
 
 def predicted_scores(model: Model, k: int, design: Array, found: Findings, scores: Array) -> Array:

@@ -23,7 +23,7 @@ from mvfa.core.missing_covariates.distribution import (
     patterns,
 )
 from mvfa.core.missing_covariates.integration import some_of
-from mvfa.core.missing_covariates.ridge import N_FOLDS
+from mvfa.core.regression.ridge import N_FOLDS
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 from mvfa.core.scoring.sample_model import kept_evidence

@@ -18,6 +18,37 @@ _LEAST_FREEDOM = 1e-8
 """Keeps 1 - H from 0 for a row that the regression fits exactly."""
 
 
+class RidgePath:
+    """The ridge regressions of centred ``(row, target)`` targets on centred predictors.
+
+    With X = U diag(d) V' and the penalty l, the hat matrix is H = U diag(k) U' + 11' / n, where
+    k = d^2 / (d^2 + l). So one decomposition serves every penalty.
+    """
+
+    def __init__(self, predictors: Array, targets: Array) -> None:
+        self._targets = targets
+        self._left, self._values, self._right = np.linalg.svd(predictors, full_matrices=False)
+        self._cross = self._left.T @ targets
+        self._left_squared = self._left**2
+        self.eigenvalues = self._values**2
+        """Of X'X, from the largest down."""
+
+    def coefficients(self, penalty: float) -> Array:
+        """``(predictor, target)``."""
+        return (self._right.T * (self._values / (self.eigenvalues + penalty))) @ self._cross
+
+    def left_out_residuals(self, penalty: float, groups: Array | None = None) -> Array:
+        """Each row's residual under a fit without it, or without the fold of its group."""
+        n = len(self._targets)
+        kept = self.eigenvalues / (self.eigenvalues + penalty)
+        residuals = self._targets - (self._left * kept) @ self._cross
+        if groups is None:  # e_i / (1 - H_ii)
+            freedom = 1 - self._left_squared @ kept - 1 / n
+            return residuals / np.maximum(freedom, _LEAST_FREEDOM)[:, None]
+        hat_root = np.column_stack([self._left * np.sqrt(kept), np.full(n, n**-0.5)])
+        return _left_out_in_folds(hat_root, residuals, groups)
+
+
 @dataclass(frozen=True)
 class Ridge:
     coefficients: Array
@@ -35,32 +66,16 @@ def ridge(predictors: Array, targets: Array, groups: Array | None = None) -> Rid
     best = Ridge(np.zeros((predictors.shape[1], targets.shape[1])), np.zeros_like(targets))
     if n < LEAST_ROWS or not predictors.any():
         return best
-    # With X = U diag(d) V' and the penalty l, the hat matrix is H = U diag(k) U' + 11' / n, where
-    # k = d^2 / (d^2 + l). A row that is left out has the residual e_i / (1 - H_ii).
-    left, values, right = np.linalg.svd(predictors, full_matrices=False)
-    cross = left.T @ targets
-    left_squared = left**2
-    intercept = np.full((n, 1), n**-0.5)
-    if groups is None:
-        of_mean = targets / (1 - 1 / n)
-        n_units = n
-    else:
-        of_mean = _left_out_in_folds(intercept, targets, groups)
-        n_units = len(set(groups))
+    path = RidgePath(predictors, targets)
+    of_mean = path.left_out_residuals(np.inf, groups)
+    n_units = n if groups is None else len(set(groups))
     least_error = np.sum(of_mean**2) * np.exp(-LEAST_DEVIANCE / n_units)
-    for penalty in PENALTIES * values[0] ** 2:
-        kept = values**2 / (values**2 + penalty)
-        residuals = targets - (left * kept) @ cross
-        if groups is None:
-            residuals /= np.maximum(1 - left_squared @ kept - 1 / n, _LEAST_FREEDOM)[:, None]
-        else:
-            hat_root = np.hstack([left * np.sqrt(kept), intercept])
-            residuals = _left_out_in_folds(hat_root, residuals, groups)
+    for penalty in PENALTIES * path.eigenvalues[0]:
+        residuals = path.left_out_residuals(penalty, groups)
         error = np.sum(residuals**2)
         if error < least_error:
             least_error = error
-            coefficients = (right.T * (values / (values**2 + penalty))) @ cross
-            best = Ridge(coefficients, targets - residuals)
+            best = Ridge(path.coefficients(penalty), targets - residuals)
     return best
 
 
