@@ -137,6 +137,23 @@ def test_tall_rounds_expect_the_covariance_of_the_gaps():
     assert_same_fit(fit, ds.sifa.fit("x", **options), 1e-3)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_whole_rows_are_inferred_when_a_factor_has_no_variance():
+    generator = np.random.default_rng(0)
+    ds = toy(*SHAPES["tall"], ranks={})
+    for view in ds.data_vars.values():
+        loadings = generator.standard_normal(view.shape[1])
+        # With less noise along the loadings than elsewhere, the best variance is exactly 0.
+        view.values -= 0.5 * np.outer(view.values @ loadings, loadings) / (loadings @ loadings)
+        view.values += np.outer(ds["x"].values[:, 0], loadings)
+    ds = with_gaps(ds, 0, 0.05)
+    with out_of_core():
+        fit = chunked(ds, 170, -1).sifa.fit("x", ranks={"joint": 1}, n_starts=1)
+    assert fit.n_passes > 3
+    assert fit.factor_variance.item() == 0
+    assert fit.log_likelihood == pytest.approx(fit.score(ds), rel=1e-10)
+
+
 @pytest.mark.parametrize("shape", ["wide", "tall", "both ways"])
 def test_ranks_are_chosen_and_a_checkpoint_spares_every_round(shape, tmp_path, capsys):
     ds = with_gaps(toy(*SHAPES[shape], ranks={"joint": 1, "a": 1}), 0, 0.05)
