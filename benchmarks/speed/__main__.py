@@ -13,6 +13,7 @@ CASES = {
     "both": large.both,
     "chunking": large.chunking,
     "large_gaps": large.large_gaps,
+    "tall_rounds": default_large.tall_rounds,
     "graph": cluster.graph,
     "workers": cluster.workers,
     "mofa": peers.mofa,

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ def unequal_noise(n: int, p: int, chunks: dict[str, int], missing: float = 0.0) 
         yield Path(folder) / "views.nc"
 
 
-def fit_file(path: Path, chunks: dict[str, int], ranks: Any = "auto") -> Row:
+def fit_file(path: Path, chunks: dict[str, int], ranks: Any = "auto", **options: Any) -> Row:
     """The reads of each chunk are counted outside the library."""
     ds, lock, reads = xr.open_dataset(path, chunks=chunks), threading.Lock(), Counter[Any]()
 
@@ -76,7 +77,7 @@ def fit_file(path: Path, chunks: dict[str, int], ranks: Any = "auto") -> Row:
         stamps.append(time.perf_counter())
 
     with Callback(start=stamp, finish=stamp):
-        seconds, fit = timed(lambda: ds.sifa.fit("x", ranks=ranks, progress=False))
+        seconds, fit = timed(lambda: ds.sifa.fit("x", ranks=ranks, progress=False, **options))
     return {
         "Estimator": fit.options["estimation"],
         "Exact blocks": "yes" if fit.ranks == RANKS else fit.ranks,
@@ -116,6 +117,18 @@ def gaps() -> Iterator[Row]:
             for ranks in ("auto", RANKS):
                 row = in_fresh_process(fit_file, path, chunks, ranks)
                 yield {"Case": f"n = {n:,}, p = 2 x {p:,}", **row}
+
+
+def tall_rounds(fraction: int = 40) -> list[Row]:
+    """Maximum likelihood on a fraction of the tall views of `gaps`, which is far quicker.
+
+    Gains in log-likelihood grow with the samples, so the tolerance is cut by the same fraction.
+    """
+    n, p, chunks = SHAPES["tall"]
+    n //= fraction
+    with unequal_noise(n, p, chunks, 0.05) as path:
+        row = in_fresh_process(partial(fit_file, tol=1e-6 / fraction), path, chunks, RANKS)
+    return [{"Case": f"n = {n:,}, p = 2 x {p:,}", **row}]
 
 
 def routes(n: int = 600, p: int = 30_000) -> Iterator[Row]:

@@ -21,7 +21,7 @@ import mvfa
 from benchmarks.report import Row, timed
 from benchmarks.studies import RANKS, local
 
-sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 from oracle import joined, textbook_em
 from toy import with_gaps
 
@@ -68,13 +68,13 @@ def mofa() -> list[Row]:
 
 
 def _imputation(full: xr.Dataset, **options: Any) -> list[float]:
-    """Errors of mvfa, MOFA and KNN on the hidden entries, and the times of the first two."""
+    """Errors of mvfa, MOFA and KNN on the hidden entries."""
     ds = with_gaps(full, scattered=0.2)
     hidden, truth = np.isnan(joined(ds, ds)), joined(full, full)
-    ours, filled = timed(lambda: ds.sifa.fit(**options).impute(ds))
-    theirs, fitted = timed(partial(run_mofa, ds, sum(options["ranks"])))
+    filled = ds.sifa.fit(**options).impute(ds)
+    fitted = run_mofa(ds, sum(options["ranks"]))
     guesses = joined(filled, ds), fitted, KNNImputer().fit_transform(joined(ds, ds))
-    return [*(np.sqrt(np.mean((guess - truth)[hidden] ** 2)) for guess in guesses), ours, theirs]
+    return [np.sqrt(np.mean((guess - truth)[hidden] ** 2)) for guess in guesses]
 
 
 def _absent_views(full: xr.Dataset, truth: Any) -> list[list[float]]:
@@ -108,12 +108,7 @@ def gaps() -> dict[str, list[Row]]:
             f"{name} RMSE": f"{x:.4f}"
             for name, x in zip(("mvfa", "mofapy2", "KNN"), errors, strict=True)
         }
-        | {
-            "mvfa (s)": f"{ours:.2f}",
-            "mofapy2 (s)": f"{theirs:.2f}",
-            "Ratio": f"{theirs / ours:.1f}",
-        }
-        for case, (*errors, ours, theirs) in outcomes.items()
+        for case, errors in outcomes.items()
     ]
     return {"Samples that lack a view": absent, "20% of entries hidden": hidden}
 
@@ -162,12 +157,11 @@ def gtex_with_gaps(n_masks: int = 5) -> Iterator[Row]:
     """20% of the entries are hidden. MOFA starts from as many factors as the paper's ranks have."""
     full = mvfa.datasets.fetch_gtex(local("GTEx_data.mat"))
 
-    def imputed(ds: xr.Dataset, **options: Any) -> np.ndarray:
-        return joined(ds.sifa.fit(["genotype", "sex", "platform"], **options).impute(ds), ds)
+    def imputed(ds: xr.Dataset) -> np.ndarray:
+        return joined(ds.sifa.fit(["genotype", "sex", "platform"]).impute(ds), ds)
 
     methods = {
         "mofapy2": partial(run_mofa, n_factors=75),
-        "Maximum likelihood at (26, 24, 5, 20)": partial(imputed, ranks=(26, 24, 5, 20)),
         "The default call": imputed,
     }
     errors, seconds = np.empty((2, len(methods), n_masks))
