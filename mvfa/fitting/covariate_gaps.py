@@ -113,7 +113,7 @@ def draw_gaps(study: Study, runner: Runner) -> None:
 
 
 def _infer(
-    study: Study, runner: Runner, model: Model, training: Training, keep_evidence: bool
+    study: Study, runner: Runner, estimator: Estimator, model: Model, keep_evidence: bool
 ) -> tuple[Findings, Unknown]:
     """The findings of all samples, and the covariates of those that have gaps."""
     design = study.design.matrix
@@ -121,16 +121,19 @@ def _infer(
     assert mask is not None
     distribution = CovariateDistribution(design, mask, model.coding.positions)
     unknown = Unknown(design, mask, distribution, model.function, keep_evidence)
-    offsets = None if training.offsets is None else list(training.offsets.T)
+    # The size factors as they were read. Those of the result have been corrected by an E-step,
+    # which would correct them again.
+    first_pass = estimator.first_pass()
+    offsets = None if first_pass is None else [view.offset for view in first_pass.read]
     views = aligned_views(study, list(model.views.values()), offsets)
     means = model.function(np.where(mask, distribution.centre, design))
     found = model.infer(views, means, runner, unknown=unknown)
     return found, unknown.take(np.flatnonzero(mask.any(axis=1)))
 
 
-def redrawn(study: Study, runner: Runner, model: Model, training: Training) -> Array:
+def redrawn(study: Study, runner: Runner, estimator: Estimator, model: Model) -> Array:
     """The design with its gaps drawn from their posterior under a fit."""
-    found, unknown = _infer(study, runner, model, training, keep_evidence=True)
+    found, unknown = _infer(study, runner, estimator, model, keep_evidence=True)
     assert study.design.unknown is not None
     design = study.design.matrix.copy(order="K")
     generator = np.random.default_rng(SEED)
@@ -143,7 +146,7 @@ def _refitted(
     study: Study, runner: Runner, estimator: Estimator, model: Model, training: Training
 ) -> Model:
     """A linear f and the factors' variances, without the chance and the bias of the draws."""
-    found, unknown = _infer(study, runner, model, training, keep_evidence=True)
+    found, unknown = _infer(study, runner, estimator, model, keep_evidence=True)
     assert isinstance(model.function, BasisFunction) and study.design.unknown is not None
     whole = ~study.design.unknown.any(axis=1)
     basis = model.function.basis(training.design[whole])
@@ -164,10 +167,12 @@ def integrate_gaps(
         return model, training
     if study.linear and model.layout.n_factors:
         model = _refitted(study, runner, estimator, model, training)
-    found, _ = _infer(study, runner, model, training, keep_evidence=False)
+    found, _ = _infer(study, runner, estimator, model, keep_evidence=False)
     anchors = model.anchors
     if anchors is not None:
         model = replace(model, anchors=replace(anchors, design=found["design"][anchors.rows]))
+    if training.offsets is not None:
+        training = replace(training, offsets=np.where(found["present"], found["offsets"], 0.0))
     return model, replace(
         training,
         design=found["design"],

@@ -19,7 +19,7 @@ def carry_out(planned: Plan) -> SIFAResult:
     if study.design.unknown is not None and not study.linear:
         for _round in range(REDRAWS):
             with fitted(planned, warning=False) as (result, _):
-                study.use_design(redrawn(study, planned.runner, result._model, result._training))
+                study.use_design(redrawn(study, planned.runner, planned.estimator, result._model))
             planned.estimator.design_changed()
     with fitted(planned) as (result, _):
         return result

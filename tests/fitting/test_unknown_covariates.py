@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from mixed_views import mixed
 from places import ROOT
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, poisson
@@ -237,6 +238,16 @@ def test_samples_that_are_solved_in_slabs_give_the_fit_of_all_at_once(absent, mo
     fit = ds.sifa.fit("x", ranks=RANKS, n_starts=1)
     xr.testing.assert_allclose(fit.coefficients, expected.coefficients, atol=1e-8)
     xr.testing.assert_allclose(fit.factors, expected.factors, atol=1e-8)
+
+
+def test_a_fit_of_counts_with_gaps_gives_its_own_samples_what_transform_does():
+    """A sample's estimated depth is corrected once, however often its factors are inferred."""
+    likelihood = {"a": "counts"}
+    ds = hide(mixed(60, (20, 10), likelihood=likelihood), "x", slice(12))
+    fit = ds.sifa.fit("x", ranks=RANKS, likelihood=likelihood, tol=1e-4)
+    xr.testing.assert_allclose(fit.transform(ds), fit.factors, atol=1e-8)
+    assert fit.score(ds) == pytest.approx(fit.log_likelihood, abs=1e-6)
+    np.testing.assert_allclose(np.log(fit.size_factors["a"]), findings(fit, ds)["offsets"][:, 0])
 
 
 def test_gaps_do_not_flatten_a_curve():
