@@ -13,6 +13,7 @@ from mvfa.cli.flags import FILE_FLAGS
 from mvfa.inputs import reading, spelling
 from mvfa.inputs.formats.single_cell import holds_cells
 from mvfa.inputs.read_options import COVARIATES
+from mvfa.inputs.same_samples import SampleLabels, harmonise
 from mvfa.inputs.sheet import Sheet, read_sheet
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -67,9 +68,12 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
         labels = {str(x): x for x in ds.indexes.get(given.get("sample_dim", "sample"), ())}
         table = reading.open_sheet(sheet_path, options, [COVARIATES])
         sheet = read_sheet(table, categorical, spelling.keys(labels))
-        spelled = spelling.respell(list(sheet.frame.index), list(labels), sheet_path)
+        stored = SampleLabels(paths[0][1], list(labels))
+        listed = sheet.sample_labels()
+        harmonise([stored, listed])
+        labels = dict(zip(stored.labels, labels.values(), strict=True))
         terms, unused = _terms(terms, sheet, [], roles)
-        frame = sheet.frame.set_axis([labels.get(label, label) for label in spelled])
+        frame = sheet.frame.set_axis([labels.get(label, label) for label in listed.labels])
         dim = given.get("sample_dim", "sample")
         for name in frame.columns.intersection(roles):
             ds.coords[name] = dim, frame[name].reindex(ds.get_index(dim)).to_numpy()

@@ -11,7 +11,10 @@ import numpy as np
 from mvfa._messages import listing, warn
 from mvfa.inputs import spelling
 from mvfa.inputs.formats import names
+from mvfa.inputs.likeness import Scale, follows, is_statistic_of
+from mvfa.inputs.quantities import one_for_each_sample
 from mvfa.inputs.read_options import matching
+from mvfa.inputs.spelling import KnownSamples
 from mvfa.inputs.table import Table
 
 
@@ -23,15 +26,17 @@ class ColumnRoles:
     renamed: dict[int, str] = field(default_factory=dict)
 
 
-def choose(
-    table: Table, turned: bool, sheet: Collection[str], others: Collection[str]
-) -> ColumnRoles:
-    """``sheet`` and ``others`` have the keys of the samples in the sample sheet and other views."""
+def choose(table: Table, turned: bool, samples: KnownSamples) -> ColumnRoles:
     header = table.header
     rest = [j for j in table.columns if j != table.label and j not in table.row_numbers]
-    listed = {j for j in rest if spelling.key(header[j]) in sheet} if turned and sheet else set()
+
+    def among(keys: Collection[str]) -> set[int]:
+        return {j for j in rest if spelling.key(header[j]) in keys} if turned and keys else set()
+
+    listed = among(samples.listed)
+    certain = listed | (among(samples.certain) - table.text_columns)
     describes = _describes_features if turned else _describes_samples
-    notes = ({j for j in rest if j in table.text_columns} | describes(table, rest)) - listed
+    notes = ({j for j in rest if j in table.text_columns} | describes(table, rest)) - certain
     notes |= {j for j in rest if j < table.layout.annotation_columns}
     notes |= {j for j in rest[:1] if j == 0 and not header[j]}  # Row names that label nothing.
     picked = matching(header, table.options.columns)
@@ -47,11 +52,15 @@ def choose(
     if turned and (quantity := _quantity(table, values)) and listed <= _of_samples(table, quantity):
         notes = set(rest) - _of_samples(table, quantity)
         table.report.append(f"The values are the columns like {header[min(quantity)]!r}.")
+        values = one_for_each_sample(table, list(quantity), samples)
         # A table of nothing else has been cut down by hand, and its labels are as they were meant.
-        return ColumnRoles(
-            list(quantity), sorted(notes), quantity if len(quantity) < len(rest) else {}
-        )
-    known = listed | {j for j in values if turned and others and spelling.key(header[j]) in others}
+        return ColumnRoles(values, sorted(notes), quantity if len(values) < len(rest) else {})
+    shared, unsure = among(samples.shared), set[int]()
+    if turned:
+        named_alike, unsure = _samples_among(table, notes, values, shared)
+        notes -= named_alike
+        values = one_for_each_sample(table, sorted({*values, *named_alike}), samples)
+    known = (certain | shared).intersection(values)
     strays = _strays(table, values, known, bool(listed))
     values = [j for j in values if j not in strays]
     _check(table, turned, values, known)
@@ -60,10 +69,10 @@ def choose(
     # Text among the values may be a measurement that failed.
     inside = [j for j in notes & table.text_columns if values[0] < j < values[-1]]
     mixed = [j for j in notes & table.text_columns if np.isfinite(table.grid.values[-50:, j]).any()]
-    series = {re.sub(r"\d+", "0", header[j]) for j in values[:50] + values[-50:]}
-    alike = [j for j in notes & table.text_columns if re.sub(r"\d+", "0", header[j]) in series]
+    series = {_series(header[j]) for j in values[:50] + values[-50:]}
+    alike = [j for j in notes & table.text_columns if _series(header[j]) in series]
     unknown = {j for j in inside + mixed + alike if not names.describes_features(header[j])}
-    if guessed := sorted(strays | unknown | (set() if turned else notes - table.text_columns)):
+    if guessed := sorted(strays | unknown | (unsure if turned else notes - table.text_columns)):
         warn(
             f"{table.path}: the columns {listing(header[j] for j in guessed)} were set aside as "
             f"annotations, and are not {'samples' if turned else 'features'}. If they are, pick "
@@ -82,6 +91,43 @@ def _describes_features(table: Table, rest: list[int]) -> set[int]:
     if sum(len(table.header[j]) == 1 for j in rest) > len(letters):
         return found  # The samples are called A, B and C.
     return found | {j for j in letters if {j - 1, j + 1} & found}
+
+
+def _samples_among(
+    table: Table, notes: set[int], values: list[int], shared: set[int]
+) -> tuple[set[int], set[int]]:
+    """The samples that are named like annotations, as Pvalb_1 and Start are; and doubtful ones.
+
+    Such a column has numbers like those of the other samples. It also is numbered as they are,
+    stands among them, or is one of the columns that another view has ``shared``.
+    """
+    header, counts = table.header, Counter(table.header)
+    numeric = [j for j in notes - table.text_columns if header[j] and counts[header[j]] == 1]
+    numeric = [j for j in numeric if not names.marks_features(header[j])]
+    series = Counter(_series(header[j]) for j in numeric)
+    in_series = {j for j in numeric if series[_series(header[j])] > 1}
+    if not values or not numeric:
+        return in_series, set()
+    samples = table.some_values(values)
+    scales = [Scale.of(column) for column in samples.T]
+    shapes = {_shape(header[j]) for j in values}
+    rows = np.arange(table.top, len(table.grid.values))
+    found, unsure = set(), set()
+    for j in numeric:
+        column = table.some_values([j])[:, 0]
+        numbered = "0" in _shape(header[j]) and (_shape(header[j]) in shapes or j in in_series)
+        if not any(map(Scale.of(column).is_like, scales)):
+            unsure.update([j] if numbered else [])
+        elif numbered:
+            found.add(j)
+        elif follows(column, samples) and not is_statistic_of(table.grid.values.T, j, values, rows):
+            (found if j in shared or values[0] < j < values[-1] else unsure).add(j)
+    return found, unsure
+
+
+def _series(heading: str) -> str:
+    """The same for S1 and S20."""
+    return re.sub(r"\d+", "0", heading)
 
 
 def _describes_samples(table: Table, rest: list[int]) -> set[int]:
@@ -117,7 +163,7 @@ def _of_samples(table: Table, quantity: dict[int, str]) -> set[int]:
 
 def _shape(label: str) -> str:
     """The pattern of a label: both S01 and ctrl_7 are letters, then digits."""
-    return re.sub(r"\d+", "0", re.sub(r"\D+", "a", names.bare(label)))
+    return _series(re.sub(r"\D+", "a", names.bare(label)))
 
 
 def _strays(table: Table, values: list[int], known: set[int], listed: bool) -> set[int]:
@@ -133,7 +179,7 @@ def _strays(table: Table, values: list[int], known: set[int], listed: bool) -> s
     shape = {j: _shape(table.header[j]) for j in values}
     core = known or run
     # The sheet's samples may be a series, such as S1 to S9; then other names are not of it.
-    letters = {j: re.sub(r"\d+", "0", names.bare(table.header[j])) for j in values}
+    letters = {j: _series(names.bare(table.header[j])) for j in values}
     series = listed and 2 * len({letters[j] for j in known}) <= len(known)
     shape = letters if series else shape
     usual = {shape[j] for j in core}
@@ -164,12 +210,6 @@ def _check(table: Table, turned: bool, values: list[int], known: set[int]) -> No
             f"{table.path} holds one sample: {listing(found)} are quantities, and no sample names. "
             "Join the files of all samples into one table, with a column for each sample. If "
             "these are samples after all, pick them with columns=."
-        )
-    units = Counter(match[1] for name in found if (match := names.UNITS.search(name)))
-    if turned and sum(count > 1 for count in units.values()) > 1:
-        warn(
-            f"{table.path} seems to hold {listing(units)} for each sample, and every column was "
-            f"taken as a sample. Pick one quantity, as with columns='*{next(iter(units))}*'."
         )
 
 

@@ -1,14 +1,13 @@
 """Views from files and their sample sheet, as one Dataset."""
 
-import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvfa.inputs import spelling
 from mvfa.inputs.arrays import Join, Matrix, from_arrays
+from mvfa.inputs.same_samples import SampleLabels, harmonise
 from mvfa.inputs.sheet import Sheet
 from mvfa.inputs.view import TableView
 from mvfa.labels.foreign_tables import as_coordinate
@@ -46,31 +45,19 @@ def joined(views: dict[str, TableView], sheet: Sheet | None, join: Join) -> xr.D
 
 
 def _respell(views: dict[str, TableView], sheet: Sheet | None) -> None:
-    """Give all tables one spelling of each sample: the one that has been changed the least."""
-    labels = {name: list(view.samples) for name, view in views.items()}
-    paths = {name: view.path for name, view in views.items()}
-    if sheet is not None:
-        labels, paths[""] = {"": list(sheet.frame.index)} | labels, sheet.path
-
-    def changed(name: str) -> tuple[bool, bool]:
-        some = labels[name][:50]
-        dotted = any("." in x or re.match(r"X\d", x) for x in some)
-        mangled = dotted and all(spelling.r_name(x) == x for x in some)
-        return any(spelling.stem(x) != x for x in some), mangled
-
-    reference: dict[str, None] = {}
-    for name in sorted(labels, key=changed):
-        # Tables that share no sample may still be linked through others.
-        linked = set(labels[name])
-        for _ in labels:
-            linked = linked.union(*(x for x in labels.values() if not linked.isdisjoint(x)))
-        loosely = linked.isdisjoint(reference)
-        spelled = spelling.respell(labels[name], list(reference), paths[name], loosely)
-        reference |= dict.fromkeys(spelled)
-        if name:
-            views[name].samples = pd.Index(spelled, dtype=object)
-        elif sheet is not None:
-            sheet.frame.index = pd.Index(spelled, dtype=object)
+    """Give all tables one spelling of each sample; the sheet's is preferred."""
+    tables = {
+        name: SampleLabels(view.path, list(view.samples), view.written, view.samples_dropped_by)
+        for name, view in sorted(views.items())
+    }
+    if sheet is None:
+        harmonise(list(tables.values()))
+    else:
+        listed = sheet.sample_labels()
+        harmonise([listed, *tables.values()])
+        sheet.frame.index = pd.Index(listed.labels, dtype=object)
+    for name, table in tables.items():
+        views[name].samples = pd.Index(table.labels, dtype=object)
 
 
 def _sample_notes(

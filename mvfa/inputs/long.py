@@ -138,6 +138,8 @@ def _view(
     view = TableView(
         grid.path, values, pd.Index(samples, dtype=object), pd.Index(features, dtype=object)
     )
+    view.samples_dropped_by = "drop_rows"
+    view.written = list(samples)
     said = ", ".join(f"the {role} in {grid.header[j]!r}" for role, j in roles.items())
     view.report.append(f"A long table, with {said}.")
     left = []

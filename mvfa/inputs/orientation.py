@@ -156,15 +156,22 @@ def orient(
         else:
             sides[first] = int(first in given)
         known = spelling.keys(side_labels(leader, sides[first])) if waiting else set()
-    for name, table in waiting.items():
+    while waiting:
+        # A table may share its samples only with one that comes later.
+        for name, table in waiting.items():
+            found = _seek(table, known, (ROWS, HEADER) if given is None else [int(name in given)])
+            if found:
+                break
+        else:
+            name = next(iter(waiting))
+        table = waiting.pop(name)
         if given is not None:
             sides[name] = int(name in given)
-            _seek(table, known, [sides[name]])
-        elif len(found := _seek(table, known, (ROWS, HEADER))) == 1:
+        elif len(found) == 1:
             sides[name] = found[0]
         else:
             sides[name] = _by_hint(name, table, hint(table), both=bool(found))
-        if name != next(reversed(waiting)):
+        if waiting:
             known |= spelling.keys(side_labels(table, sides[name]))
     return sides
 
@@ -216,6 +223,7 @@ def _by_hint(name: str, table: Table, told: Hint, both: bool) -> int:
     warn(
         f"{doubt} shows the orientation of {name!r} ({table.path}). Its rows, "
         f"{listing(table.labels, 3)}, were taken as the samples. If they are features, give "
-        f"features_in_rows=[{name!r}]; if not, features_in_rows=False says so."
+        f"features_in_rows=[{name!r}], and list with it every other view that has its features in "
+        "rows. If none has, features_in_rows=False says so."
     )
     return ROWS

@@ -87,3 +87,10 @@ def matching(labels: Collection[str], patterns: Collection[str]) -> Array:
     wild = [fnmatch.translate(re.sub(r"([\[?])", r"[\1]", p)) for p in patterns if "*" in p]
     fits = re.compile("|".join(wild) or "(?!)").match
     return np.array([label in plain or bool(fits(label)) for label in labels], bool)
+
+
+def patterns_for(chosen: Mapping[str, str], labels: Collection[str]) -> list[str]:
+    """A short list that matches just the ``chosen`` labels, each of which comes with a pattern."""
+    others = [label for label in labels if label not in chosen]
+    exact = {x for x in set(chosen.values()) if "*" not in x or not matching(others, [x]).any()}
+    return list(dict.fromkeys(x if x in exact else label for label, x in chosen.items()))

@@ -17,6 +17,7 @@ from mvfa.inputs.joining import joined
 from mvfa.inputs.long import long_roles, long_views
 from mvfa.inputs.read_options import COVARIATES, FileOptions, is_by_file, matching
 from mvfa.inputs.sheet import Sheet, read_sheet
+from mvfa.inputs.spelling import KnownSamples
 from mvfa.inputs.table import Table
 from mvfa.inputs.text.load import load
 from mvfa.inputs.view import TableView
@@ -77,8 +78,10 @@ def read(
     order = list(parts)
     del every, parts  # So that each grid is freed as soon as its view is cut out.
     for name in list(tables):
-        others = known.union(*(keys for other, keys in samples.items() if other != name))
-        views[name] = wide_view(tables.pop(name), bool(sides[name]), listed, others)
+        others = KnownSamples(listed, listed | known, set())
+        for other in samples.keys() - {name}:
+            (others.shared if sides[other] else others.certain).update(samples[other])
+        views[name] = wide_view(tables.pop(name), bool(sides[name]), others)
         views[name].source = name
     views = dict(sorted(views.items(), key=lambda item: order.index(item[1].source)))
     for view in views.values():

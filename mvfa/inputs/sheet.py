@@ -14,6 +14,7 @@ from mvfa.inputs import spelling
 from mvfa.inputs.covariates import Untidy, categories, covariate, spelled_alike
 from mvfa.inputs.formats import names
 from mvfa.inputs.read_options import matching
+from mvfa.inputs.same_samples import SampleLabels
 from mvfa.inputs.table import Table
 from mvfa.inputs.table_checks import check_labels
 from mvfa.inputs.text.numbers import is_ambiguous
@@ -31,6 +32,10 @@ class Sheet:
     """Why each column that is not in ``frame`` could not be read."""
     doubts: dict[str, list[str]] = field(default_factory=dict)
     """What to warn of, if a column is used."""
+
+    def sample_labels(self) -> SampleLabels:
+        labels = list(self.frame.index)
+        return SampleLabels(self.path, labels, labels, "drop_rows")
 
     def check(self, terms: Collection[str] | None) -> None:
         """Refuse the faults of ``terms``. None, for terms not yet known, only warns of them."""

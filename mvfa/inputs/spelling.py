@@ -1,11 +1,10 @@
 """Sample labels that other programs have respelled, and how to know them again."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from itertools import combinations
 
-from mvfa._messages import listing, warn
 from mvfa.inputs.formats import names
 
 # A label is sought in a longer one of at most this many parts, which bounds the search.
@@ -13,6 +12,18 @@ _MOST_PARTS = 24
 _R_NAME = re.compile(r"[^\W\d_][\w.]*")
 _TELLING_SEPARATORS = re.compile(r"[-_. /:](?<=\d.)[-_. /:]*(?=\d)|-$")
 _SEPARATORS = str.maketrans("", "", "-_. /:")
+
+
+@dataclass(frozen=True)
+class KnownSamples:
+    """The keys of the samples that the other files have."""
+
+    listed: set[str]
+    """In the sample sheet."""
+    certain: set[str]
+    """Those, and any others that cannot be annotations, such as the labels of a view's rows."""
+    shared: set[str]
+    """In the headers of views, where they may yet be annotations."""
 
 
 def r_name(label: str) -> str:
@@ -61,60 +72,3 @@ def embedded(label: str, known: Collection[str]) -> str | None:
     # Short numbers occur in any label by chance.
     found = [x for x in pieces if x in known and not re.fullmatch(r"\d{1,2}", x)]
     return max(found, key=len, default=None)
-
-
-def respell(
-    labels: list[str], reference: list[str], owner: object, loosely: bool = True
-) -> list[str]:
-    """Labels in the spelling of the reference, wherever one label can only mean one other.
-
-    R's changes and file endings are always undone. Looser likenesses count only between tables
-    that would otherwise share no sample, since a1 and A1 may well be two samples.
-    """
-    ours, theirs = set(labels), set(reference)
-    if ours <= theirs or theirs <= ours:
-        return labels
-    renamed = _pairs(labels, reference, lambda label: r_name(stem(label)))
-    # One must be what R made of the other: CD4+ and CD4- both give CD4., and are not the same.
-    renamed = {old: new for old, new in renamed.items() if _is_made_of(stem(old), stem(new))}
-    if loosely and not renamed and not ours & theirs:
-        renamed = _pairs(labels, reference, key) or _inside(labels, reference, owner)
-    renamed = {old: new for old, new in renamed.items() if old not in theirs and new not in ours}
-    if renamed:
-        examples = ", ".join(f"{old!r} as {new!r}" for old, new in list(renamed.items())[:3])
-        warn(
-            f"{owner}: {len(renamed)} of the sample labels differ only in spelling from another "
-            "table's, as when R's read.csv has put in dots or an X, or a program has added a "
-            f"file's ending. They were matched: {examples}."
-        )
-    return [renamed.get(label, label) for label in labels]
-
-
-def _is_made_of(one: str, other: str) -> bool:
-    return one in (other, r_name(other)) or other == r_name(one)
-
-
-def _pairs(labels: list[str], reference: list[str], form: Callable[[str], str]) -> dict[str, str]:
-    def single(side: list[str]) -> dict[str, str]:
-        forms = [form(label) for label in side]
-        counts = Counter(forms)
-        return {x: label for x, label in zip(forms, side, strict=True) if counts[x] == 1}
-
-    theirs = single(reference)
-    return {label: theirs[x] for x, label in single(labels).items() if x in theirs}
-
-
-def _inside(labels: list[str], reference: list[str], owner: object) -> dict[str, str]:
-    counts = Counter(map(key, reference))
-    known = {k: label for label in reference if counts[k := key(label)] == 1}
-    found = {label: known[part] for label in labels if (part := embedded(label, known))}
-    if 2 * len(found) < min(len(labels), len(reference)):
-        return {}
-    sample, times = Counter(found.values()).most_common(1)[0]
-    if times > 1:
-        rivals = [label for label in found if found[label] == sample]
-        raise ValueError(
-            f"{owner}: {listing(rivals)} all hold the sample label {sample!r}. Pick one kind with "
-            f"columns={rivals[0].replace(sample, '*')!r}, or drop the others with drop_rows=."
-        )
-    return found

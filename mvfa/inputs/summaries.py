@@ -1,18 +1,41 @@
 """Rows and columns that sum a table up, or remark on it, and so hold no measurements."""
 
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from itertools import takewhile
 
 import numpy as np
 
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
+from mvfa.inputs import spelling
 from mvfa.inputs.formats import names
+from mvfa.inputs.likeness import is_statistic_of
 from mvfa.inputs.read_options import matching
 from mvfa.inputs.table import Table
 
+_MOST_UNNAMED = 4  # Summaries in a row whose labels say nothing, as in another language.
+_LEAST_SUMMED = 4  # Of fewer rows, one may well be the sum or the mean of the others.
 
-def value_rows(table: Table, labels: Array, columns: list[int]) -> Array:
-    """The rows of values: not those that were dropped, summaries, or a note at the foot."""
+
+@dataclass
+class _Found:
+    """Positions along one side of a table."""
+
+    proven: list[int] = field(default_factory=list)
+    """Summaries by their labels and by their values."""
+    guessed: list[int] = field(default_factory=list)
+    """By their values alone, or by their labels and their neighbours."""
+    doubted: list[int] = field(default_factory=list)
+    """By their labels alone."""
+
+
+def value_rows(table: Table, labels: Array, columns: list[int], samples: Collection[str]) -> Array:
+    """The rows of values: not those that were dropped, summaries, or a note at the foot.
+
+    ``samples`` has the keys of the rows that are surely samples.
+    """
     grid, top = table.grid, table.top
     aside = matching(labels, table.options.drop_rows)
     aside |= [bool(names.COUNTING_SUMMARY.fullmatch(label)) for label in labels]
@@ -22,27 +45,17 @@ def value_rows(table: Table, labels: Array, columns: list[int]) -> Array:
             break
         aside[i] = True
         warn(f"{table.path}: the last row, {labels[i]!r}, has no values and was taken as a note.")
-    left = np.flatnonzero(~aside)
-    foot = list(takewhile(lambda i: _is_statistic(labels[i]), left[:0:-1]))
-    head = [i for i in left[:1] if _is_total(labels[i])]
-    rest = top + np.setdiff1d(left, head + foot)
-    for run in filter(None, (head, foot)):
-        values = grid.part(rest, columns) if len(rest) else np.empty((0, len(columns)))
-        shown = listing(labels[run[::-1]])
-        if any(_summarises(grid.values[top + i, columns], values) for i in run):
-            aside[run] = True
-        elif len(run) > 1:
-            aside[run] = True
-            warn(f"{table.path}: the last rows, {shown}, were taken as summaries and left out.")
-        elif run is foot and names.names_summaries(labels[run[0]]):
-            grid.refuse(
-                top + run[0],
-                table.label,
-                f"{shown} looks like a summary, but is not the sum or the mean of the rows above. "
-                f"Drop it with drop_rows={shown}, or rename it.",
-            )
-        else:
-            warn(f"{table.path}: if the row {shown} is a summary, give drop_rows={shown}.")
+    rows = np.flatnonzero(~aside)
+    found = _summaries(grid.values[top:], labels, rows, columns, samples, runs_suffice=True)
+    if found.doubted == list(rows[-1:]) and names.names_summaries(last := labels[rows[-1]]):
+        grid.refuse(
+            top + rows[-1],
+            table.label,
+            f"{last!r} looks like a summary, but is not the sum or the mean of the rows above. "
+            f"Drop it with drop_rows={last!r}, or rename it.",
+        )
+    _say(table, found, labels, "rows")
+    aside[found.proven + found.guessed] = True
     if aside.all():
         raise ValueError(f"{table.path}: drop_rows= and the summary rows leave no values.")
     if aside.any():
@@ -50,31 +63,73 @@ def value_rows(table: Table, labels: Array, columns: list[int]) -> Array:
     return top + np.flatnonzero(~aside)
 
 
-def _is_total(label: str) -> bool:
-    return names.names_summaries(label) or names.names_depths(label)
-
-
-def _is_statistic(label: str) -> bool:
-    return _is_total(label) or names.names_statistics(label)
-
-
-def value_columns(table: Table, rows: Array, columns: list[int]) -> list[int]:
-    """The columns, but for a counting program's summaries and a total at either end."""
-    header, grid = table.header, table.grid
+def value_columns(
+    table: Table, rows: Array, columns: list[int], samples: Collection[str]
+) -> list[int]:
+    """The columns, but for summaries. One that ``columns=`` names in full stays."""
+    header = table.header
     columns = [j for j in columns if not names.COUNTING_SUMMARY.fullmatch(header[j])] or columns
-    for j in (columns[-1], columns[0]) if len(columns) > 2 else ():
-        if _is_total(header[j]) and header[j] not in table.options.columns:
-            rest = [k for k in columns if k != j]
-            if _summarises(grid.values[rows, j], grid.part(rows, rest).T):
-                columns = rest
-            else:
-                warn(f"{table.path}: if {header[j]!r} is a summary, drop it with drop_columns=.")
-    return columns
+    kept = {*samples, *map(spelling.key, table.options.columns)}
+    # Mean and Median may be two measurements of a sample, so a run of them proves nothing.
+    found = _summaries(table.grid.values.T, header, np.array(columns), rows, kept, False)
+    _say(table, found, header, "columns")
+    left_out = {*found.proven, *found.guessed}
+    return [j for j in columns if j not in left_out]
 
 
-def _summarises(row: Array, rest: Array) -> bool:
-    """Whether a row is the sum or the mean of the rest, but for a spreadsheet's rounding."""
-    present = np.isfinite(rest)
-    total = rest.sum(axis=0, where=present)
-    guesses = total, total / np.maximum(present.sum(axis=0), 1)
-    return any(np.allclose(row, guess, rtol=5e-3, atol=5e-3) for guess in guesses)
+def _say(table: Table, found: _Found, labels: Sequence[str] | Array, side: str) -> None:
+    if guessed := [labels[k] for k in found.guessed]:
+        warn(f"{table.path}: the {side} {listing(guessed)} were taken as summaries and left out.")
+    if doubted := [labels[k] for k in found.doubted]:
+        dropped = doubted[0] if len(doubted) == 1 else list(dict.fromkeys(doubted))
+        warn(
+            f"{table.path}: the {side} {listing(doubted)} were read as measurements. If they are "
+            f"summaries, give drop_{side}={dropped!r}."
+        )
+
+
+def _summaries(
+    values: Array,
+    labels: Sequence[str] | Array,
+    rows: Array,
+    columns: Sequence[int] | Array,
+    kept: Collection[str],
+    runs_suffice: bool,
+) -> _Found:
+    """The summaries among some rows of ``values``, but for those whose keys are to be ``kept``."""
+
+    def is_free(i: int) -> bool:
+        return spelling.key(labels[i]) not in kept
+
+    def is_named(i: int) -> bool:
+        return names.speaks_of_statistic(labels[i]) and is_free(i)
+
+    head = list(takewhile(is_named, rows[:-1]))
+    foot = list(takewhile(is_named, rows[:0:-1]))[::-1]
+    if len(head) + len(foot) >= len(rows):  # The whole table is of statistics or percentages.
+        head, foot = [], [i for i in foot[-1:] if names.names_summaries(labels[i])]
+    inner = rows[len(head) : len(rows) - len(foot)]
+    middle = [i for i in inner if names.is_summary_anywhere(labels[i]) and is_free(i)]
+    inner = inner[~np.isin(inner, middle)]
+    found = _Found()
+    for side in (1, -1):
+        # Summaries are not numbered. A taxon is the sum of those below it, but is dealt with apart.
+        edge = inner[::side][: min(_MOST_UNNAMED, max(len(inner) - _LEAST_SUMMED, 0))]
+        run = list(takewhile(lambda i: is_free(i) and not re.search(r"\d|__", labels[i]), edge))
+        while run:
+            rest = inner[~np.isin(inner, run)]
+            if all(is_statistic_of(values, i, rest, columns, named=False) for i in run):
+                found.guessed += sorted(run)
+                inner = rest
+                break
+            run.pop()
+    # MAX is a gene, and a sorted table may start with it.
+    genes = [i for i in head if labels[i].isupper() and labels[i].isalpha()]
+    for run in (head, foot, *([i] for i in middle)):
+        proven = [i for i in run if is_statistic_of(values, i, inner, columns)]
+        plain = [i for i in run if names.names_statistics(labels[i])]
+        together = proven or (runs_suffice and len(plain) > 1)
+        left_out = sorted({*proven, *plain}) if together else []
+        (found.proven if proven == plain else found.guessed).extend(left_out)
+        found.doubted += [i for i in run if i not in left_out and i not in genes]
+    return found

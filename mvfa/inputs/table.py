@@ -59,6 +59,12 @@ class Table:
     def labels(self) -> Array:
         return self.text(self.label)
 
+    def some_values(self, columns: Sequence[int]) -> Array:
+        """Evenly spaced rows of the first of these columns, with NaN for words."""
+        body = self.grid.values[self.top :]
+        some = body[:: len(body) // _SAMPLED + 1, columns[:_SAMPLED]]
+        return np.where(np.isinf(some), np.nan, some)
+
     # Rows of annotations
 
     @cached_property

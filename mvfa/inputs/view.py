@@ -1,7 +1,7 @@
 """One view as it was read from a file, before it is joined with the others."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,10 @@ class TableView:
     """Sentences that say how the file was read, and what was set aside."""
     source: str = ""
     """The name under which its file was given."""
+    samples_dropped_by: str = ""
+    """The option that leaves samples out, if there is one."""
+    written: Sequence[str] = ()
+    """The samples' labels as that option knows them."""
 
     def annotations(self) -> list[str]:
         kinds = {"features": self.feature_notes, "samples": self.sample_notes}

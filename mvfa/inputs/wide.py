@@ -1,7 +1,5 @@
 """A wide table as a view, once it is known which side holds the samples."""
 
-from collections.abc import Collection
-
 import numpy as np
 import pandas as pd
 
@@ -10,23 +8,22 @@ from mvfa._typing import Array
 from mvfa.inputs import columns as choosing
 from mvfa.inputs.covariates import annotation
 from mvfa.inputs.formats import names
+from mvfa.inputs.spelling import KnownSamples
 from mvfa.inputs.summaries import value_columns, value_rows
 from mvfa.inputs.table import Table
 from mvfa.inputs.table_checks import check_header, check_labels, check_numbers, check_size, doubt
 from mvfa.inputs.view import TableView, blank_codes, numbered
 
 
-def wide_view(
-    table: Table, turned: bool, sheet: Collection[str], others: Collection[str]
-) -> TableView:
-    """``turned`` says that the features are in rows; for the keys, see `columns.choose`."""
+def wide_view(table: Table, turned: bool, known: KnownSamples) -> TableView:
+    """``turned`` says that the features are in rows."""
     grid, options = table.grid, table.options
     labels = _row_labels(table, turned)
     check_header(table, labels)
-    chosen = choosing.choose(table, turned, sheet, others)
+    chosen = choosing.choose(table, turned, known)
     check_size(table, labels)
-    rows = value_rows(table, labels, chosen.values)
-    columns = value_columns(table, rows, chosen.values)
+    rows = value_rows(table, labels, chosen.values, () if turned else known.certain)
+    columns = value_columns(table, rows, chosen.values, known.certain if turned else ())
     values = grid.part(rows, columns)
     headings = [chosen.renamed.get(j, table.header[j]) for j in columns]
     kept = labels[rows - table.top]
@@ -51,6 +48,8 @@ def wide_view(
         view = TableView(grid.path, values.T, across, down, column_notes, row_notes)
     else:
         view = TableView(grid.path, values, down, across, row_notes, column_notes)
+    view.samples_dropped_by = "drop_columns" if turned else "drop_rows"
+    view.written = [table.header[j] for j in columns] if turned else list(kept)
     view.report = _report(table, turned, {*columns, *chosen.notes}, view)
     doubt(table, turned, view, chosen)
     return view

@@ -89,7 +89,7 @@ def test_a_spelling_that_could_mean_two_samples_is_not_matched(tmp_path):
 
 def test_two_quantities_of_each_sample_need_a_choice(tmp_path):
     path = saved(tmp_path, table({"gene": GENES}, pattern="{}_tpm", a="{}_count"))
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match=r"columns='\*_count'"):
+    with pytest.raises(ValueError, match=r"columns='\*_count'"):
         mvfa.read_tables(path, sheet(tmp_path))
     with pytest.warns(UserWarning, match="spelling"):
         assert_truth(mvfa.read_tables(path, sheet(tmp_path), columns="*_tpm"))

@@ -97,13 +97,24 @@ describes_samples = _headings(
     "age|sex|gender|bmi|time|day|visit|dose|replicate|plate|well|order|injection|phenotype"
 )
 names_summaries = _headings("(grand|row|col|column)?(totals?|sums?|means?|average)")
-names_depths = _headings(
-    "lib(rary)?size|total(reads|counts?)|(seq|sequencing|read)?depth|ncountrna"
-)
+_STATISTIC = "totals?|sums?|means?|average|avg|median|min|max"
+_STATISTIC += "|sd|st(d|andard)?dev(iation)?|std|sem|cv"
 names_statistics = _headings(
-    "median|sd|stdev|stddev|std|standarddeviation|sem|cv|min|max|count",
+    f"(grand|row|col|column)?({_STATISTIC})|count|variance|m(in|ax)imum",
+    "lib(rary)?size|total(reads|counts?)|(seq|sequencing|read)?depth|ncountrna",
     "(max|plate|[lu])?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
 )
+_STATISTIC_WORD = re.compile(
+    rf"%|(?<![^\W_])({_STATISTIC}|percent|rate|missing|detected)(?![^\W_])", re.IGNORECASE
+)
+is_summary_anywhere = re.compile(r"(Sub|Grand )?[Tt]otal|[Mm]ean|[Mm]edian|[Aa]verage").fullmatch
+"""No gene and no sample is called so."""
+
+
+def speaks_of_statistic(label: str) -> bool:
+    """As 'success %' and 'Mean of controls' do, but 'Total cholesterol' too."""
+    return names_statistics(label) or bool(_STATISTIC_WORD.search(label))
+
 
 SAMPLE_SHEETS: tuple[str, ...]
 SAMPLE_SHEETS = ("covariates", "samples", "metadata", "sample sheet", "sample info", "clinical")
@@ -165,9 +176,6 @@ QUANTITIES = [
     )
 ]
 """Columns that hold one quantity of one sample, whose name is the group; the best come first."""
-UNITS = re.compile(
-    r"(?:^|[ ._-])(counts?|reads|tpm|fpkm|rpkm|cpm|num|frac)(?:[ ._-]|$)", re.IGNORECASE
-)
 names_quantities = _headings(
     "tpm|fpkm|rpkm|numreads|(est|expected|raw|read|normalized)?counts?|isopct|scaledestimate",
     "((tpm|fpkm|fpkmuq)?unstranded)|stranded(first|second)|relativeabundance|betavalue",

@@ -1,0 +1,136 @@
+"""Headings that repeat a pattern for each sample, as in S1_raw, S1_scaled, S2_raw, S2_scaled.
+
+The columns may be several quantities of each sample, or else samples of a crossed design, such as
+P1_before and P1_after. The other tables and the values tell which, and a doubt is said.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from mvfa._messages import listing, warn
+from mvfa.inputs import spelling
+from mvfa.inputs.likeness import Scale, is_statistic_of
+from mvfa.inputs.read_options import matching, patterns_for
+from mvfa.inputs.spelling import KnownSamples
+from mvfa.inputs.table import Table
+
+_BARE = "*"
+"""The kind of a column that is headed by the sample's name alone."""
+_SEPARATOR = re.compile(r"[\W_]+")
+_MOST_CUTS = 12  # More words than a heading has; it bounds the work on any text.
+_REPLICATE = re.compile(r"[*]?[\W_]?((rep|replicate|r)[\W_]?)?(\d+|[a-h])[\W_]?[*]?", re.IGNORECASE)
+"""As in WT_1, WT_rep2 or WT_c, with either part as the sample's name."""
+
+
+@dataclass(frozen=True)
+class _Crossing:
+    """Every one of the ``stems`` in every one of the ``kinds``, such as ``*_raw``."""
+
+    stems: list[str]
+    kinds: list[str]
+    columns: list[list[int]]
+    """By kind, and then by stem."""
+
+    @property
+    def is_of_replicates(self) -> bool:
+        return any(all(map(_REPLICATE.fullmatch, side)) for side in (self.stems, self.kinds))
+
+
+def one_for_each_sample(table: Table, columns: list[int], known: KnownSamples) -> list[int]:
+    """The columns of one quantity, where it is plain which; otherwise all of them."""
+    crossings = _crossings(table.header, columns)
+    if not crossings:
+        return columns
+    found = max(crossings, key=lambda crossing: _evidence(table, crossing, known))
+    bare = dict(zip(found.kinds, found.columns, strict=True)).get(_BARE, [])
+    marked = {j for own in found.columns for j in own} - set(bare)
+    headings = [table.header[j] for j in marked]
+    if _are_among(headings, known.certain):
+        return columns
+    seen = f"{table.path} has the columns {listing(found.kinds)} for {listing(found.stems, 3)}"
+    if bare and _are_totals(table, found):
+        table.report.append("Of each sample's total and its parts, the total was taken.")
+        return [j for j in columns if j not in marked]
+    if bare and _are_among(found.stems, known.listed):
+        warn(
+            f"{seen}. Only those that the sample sheet lists were taken. If the others are "
+            "samples too, add them to the sheet."
+        )
+        return [j for j in columns if j not in marked]
+    if not bare and _are_among(found.stems, known.certain | known.shared):
+        raise ValueError(f"{seen}, which are samples. Pick one, as with {_advice(table, found)}.")
+    likely_samples = found.is_of_replicates or _are_among(headings, known.shared)
+    if not likely_samples or _differ_in_scale(table, found):
+        warn(
+            f"{seen}, and every column was taken as a sample. If they are several quantities of "
+            f"each sample, pick one, as with {_advice(table, found)}. If they are samples, list "
+            "them in a sample sheet."
+        )
+    return columns
+
+
+def _crossings(header: list[str], columns: list[int]) -> list[_Crossing]:
+    """The ways to read most headings as one of several stems, in one of several kinds."""
+    by_stem = defaultdict[str, dict[str, int]](dict)
+    for j in columns:
+        heading = header[j]
+        by_stem[heading][_BARE] = j
+        for cut in islice(_SEPARATOR.finditer(heading), _MOST_CUTS):
+            by_stem[heading[: cut.start()]]["*" + heading[cut.start() :]] = j
+            by_stem[heading[cut.end() :]][heading[: cut.end()] + "*"] = j
+    by_kinds = defaultdict[frozenset[str], list[str]](list)
+    for stem, kinds in by_stem.items():
+        if stem and len(kinds) > 1:
+            by_kinds[frozenset(kinds)].append(stem)
+    found = []
+    for stems in by_kinds.values():
+        order = list(by_stem[stems[0]])
+        if len(stems) > 1 and 2 * len(stems) * len(order) > len(columns):
+            found.append(_Crossing(stems, order, [[by_stem[x][k] for x in stems] for k in order]))
+    return found
+
+
+def _evidence(table: Table, found: _Crossing, known: KnownSamples) -> tuple[int, ...]:
+    """What speaks for the stems being the samples, the weightiest first."""
+    return (
+        _are_among(found.stems, known.certain | known.shared),
+        _BARE in found.kinds,
+        _differ_in_scale(table, found),
+        not any(map(str.isdigit, "".join(found.kinds))),
+        len(found.stems),
+        found.kinds[0].startswith("*"),
+    )
+
+
+def _are_among(labels: list[str], keys: Collection[str]) -> bool:
+    """Whether the labels are most of the known samples, or most of them are known."""
+    return 2 * spelling.count(labels, keys) > min(len(labels), len(keys)) > 0
+
+
+def _differ_in_scale(table: Table, found: _Crossing) -> bool:
+    first, *others = (Scale.of(table.some_values(own)) for own in found.columns[:_MOST_CUTS])
+    return not all(map(first.is_like, others))
+
+
+def _are_totals(table: Table, found: _Crossing) -> bool:
+    """Whether the first sample's bare column sums up its others, as in MaxQuant's sites."""
+    own = [columns[0] for columns in found.columns]
+    total = own.pop(found.kinds.index(_BARE))
+    rows = np.arange(table.top, len(table.grid.values))
+    return len(own) > 1 and is_statistic_of(table.grid.values.T, total, own, rows)
+
+
+def _advice(table: Table, found: _Crossing) -> str:
+    """An option that leaves just the first kind."""
+    picked = np.flatnonzero(matching(table.header, found.kinds[:1]))
+    if set(picked) == set(found.columns[0]):
+        return f"columns={found.kinds[0]!r}"
+    pairs = list(zip(found.kinds, found.columns, strict=True))
+    others = {table.header[j]: kind for kind, own in pairs[1:] for j in own}
+    headings = [table.header[j] for own in found.columns for j in own]
+    return f"drop_columns={patterns_for(others, headings)!r}"
