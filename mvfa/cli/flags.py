@@ -32,6 +32,7 @@ FILE_FLAGS = {
     "long": Flag("sample=A,feature=B,value=C", "the columns of a long table", _pairs),
     "sheet": Flag("TITLE", "the sheet of a workbook (default: the one named after the view)"),
     "layer": Flag("NAME", "the layer of an h5ad or h5mu file (default: X)"),
+    "taxa": Flag("RANK", "the one rank to keep of a table of lineages, such as species"),
     "decimal": Flag("MARK", "the decimal mark"),
     "encoding": Flag("NAME", "the text encoding"),
 }

@@ -33,11 +33,15 @@ def long_roles(grid: Grid, options: FileOptions) -> dict[str, int] | None:
     # Headings that are known for a role, or failing those, any that speak of it.
     bare = [names.bare(name) for name in grid.header[:200]]
     loose = {"sample": names.names_samples, "feature": names.names_features}
+    dropped = matching(grid.header, options.drop_columns)
     for role, headings in names.LONG.items():
+        if role in roles:
+            continue
         found = [bare.index(name) for name in headings if name in bare]
         found += [j for j, x in enumerate(bare) if role in loose and loose[role](x)]
-        free = (j for j in found if j not in roles.values() and _suits(grid, j, role))
-        if role not in roles and (j := next(free, None)) is not None:
+        free = [j for j in found if j not in roles.values() and not dropped[j]]
+        suited = (j for j in free if _suits(grid, j, role) and not _is_covariate(grid, j, roles))
+        if (j := next(suited, None)) is not None:
             roles[role] = j
     numeric = [j for j in range(len(bare)) if np.isfinite(grid.values[:200, j]).any()]
     numeric = [j for j in numeric if j not in roles.values() and bare[j]]
@@ -80,6 +84,30 @@ def _suits(grid: Grid, j: int, role: str) -> bool:
     if not (named or np.isinf(grid.values[:, j]).any()):
         return False
     return len(pd.unique(grid.column(j))) < len(grid.values)
+
+
+def _is_covariate(grid: Grid, j: int, roles: dict[str, int]) -> bool:
+    """Whether a column describes the samples, as a soil's Layer does, whatever its heading.
+
+    Views of different samples would look so too, but have features of their own.
+    """
+    if "sample" not in roles:
+        return False
+    cells = grid.column(j) if np.isinf(grid.values[:, j]).any() else grid.values[:, j]
+    codes = pd.factorize(cells)[0]
+
+    def depends_on(role: str) -> bool:
+        return _is_constant_within(codes, pd.factorize(grid.column(roles[role]))[0])
+
+    if not np.ptp(codes) or not depends_on("sample"):
+        return False
+    return "feature" not in roles or not depends_on("feature")
+
+
+def _is_constant_within(codes: Array, owners: Array) -> bool:
+    """Whether a column is the same wherever its owner is."""
+    first = np.unique(owners, return_index=True)[1]
+    return np.array_equal(codes[first][owners], codes)
 
 
 def _is_crossed(grid: Grid, roles: dict[str, int]) -> bool:
@@ -148,8 +176,8 @@ def _view(
         cells = grid.values[rows, column] if numeric else grid.column(column)[rows]
         codes = pd.factorize(cells)[0]
         for own, notes in ((j, view.feature_notes), (i, view.sample_notes)):
-            first = np.unique(own, return_index=True)[1]
-            if np.array_equal(codes[first][own], codes):  # It is the same wherever its owner is.
+            if _is_constant_within(codes, own):
+                first = np.unique(own, return_index=True)[1]
                 note = cells[first] if numeric else annotation(cells[first], grid.mark, ())
                 notes[grid.header[column]] = note
                 break

@@ -17,17 +17,47 @@ if TYPE_CHECKING:
 
 
 def _modalities(data: Any) -> Mapping[str, Any]:
-    modalities = getattr(data, "mod", data)
+    modalities = getattr(data, "mod", {"X": data} if hasattr(data, "obs_names") else data)
     if not isinstance(modalities, Mapping) or not all(
         hasattr(modality, "obs_names") for modality in modalities.values()
     ):
-        raise TypeError("Expected a MuData, or a mapping such as {'rna': adata} of AnnData.")
+        raise TypeError("Expected a MuData, an AnnData, or a mapping such as {'rna': adata}.")
     if getattr(data, "axis", 0) == 1:
         raise ValueError(
             "This MuData has axis=1: its parts share their features and hold different samples, "
             "so they are no views. Join them into one with anndata.concat(data.mod, label='part')."
         )
     return modalities
+
+
+def _whole(modality: Any) -> Any:
+    """The AnnData itself, of which ``.raw`` has only the values and the features."""
+    return modality if hasattr(modality, "obs") else getattr(modality, "_adata", modality)
+
+
+def chosen_values(
+    modalities: Mapping[str, Any], layers: Mapping[str, str | None], place: str = ""
+) -> dict[str, Any]:
+    """Each modality's matrix. One that has none, as scirpy's receptors do, is left out."""
+    found, lacking = {}, []
+    for name, modality in modalities.items():
+        chosen, held = layers.get(name), getattr(modality, "layers", {})
+        values = modality.X if chosen is None else held.get(chosen)
+        if values is not None and values.shape[1]:
+            found[name] = values
+            continue
+        owner = f"Modality {name!r}" if name else "The file"
+        problem = f"{place}{owner} has no {chosen or 'X'!r}"
+        if own := [layer for layer in held if layer is not None]:
+            problem += f"; its layers are {listing(own)}, and layer= picks one"
+        if chosen is not None and len(modality.var_names):
+            raise ValueError(f"{problem}.")
+        lacking.append(problem)
+    if not found:
+        raise ValueError(". ".join(lacking) + ".")
+    for problem in lacking:
+        warn(f"{problem}. It is left out.")
+    return found
 
 
 def _loaded(table: Any) -> pd.DataFrame:
@@ -49,7 +79,8 @@ def from_mudata(
     Parameters
     ----------
     data
-        A MuData, or a mapping of AnnData.
+        A MuData, or a mapping of AnnData or of their ``.raw``. One AnnData alone gives the view
+        ``X``. A modality without a matrix is left out, with a warning.
     covariates
         The columns of ``.obs`` to bring along as coordinates, from the MuData or from its
         modalities. By default, all on which the modalities agree. One whose name is taken,
@@ -63,23 +94,19 @@ def from_mudata(
     layers = layer if isinstance(layer, Mapping) else dict.fromkeys(modalities, layer)
     if unknown := [name for name in layers if name not in modalities]:
         raise ValueError(f"layer names {listing(unknown)}; choose from {listing(modalities, 30)}.")
-    for name, modality in modalities.items():
+    for name, values in chosen_values(modalities, layers).items():
+        modality = modalities[name]
         check_unique(modality.obs_names, f"Modality {name!r}")
-        chosen = layers.get(name)
-        values = modality.X if chosen is None else modality.layers.get(chosen)
-        if values is None:
-            raise ValueError(
-                f"Modality {name!r} has no {chosen or 'X'!r}; its layers are "
-                f"{listing(modality.layers)}."
-            )
         views[name] = Matrix(values, modality.obs_names, modality.var_names, _loaded(modality.var))
+    return from_arrays(views, _observations(data, covariates, views), join=join)
+
+
+def _observations(data: Any, names: str | Sequence[str] | None, views: dict[str, Matrix]) -> Any:
+    modalities = _modalities(data)
+    tables = [_loaded(_whole(modality).obs) for modality in modalities.values()]
+    first, *others = (modalities[name].obs_names for name in views)
+    everyone = first.append(others).unique()
     taken = {"sample", *views, *(f"{name}_id" for name in views)}
-    return from_arrays(views, _observations(data, covariates, taken), join=join)
-
-
-def _observations(data: Any, names: str | Sequence[str] | None, taken: set[str]) -> Any:
-    tables = [_loaded(modality.obs) for modality in _modalities(data).values()]
-    everyone = tables[0].index.append([table.index for table in tables[1:]]).unique()
     shared = _loaded(getattr(data, "obs", pd.DataFrame()))
     available = list(dict.fromkeys(name for table in (shared, *tables) for name in table))
     wanted = [names] if isinstance(names, str) else names if names is None else list(names)
@@ -129,7 +156,9 @@ def to_mudata(fit: "SIFAResult", data: Any, *, key: str = "sifa") -> None:
         full = loadings.reindex(factor=factors["factor"].values, fill_value=0.0)
         values = by_label(full, modalities[name].var_names, f"the features of {name!r}")
         writes.append((modalities[name].varm, key, values))
-    for target in [*(modalities[name] for name in fit.loadings), *[data] * hasattr(data, "obsm")]:
+    targets = [_whole(modalities[name]) for name in fit.loadings]
+    targets += [data] if hasattr(data, "obsm") else []
+    for target in targets:
         writes.append((target.obsm, f"X_{key}", by_label(factors, target.obs_names, "the samples")))
         writes.append((target.uns, key, {"factors": factors["factor"].values.tolist()}))
     for store, name, values in writes:

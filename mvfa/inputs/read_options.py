@@ -10,6 +10,7 @@ import numpy as np
 
 from mvfa._messages import check_choice, check_integer, listing
 from mvfa._typing import Array
+from mvfa.inputs.formats.names import RANKS
 
 COVARIATES = "covariates"
 """The key by which an option that is given file by file addresses the sample sheet."""
@@ -33,12 +34,14 @@ class FileOptions:
     duplicates: str | None = None
     long: Mapping[str, str] | None = None
     layer: str | None = None
+    taxa: str | None = None
     long_is_own: bool = False
     """Whether ``long`` was given for this file, and so must fit it."""
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
         check_choice("duplicates", self.duplicates, [None, "keep", "first", "sum", "mean"])
+        check_choice("taxa", self.taxa, [None, *RANKS])
         if self.header_row is not None:
             check_integer("header_row", self.header_row, 1)
         if self.long is not None and not (

@@ -19,6 +19,7 @@ from mvfa.inputs.read_options import COVARIATES, FileOptions, is_by_file, matchi
 from mvfa.inputs.sheet import Sheet, read_sheet
 from mvfa.inputs.spelling import KnownSamples
 from mvfa.inputs.table import Table
+from mvfa.inputs.taxa import keep_rank
 from mvfa.inputs.text.load import load
 from mvfa.inputs.view import TableView
 from mvfa.inputs.wide import wide_view
@@ -84,6 +85,9 @@ def read(
         views[name] = wide_view(tables.pop(name), bool(sides[name]), others)
         views[name].source = name
     views = dict(sorted(views.items(), key=lambda item: order.index(item[1].source)))
+    of_taxa = [keep_rank(view, options[view.source].taxa) for view in views.values()]
+    if given.get("taxa") and not any(of_taxa):
+        raise ValueError("taxa= needs features such as 'k__Bacteria|p__Firmicutes'; leave it out.")
     for view in views.values():
         rule = options[view.source].duplicates
         if rule is None and not view.features.is_unique:
@@ -112,12 +116,12 @@ def _open(path: Path, options: FileOptions) -> Table | dict[str, TableView]:
     if holds_cells(path):
         for option in ("columns", "drop_columns", "drop_rows", "missing"):
             if getattr(options, option):
-                warn(f"{option}= is for tables, and does not apply to {path}.")
+                warn(f"{option}= is for tables, and was not applied to {path}.")
         return read_cells(path, options.layer)
     if path.is_dir():
         raise ValueError(f"{path} is a folder without a matrix.mtx; give the table's own path.")
     grid = load(path, options)
-    roles = long_roles(grid, options)
+    roles = None if grid.layout else long_roles(grid, options)
     return Table(grid, options) if roles is None else long_views(grid, roles, options)
 
 
@@ -174,6 +178,8 @@ def _check_used(tables: dict[str, Table], given: Mapping[str, Any], all_wide: bo
 
 
 def _addressable(table: Table, option: str) -> Sequence[str]:
+    if option == "drop_columns" and table.options.name == COVARIATES:
+        return [*table.header, *table.grid.labels(0)]  # The covariates may be in rows.
     if option != "drop_rows":
         return table.header
     return [label for j in table.candidates() for label in table.grid.labels(j)]

@@ -17,7 +17,7 @@ from mvfa.inputs.read_options import matching
 from mvfa.inputs.same_samples import SampleLabels
 from mvfa.inputs.table import Table
 from mvfa.inputs.table_checks import check_labels
-from mvfa.inputs.text.numbers import is_ambiguous
+from mvfa.inputs.text.numbers import is_ambiguous, maybe_thousands
 from mvfa.inputs.view import blank_codes, numbered
 
 Column = tuple[str, Any, Callable[[int], str]]
@@ -64,9 +64,13 @@ def read_sheet(table: Table, categorical: Collection[str], known: Collection[str
     for title, wanted, (name, cells, place) in zip(titles, picked, columns, strict=True):
         if not wanted:
             continue
+        if not name or title != name:
+            sheet.faults[title] = (
+                f"{place(0)}: the column needs a name of its own. Give it one, or leave it out "
+                f"with drop_columns={name!r}."
+            )
+            continue
         try:
-            if not name or title != name:
-                raise Untidy(0, "the column needs a name of its own")
             found[name] = _typed(table, cells, name in categorical)
             sheet.doubts[name] = _doubts(table, name, found[name])
         except Untidy as error:
@@ -120,7 +124,7 @@ def _rows_as_columns(table: Table) -> Iterator[Column]:
         return grid.place(i, k + 1)
 
     for i, name in enumerate(grid.labels(0)):
-        if not matching([name], table.options.drop_rows)[0]:
+        if not matching([name], table.options.drop_rows + table.options.drop_columns)[0]:
             yield name, grid.row(i)[1:], functools.partial(place, i)
 
 
@@ -134,7 +138,11 @@ def _typed(table: Table, cells: Any, categorical: bool) -> Any:
     texts = ["" if text in missing else text for text in cells]
     if categorical:
         return categories(texts)
-    if unclear := [k for k, text in enumerate(texts) if grid.ambiguous and is_ambiguous(text)]:
+    unclear = [k for k, text in enumerate(texts) if grid.ambiguous and is_ambiguous(text)]
+    if grid.unsettled is not None:
+        marked, whole = maybe_thousands(np.array(texts, object))
+        unclear = np.flatnonzero(marked & whole.any()).tolist()
+    if unclear:
         fault = "is ambiguous: the mark may set off decimals or thousands, so give decimal="
         raise Untidy(unclear[0], f"{texts[unclear[0]]!r} {fault}")
     return covariate(texts, grid.mark)

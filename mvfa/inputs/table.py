@@ -24,7 +24,7 @@ class Table:
 
     def __init__(self, grid: Grid, options: FileOptions) -> None:
         self.grid, self.options, self.path = grid, options, grid.path
-        self.layout = formats.recognise(grid.preamble, grid.header)
+        self.layout = grid.layout or formats.recognise(grid.preamble, grid.header)
         self.header = list(grid.header)
         self._texts: dict[int, Array] = {}
         self.column_notes: dict[str, Array] = {

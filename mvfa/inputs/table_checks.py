@@ -13,6 +13,7 @@ from mvfa.inputs.columns import ColumnRoles
 from mvfa.inputs.formats import names
 from mvfa.inputs.table import Table, like_measurements
 from mvfa.inputs.text.grid import Grid
+from mvfa.inputs.text.numbers import maybe_thousands
 from mvfa.inputs.view import TableView
 
 
@@ -115,6 +116,7 @@ def check_numbers(grid: Grid, values: Array, rows: Array, columns: list[int]) ->
             f"{grid.ambiguous!r} is ambiguous: the mark may set off decimals or thousands. "
             "Give decimal='.' or decimal=','.",
         )
+    check_thousands(grid, rows, columns)
     words = np.isinf(values)
     if words.any():
         i, j = divmod(int(words.argmax()), len(columns))
@@ -128,6 +130,28 @@ def check_numbers(grid: Grid, values: Array, rows: Array, columns: list[int]) ->
         )
 
 
+def check_thousands(grid: Grid, rows: Array, columns: list[int]) -> None:
+    """Refuse 1.290 in a column that also has 412, and doubt it beside such a column."""
+    if grid.unsettled is None:
+        return
+    span, _, texts = grid.blocks[grid.unsettled]
+    rows = rows[(span.start <= rows) & (rows < span.stop)]
+    marked, whole = maybe_thousands(texts[np.ix_(rows - span.start, columns)])
+    if not (marked.any() and whole.any()):
+        return
+    mixed = marked & whole.any(axis=0)
+    i, j = np.argwhere(mixed if mixed.any() else marked)[0]
+    other = "," if grid.mark == "." else "."
+    problem = (
+        f"{grid.place(rows[i], columns[j])}: {grid.cell(rows[i], columns[j])!r} stands among whole "
+        f"numbers, so its mark may set off thousands. If it does, give decimal={other!r}; if it "
+        f"sets off decimals, give decimal={grid.mark!r}."
+    )
+    if mixed.any():
+        raise ValueError(problem)
+    warn(f"{problem} It was taken to set off decimals.")
+
+
 def doubt(table: Table, turned: bool, view: TableView, chosen: ColumnRoles) -> None:
     """Warn of what was read as it stands, but may not be meant so."""
     features = view.features.tolist()
@@ -139,21 +163,24 @@ def doubt(table: Table, turned: bool, view: TableView, chosen: ColumnRoles) -> N
             f"{table.path}: the rows {listing(titles)} below the header were set aside as "
             "annotations. If they are values, declare the words that mark gaps with missing=."
         )
+    drop = "drop_rows" if turned else "drop_columns"
     if decoys := list(filter(names.DECOY.match, features)):
+        patterns = sorted({f"{label.partition('__')[0]}__*" for label in decoys})
         warn(
             f"{table.path} has decoys or contaminants, {listing(decoys, 3)}, which were kept. Drop "
-            "them with drop_rows=['REV__*', 'CON__*']."
+            f"them with {drop}={patterns}."
         )
     if chosen.renamed and (zeros := np.count_nonzero(view.values == 0)):
         warn(
             f"{table.path} has {zeros} intensities of 0, which were read as measurements. If they "
             f"mean that nothing was quantified, give missing={ {table.options.name: 0} }."
         )
-    parts = {x.rpartition("|")[0] for x in features if "__" in x}
-    if parents := sorted(parts.intersection(features)):
+    # HUMAnN follows each pathway with its parts, species by species.
+    wholes = {x.partition("|")[0] for x in features if "|g__" in x and "__" not in x[:3]}
+    if sums := sorted(wholes.intersection(features)):
         warn(
-            f"{table.path} has several taxonomic ranks, and features such as {parents[0]!r} are "
-            "sums of others. All were kept; drop_rows= leaves some out."
+            f"{table.path}: features such as {sums[0]!r} are sums of others. All were kept; keep "
+            f"only the sums with {drop}='*|*'."
         )
     if turned and len(features) > 3 and names.describes_samples(features[0]):
         warn(f"{table.path}: if the row {features[0]!r} is no feature, drop it with drop_rows=.")

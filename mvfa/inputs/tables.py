@@ -35,6 +35,7 @@ def read_tables(
     duplicates: ByFile[Literal["keep", "first", "sum", "mean"]] = None,
     long: ByFile[Mapping[str, str]] = None,
     layer: ByFile[str] = None,
+    taxa: ByFile[str] = None,
 ) -> xr.Dataset:
     """Read views and covariates from CSV, TSV, xlsx, Parquet, h5ad or h5mu files, or 10x folders.
 
@@ -74,7 +75,8 @@ def read_tables(
     drop_columns, drop_rows
         The headings of columns and the labels of rows to leave out; ``*`` stands for any text.
     missing
-        Further words or numbers that mark a missing value, such as ``-9999``.
+        Further words or numbers that mark a missing value, such as ``-9999``. The empty
+        text ``""`` declares that rows may end before their empty cells.
     duplicates
         What to do with features of the same label: ``"keep"`` them all, numbered, or take the
         ``"first"``, their ``"sum"`` or their ``"mean"``. By default they are refused.
@@ -83,6 +85,10 @@ def read_tables(
         ``"value"`` and ``"view"`` columns, where they are not recognised.
     layer
         The layer of an h5ad or h5mu file to read in place of ``X``.
+    taxa
+        The one rank to keep of a table of lineages, such as MetaPhlAn's: ``"kingdom"``,
+        ``"phylum"``, ``"class"``, ``"order"``, ``"family"``, ``"genus"``, ``"species"`` or
+        ``"strain"``.
     """
     options = {name: x for name, x in locals().items() if name not in ("views", "covariates")}
     if isinstance(views, str | os.PathLike):

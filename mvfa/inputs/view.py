@@ -40,6 +40,11 @@ class TableView:
             if notes
         ]
 
+    def keep_features(self, kept: Array) -> None:
+        self.values = self.values[:, kept]
+        self.features = self.features[kept]
+        self.feature_notes = {name: x[kept] for name, x in self.feature_notes.items()}
+
     def settle_duplicates(self, rule: str) -> None:
         """Make the features unique, by one of the rules of ``duplicates=``."""
         repeated = self.features.duplicated()
@@ -51,15 +56,15 @@ class TableView:
             return
         if not isinstance(self.values, np.ndarray) and rule != "first":
             raise ValueError(f"{self.path} is sparse, so give duplicates='keep' or 'first'.")
-        merged = self.values[:, ~repeated]
-        if rule != "first":
-            shared = self.features.duplicated(keep=False)
-            groups = pd.DataFrame(self.values[:, shared].T).groupby(self.features[shared])
-            combined = groups.sum(min_count=1) if rule == "sum" else groups.mean()
-            merged = merged.astype(float, copy=False)
-            merged[:, self.features[~repeated].get_indexer(combined.index)] = combined.T
-        self.values, self.features = merged, self.features[~repeated]
-        self.feature_notes = {name: x[~repeated] for name, x in self.feature_notes.items()}
+        if rule == "first":
+            self.keep_features(~repeated)
+            return
+        shared = self.features.duplicated(keep=False)
+        groups = pd.DataFrame(self.values[:, shared].T).groupby(self.features[shared])
+        combined = groups.sum(min_count=1) if rule == "sum" else groups.mean()
+        self.keep_features(~repeated)
+        self.values = self.values.astype(float, copy=False)
+        self.values[:, self.features.get_indexer(combined.index)] = combined.T
 
 
 def numbered(labels: Collection[str]) -> list[str]:

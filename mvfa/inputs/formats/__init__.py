@@ -1,7 +1,8 @@
 """What is known of the field's files: their words, and the layouts that words do not give away.
 
 ``names`` holds the headings and labels that many tools share, and ``layouts`` the few formats that
-need more. ``single_cell`` reads the files that are no tables.
+need more. ``studies`` takes the table out of a file that holds more, and ``single_cell`` and
+``cell_ranger`` read the files that are no tables.
 """
 
 from mvfa.inputs.formats.layouts import (

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 Lines = list[list[str]]
+Notes = dict[str, dict[str, str]]
+"""What is said of some labels: by topic, then by label."""
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class TableLayout:
     annotation_rows: int = 0
     shape: tuple[int, int] | None = None
     """The features and samples that the file says it has."""
-    column_notes: dict[str, dict[str, str]] = field(default_factory=dict)
-    """What the preamble says of the columns: by topic, then by heading."""
+    column_notes: Notes = field(default_factory=dict)
+    """What the preamble says of the columns."""
 
 
 def _gct(preamble: Lines, header: list[str]) -> TableLayout | None:
@@ -39,15 +41,20 @@ def _geo(preamble: Lines, header: list[str]) -> TableLayout | None:
     """A series matrix describes its samples above the table, as in ``tissue: liver``."""
     if not any(row[0].startswith(("!Series_", "!series_", "!Sample_")) for row in preamble):
         return None
-    notes: dict[str, dict[str, str]] = {}
+    return TableLayout(True, column_notes=geo_notes(preamble, header[1:]))
+
+
+def geo_notes(preamble: Lines, samples: list[str]) -> Notes:
+    notes = Notes()
     for key, *cells in preamble:
-        for sample, cell in zip(header[1:], cells, strict=False):
+        channel = " (ch2)" if key.endswith("_ch2") else ""
+        for sample, cell in zip(samples, cells, strict=False):
             topic, colon, value = cell.partition(":")
             if key == "!Sample_title":
                 notes.setdefault("title", {})[sample] = cell
             elif key.startswith("!Sample_characteristics") and colon:
-                notes.setdefault(topic.strip(), {})[sample] = value.strip()
-    return TableLayout(True, column_notes=notes)
+                notes.setdefault(topic.strip() + channel, {})[sample] = value.strip()
+    return notes
 
 
 def _plink(preamble: Lines, header: list[str]) -> TableLayout | None:

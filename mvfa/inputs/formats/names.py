@@ -132,6 +132,10 @@ DATE_FOR_GENE = re.compile(r"\d\d?-(Mar|Sep|Oct|Dec)$")
 DECOY = re.compile(r"(REV|CON)__")
 """MaxQuant's reversed sequences and contaminants."""
 
+RANKS = {"kingdom": "kd", "phylum": "p", "class": "c", "order": "o", "family": "f"}
+RANKS |= {"genus": "g", "species": "s", "strain": "t"}
+"""The letters by which a lineage marks each rank, as in ``k__Bacteria|p__Firmicutes``."""
+
 FEATURE_LABEL = re.compile(
     r"ENS[A-Z]*[GTP]\d{6,}|[NX][MRP]_\d{5,}|cg\d{8}|rs\d{3,}|ILMN_\d+|\w+_at$|A_\d\d_P\d+"
     r"|(?i:z?otu|asv)_?\d+$|[dkpcofgs]__\w|[a-z]{3}-(?i:mir|let)-|HMDB\d+|FBgn\d+|WBGene\d+"

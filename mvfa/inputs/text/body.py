@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from mvfa._messages import warn
 from mvfa._typing import Array
 from mvfa.inputs import formats
 from mvfa.inputs.read_options import FileOptions
@@ -24,6 +25,9 @@ class Body:
         self.header, self.missing, self.blocks = header, set(options.missing), list[Cells]()
         self.mark = options.decimal
         self.ambiguous: str | None = None
+        self.unsettled: int | None = None
+        self.short: list[tuple[int, int]] = []
+        """The number and the length of each row that ends before the header does."""
         asked = {options.label_column, *(options.long or {}).values()}
         self.text_columns = {
             j
@@ -41,7 +45,7 @@ class Body:
 
     def add_rows(self, rows: list[Row]) -> None:
         """Read rows cell by cell; each distinct text is looked at once."""
-        fitted = self.header.fitted(rows)
+        fitted = self.header.fitted(rows, self.short)
         if not fitted:
             return
         self.row_length = max(len(rows[len(rows) // 2][1]), len(self.header.cells))
@@ -49,7 +53,11 @@ class Body:
         codes = codes.reshape(len(fitted), -1)
         if self.mark is None:
             cells = texts[pd.unique(codes[:, 1:].ravel())]
-            self.mark, self.ambiguous = numbers.decimal_mark(cells, self.header.delimiter)
+            found = numbers.decimal_mark(cells, self.header.delimiter)
+            self.mark, by_custom, self.ambiguous = found
+            # A workbook has numbers of its own, which no mark can change.
+            if by_custom and self.header.delimiter and not self.ambiguous:
+                self.unsettled = len(self.blocks)
         meanings = numbers.values_of(texts, self.likely_mark, self.missing)
         self.gaps.update(texts[np.isnan(meanings)])
         values = meanings[codes]
@@ -57,6 +65,8 @@ class Body:
         if not self.blocks:
             self.text_columns.update(np.flatnonzero((leading == leading.round()).all(0)).tolist())
         kept = sorted(self.text_columns.union(np.flatnonzero(words.any(axis=0)).tolist()))
+        if self.unsettled == len(self.blocks):
+            kept = list(range(values.shape[1]))
         # Words in the first rows alone are a row of labels, and no reason to read on as text.
         self.text_columns.update(np.flatnonzero(words[len(words) // 2 :].any(axis=0)).tolist())
         self._add(np.array([number for number, _ in fitted]), values, kept, texts[codes[:, kept]])
@@ -82,7 +92,7 @@ class Body:
         values[:, kept] = numbers.values_of(texts, self.likely_mark, self.missing)[codes]
         if self.mark is None:
             rest = texts[pd.unique(codes[:, 1:].ravel())]
-            marked = any(numbers.decimal_mark(rest, self.header.delimiter))
+            marked = numbers.decimal_mark(rest, self.header.delimiter).mark
             if marked or (plain > np.floor(plain)).any():
                 return False  # The first decimals in the table: their mark has to be judged.
         self._add(first + np.arange(len(lines)), values, kept, texts[codes])
@@ -125,8 +135,25 @@ class Body:
     def grid(self) -> Grid:
         grid = Grid.of(self.header.path, self.header.cells, self.header.number, self.blocks)
         grid.mark, grid.ambiguous = self.likely_mark, self.ambiguous
+        grid.unsettled = self.unsettled
         grid.preamble = self.header.preamble
+        if self.short and "" not in self.missing:
+            self._doubt_short_rows(grid)
         return grid
+
+    def _doubt_short_rows(self, grid: Grid) -> None:
+        """Programs trim the empty cells off rows. A lone row that lacks a number is damage."""
+        number, length = self.short[0]
+        problem = (
+            f"{grid.path}, row {number}: {length} cells, where the header has {len(grid.header)}."
+        )
+        remedy = "If rows only end before their empty cells, say so with missing=''."
+        if len(self.short) == 1 and np.isfinite(grid.values[:, length:]).any():
+            raise ValueError(f"{problem} Look for a missing delimiter or a cut-off file. {remedy}")
+        warn(
+            f"{problem} In such rows ({len(self.short)}) the last cells were taken to be empty, "
+            f"which is wrong if a delimiter is missing. {remedy}"
+        )
 
 
 def _distinct(cells: Array) -> tuple[Array, Array]:

@@ -80,6 +80,9 @@ def fallback_encoding(file: Any, path: Path, declared: str | None) -> str:
         raise not_a_table(path)
     mixed = not content.decode("utf-8", errors="ignore").isascii() and "\u00c3" in text
     if declared or mixed or "\ufffd" in text:
+        file.seek(0)
+        if file.read(4).startswith(tuple(_MARKS)):
+            raise ValueError(f"{path}, row {row}: not the {declared} that the file starts as.")
         raise ValueError(f"{path}, row {row}: not {declared or 'utf-8'} text. Give encoding=.")
     word = re.findall(r"[\w ]{0,12}[^\x00-\x7f]+\w{0,12}", line.decode("cp1252"))[0]
     warn(
@@ -131,6 +134,9 @@ def find_delimiter(lines: list[str]) -> str:
             splits[delimiter] = []
         widths = Counter(len(row) for row in splits[delimiter] if len(row) > 1)
         evenness[delimiter] = max(widths.values(), default=0) / max(len(splits[delimiter]), 1)
+    # Tabs do not occur inside cells, so rows of any length count, such as trimmed ones.
+    tabbed = sum(len(row) > 1 for row in splits["\t"]) / max(len(splits["\t"]), 1)
+    evenness["\t"] = tabbed
     best = max(evenness[delimiter] for delimiter in "\t;|,")
     if not best:
         return " "

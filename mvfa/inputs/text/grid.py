@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mvfa._typing import Array
+from mvfa.inputs.formats import TableLayout
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,11 @@ class Grid:
     mark: str = "."
     ambiguous: str | None = None
     """A cell that leaves the decimal mark open, in a table where no other settles it."""
+    unsettled: int | None = None
+    """The block whose marks were taken for decimal ones only by custom. It keeps all its text."""
     preamble: list[list[str]] = field(default_factory=list)
+    layout: TableLayout | None = None
+    """That of a file which had to be taken apart to find the table."""
     sheet: str | None = None
     frame: pd.DataFrame | None = None
     """The columns in their own types, if the file has types."""

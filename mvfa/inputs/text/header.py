@@ -11,6 +11,8 @@ from mvfa.inputs import formats
 from mvfa.inputs.text.files import Row
 from mvfa.inputs.text.numbers import FAILED_NUMBER, WORD, value_of
 
+_MOST_FILLED = 2**25  # The cells of a whole block. Rows that lack more are of another table.
+
 
 @dataclass(frozen=True)
 class Header:
@@ -45,22 +47,31 @@ class Header:
             raise ValueError(f"{path} has no table: it needs a column of labels and one of values.")
         if delimiter and len(cells) == width - 1 and all(len(row) >= width for _, row in body):
             cells = ["", *cells]  # R leaves the corner out.
-        lengths = [len(cells), *(len(row) for _, row in body)]
-        if delimiter and min(lengths) < width:
-            usual = int(np.median(lengths))
-            odd = next(i for i, length in enumerate(lengths) if length != usual)
-            raise _ragged(path, body[odd - 1][0] if odd else numbers[top], lengths[odd], usual)
+        if delimiter and len(cells) < width:
+            usual = int(np.median([len(row) for _, row in body]))
+            long = next((n, len(row)) for n, row in body if _reach(row) > len(cells))
+            odd = long if usual <= len(cells) else (numbers[top], len(cells))
+            raise _ragged(path, *odd, max(usual, len(cells)))
         cells = (cells + [""] * width)[:width]
         return cls(path, delimiter, numbers[top], cells, lines[:top]), body
 
-    def fitted(self, rows: list[Row]) -> list[Row]:
-        """The rows that hold something, each as wide as the header."""
-        width, kept = len(self.cells), []
+    def fitted(self, rows: list[Row], short: list[tuple[int, int]]) -> list[Row]:
+        """The rows that hold something, each as wide as the header.
+
+        The number and the length of each that had to be filled up are added to ``short``.
+        """
+        width, kept, lacking = len(self.cells), [], 0
         _check_quotes(self.path, rows, self.delimiter, width)
         for number, row in _with_footnotes_filled(rows, width):
             if not any(map(str.strip, row)) or _is_remark(row, width):
                 continue
-            if (self.delimiter and len(row) < width) or "".join(row[width:]).strip():
+            if self.delimiter and len(row) < width:
+                short.append((number, len(row)))
+                lacking += width - len(row)
+                # Between spaces an empty cell cannot be seen, so any one may be the absent one.
+                if self.delimiter == " " or lacking > _MOST_FILLED:
+                    raise _ragged(self.path, number, len(row), width)
+            if "".join(row[width:]).strip():
                 raise _ragged(self.path, number, len(row), width)
             kept.append((number, row if len(row) == width else (row + [""] * width)[:width]))
         return kept

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mvfa._messages import require
+from mvfa.inputs.formats.studies import StudyFile, read_study
 from mvfa.inputs.read_options import FileOptions
 from mvfa.inputs.text import files, numbers
 from mvfa.inputs.text.body import Body
@@ -39,7 +40,7 @@ def load(path: Path, options: FileOptions, all_text: bool = False) -> Grid:
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(f"{path} is an old or protected Excel file; save it as xlsx or CSV.")
         if start.startswith(b"%%MatrixMarket"):
-            raise ValueError(f"{path} has no labels; give the folder that holds its barcodes too.")
+            raise ValueError(f"{path} has no labels; name it matrix.mtx, beside its barcodes.")
         declared = files.declared_encoding(start, options.encoding)
         try:
             return _text(file, declared or "utf-8", path, options, all_text)
@@ -49,9 +50,15 @@ def load(path: Path, options: FileOptions, all_text: bool = False) -> Grid:
 
 
 def _start(
-    path: Path, rows: list[files.Row], delimiter: str, options: FileOptions, all_text: bool
+    path: Path,
+    rows: list[files.Row],
+    delimiter: str,
+    options: FileOptions,
+    all_text: bool,
+    header_row: int | None = None,
 ) -> Body:
-    header, rows = Header.find(path, rows, delimiter, options.header_row)
+    given = options.header_row if header_row is None else header_row
+    header, rows = Header.find(path, rows, delimiter, given)
     body = Body(header, options, all_text)
     body.add_rows(rows)
     return body
@@ -67,6 +74,8 @@ def _text(file: Any, encoding: str, path: Path, options: FileOptions, all_text: 
             size, n_rows = size + len(line), n_rows + (not line.startswith(files.COMMENT_MARKS))
             if size >= HEAD_CHARACTERS and n_rows >= _HEAD_ROWS:
                 break
+        if study := read_study(head, files.cleaned(stream, path), path, as_sheet=all_text):
+            return _of_study(study, path, options, all_text)
         if declared := re.fullmatch(r'"?sep=(.)"?\r?\n', head[0] if head else ""):
             head[0] = "\n"
         delimiter = declared[1] if declared else files.find_delimiter(head)
@@ -92,6 +101,22 @@ def _text(file: Any, encoding: str, path: Path, options: FileOptions, all_text: 
         stream.detach()
 
 
+def _of_study(study: StudyFile, path: Path, options: FileOptions, as_sheet: bool) -> Grid:
+    if as_sheet:
+        return _start(path, study.sheet_rows(), "", options, True, 0).grid()
+    if study.frame is not None:
+        grid = _of_frame(study.frame.reset_index(), path, options)
+    elif len(study.rows) > 1:
+        grid = _start(path, study.rows, "", options, False, study.rows[0][0]).grid()
+    else:
+        raise ValueError(
+            f"{path} describes the samples, but has no values. Give the study's separate table of "
+            "values as the view, and this file as covariates=."
+        )
+    grid.layout = study.layout
+    return grid
+
+
 def _halfway(lines: list[str]) -> int:
     """Where to cut a block that Arrow refused, so that few cells are read singly; or 0."""
     if sum(map(len, lines)) < BLOCK_CHARACTERS / 8 or any(x.count('"') % 2 for x in lines):
@@ -113,6 +138,10 @@ def _parquet(file: Any, path: Path, options: FileOptions) -> Grid:
         frame.insert(0, name, frame.index.to_flat_index(), allow_duplicates=True)
     elif unlabelled and all(map(pd.api.types.is_float_dtype, frame.dtypes)):
         raise ValueError(f"{path}: the first column, {frame.columns[0]!r}, holds no labels.")
+    return _of_frame(frame, path, options)
+
+
+def _of_frame(frame: pd.DataFrame, path: Path, options: FileOptions) -> Grid:
     numeric = np.array([pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes])
     kept = [j for j in range(frame.shape[1]) if j < 2 or not numeric[j]]
     single = all(kind == np.float32 for kind in frame.dtypes[numeric])

@@ -5,8 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mvfa._typing import Array
 
@@ -67,8 +69,25 @@ def values_of(texts: Array, mark: str, missing: Collection[str]) -> Array:
     return np.array([value_of(text, mark, missing) for text in texts], float)
 
 
-def decimal_mark(cells: Array, delimiter: str) -> tuple[str | None, str | None]:
-    """The mark that the cells show, if any; and a cell that is ambiguous, if nothing settles it."""
+def maybe_thousands(texts: Array) -> tuple[Array, Array]:
+    """Which cells are like 1.290, and which like 412; none if any number is written like 1290."""
+    codes, distinct = pd.factorize(texts.ravel())
+    digits = np.array([len(x) if x.isdigit() else 0 for x in (x.lstrip("-+0") for x in distinct)])
+    marked = np.array([is_ambiguous(text) for text in distinct], bool) & (digits.max(initial=0) < 4)
+    return marked[codes].reshape(texts.shape), (digits > 0)[codes].reshape(texts.shape)
+
+
+class Mark(NamedTuple):
+    """What some cells show of the decimal mark."""
+
+    mark: str | None
+    by_custom: bool = False
+    """Every cell could be read in both ways, so the mark is the usual one for the delimiter."""
+    ambiguous: str | None = None
+    """One of those cells that has the other mark."""
+
+
+def decimal_mark(cells: Array, delimiter: str) -> Mark:
     marked = (text for text in cells if "," in text or "." in text)
     numbers = (text for text in marked if is_number(text, ".") or is_number(text, ","))
     # Enough cells to outvote a column of lists, such as 1,2.
@@ -77,7 +96,9 @@ def decimal_mark(cells: Array, delimiter: str) -> tuple[str | None, str | None]:
         for text in islice((text for text in numbers if not is_ambiguous(text)), 1000)
     )
     if votes:
-        return votes.most_common(1)[0][0], None
+        return Mark(votes.most_common(1)[0][0])
     usual, other = ",." if delimiter == ";" else ".,"
     either = [text for text in cells if ("," in text or "." in text) and is_ambiguous(text)]
-    return usual if either else None, next((text for text in either if other in text), None)
+    if not either:
+        return Mark(None)
+    return Mark(usual, True, next((text for text in either if other in text), None))

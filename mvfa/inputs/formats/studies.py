@@ -1,0 +1,134 @@
+"""Files that describe a study around its table: GEO's series matrix, mwTab and SomaScan's ADAT.
+
+Each can be a view or the sample sheet, since each says what its samples are.
+"""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mvfa._messages import listing, require, warn
+from mvfa.inputs.formats.layouts import Notes, TableLayout, geo_notes
+
+_MWTAB_START = re.compile(r"(MS|NMR)_(METABOLITE|BINNED)_DATA_START\b")
+_MWTAB_SAMPLE = "SUBJECT_SAMPLE_FACTORS"
+
+
+@dataclass
+class StudyFile:
+    notes: Notes
+    """What the file says of the samples."""
+    layout: TableLayout = field(default_factory=TableLayout)
+    rows: list[tuple[int, list[str]]] = field(default_factory=list)
+    """The table's rows with their numbers in the file, the header first; or else a ``frame``."""
+    frame: pd.DataFrame | None = None
+
+    def sheet_rows(self) -> list[tuple[int, list[str]]]:
+        """The notes as a table with a row for each sample, numbered from the header's 0."""
+        table = pd.DataFrame(self.notes).fillna("")
+        return list(enumerate([["", *table], *map(list, table.itertuples())]))
+
+
+def read_study(
+    head: list[str], rest: Iterable[str], path: Path, as_sheet: bool
+) -> StudyFile | None:
+    """None for a file that is read as any table is. ``rest`` has the lines after the ``head``."""
+    if any(line.startswith("^TABLE_BEGIN") for line in head):
+        return _adat([*head, *rest], path)
+    if any(line.startswith(_MWTAB_SAMPLE) or _MWTAB_START.match(line) for line in head):
+        return _mwtab([*head, *rest], path)
+    if any(line.lstrip('"').startswith("!Sample_geo_accession") for line in head):
+        return _series(head, as_sheet)
+    return None
+
+
+def _cells(lines: list[str]) -> list[list[str]]:
+    """Each line by itself, since prose may leave a quote open. A spreadsheet saves with commas."""
+    delimiter = "\t" if any("\t" in line for line in lines) else ","
+    csv_rows = (next(csv.reader([line.rstrip("\r\n")], delimiter=delimiter), []) for line in lines)
+    try:
+        return [[cell.strip() for cell in row] or [""] for row in csv_rows]
+    except csv.Error:  # A cell too long to be one of these formats'.
+        return [line.strip().split(delimiter) for line in lines]
+
+
+def _series(head: list[str], as_sheet: bool) -> StudyFile | None:
+    """That of a sequencing study has an empty table, and only describes the samples."""
+    has_table = sum(line.lstrip('"')[:1] not in "!\r\n\t," for line in head) > 1
+    if has_table and not as_sheet:
+        return None
+    rows = _cells([line for line in head if line.lstrip('"').startswith("!Sample_")])
+    samples = next(row[1:] for row in rows if row[0] == "!Sample_geo_accession")
+    notes = geo_notes(rows, samples)
+    # The table of counts is often headed by names that stand in a description.
+    for key, *cells in rows:
+        if key == "!Sample_description" and len(set(cells)) == len(cells) == len(samples):
+            names = (cell.removeprefix("Library name: ") for cell in cells)
+            notes.setdefault("description", dict(zip(samples, names, strict=True)))
+    return StudyFile(notes)
+
+
+def _mwtab(lines: list[str], path: Path) -> StudyFile:
+    """A line describes each sample, and the table stands between two marks."""
+    rows, notes = _cells(lines), Notes()
+
+    def note(sample: str, pairs: str, between: str, within: str) -> None:
+        for pair in pairs.split(between):
+            topic, found, value = pair.partition(within)
+            if found:
+                notes.setdefault(topic.strip(), {}).setdefault(sample, value.strip())
+
+    for row in rows:
+        if row[0] == _MWTAB_SAMPLE:
+            subject, sample, factors, more = (row + [""] * 4)[1:5]
+            if subject not in ("", "-"):
+                notes.setdefault("subject", {})[sample] = subject
+            note(sample, factors, "|", ":")
+            note(sample, more, ";", "=")
+    start = next((i for i, row in enumerate(rows) if _MWTAB_START.match(row[0])), None)
+    if start is None:
+        return StudyFile(notes)
+    mark = rows[start][0].replace("_START", "_END")
+    end = next((i for i in range(start, len(rows)) if rows[i][0] == mark), None)
+    if end is None:
+        raise ValueError(f"{path} is cut short: it has no line {mark}.")
+    table = [(i + 1, rows[i]) for i in range(start + 1, end) if any(rows[i])]
+    if len(table) > 1 and table[1][1][0] == "Factors":
+        for sample, factors in zip(table[0][1][1:], table.pop(1)[1][1:], strict=False):
+            note(sample, factors if ":" in factors else f"Factors:{factors}", "|", ":")
+    return StudyFile(notes, TableLayout(True, 0, 1, column_notes=notes), table)
+
+
+def _adat(lines: list[str], path: Path) -> StudyFile:
+    """Samples are described to the left of the values, and aptamers above them."""
+    somadata = require("somadata", "tables")
+    text = io.StringIO("".join(line for line in lines if line.strip()), newline="")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They concern somadata's own writer.
+            values, wells, aptamers, _ = somadata.parse_file(text, compatibility_mode=True)
+        labels = aptamers.pop("SeqId")
+        about = pd.DataFrame(wells).set_index("SampleId")
+        measured = pd.DataFrame(np.array(values, float), about.index, labels)
+    except Exception as error:  # Its parser fails in many ways.
+        raise ValueError(f"{path} is a damaged or incomplete ADAT file ({error!r}).") from None
+    kinds = about.get("SampleType", pd.Series("Sample", about.index))
+    is_sample = (kinds == "Sample").to_numpy()
+    if is_sample.any() and not is_sample.all():
+        warn(
+            f"{path}: {np.sum(~is_sample)} control wells, of the types "
+            f"{listing(kinds[~is_sample].unique())}, were left out."
+        )
+        about, measured = about[is_sample], measured[is_sample]
+    about = about.loc[:, (about != "").any()]
+    of_aptamers = {x: dict(zip(labels, cells, strict=True)) for x, cells in aptamers.items()}
+    layout = TableLayout(False, 0, 1 + about.shape[1], column_notes=of_aptamers)
+    notes = {topic: dict(column) for topic, column in about.items()}
+    return StudyFile(notes, layout, frame=pd.concat([about, measured], axis=1))
