@@ -100,10 +100,11 @@ def _evidence(table: Table, found: _Crossing, known: KnownSamples) -> tuple[int,
     return (
         _are_among(found.stems, known.certain | known.shared),
         _BARE in found.kinds,
+        not all(re.search(r"\d", kind) for kind in found.kinds),
+        len(found.stems) >= len(found.kinds),
         _differ_in_scale(table, found),
-        not any(map(str.isdigit, "".join(found.kinds))),
-        len(found.stems),
         found.kinds[0].startswith("*"),
+        len(found.stems),
     )
 
 

@@ -33,7 +33,7 @@ class StudyFile:
     def sheet_rows(self) -> list[tuple[int, list[str]]]:
         """The notes as a table with a row for each sample, numbered from the header's 0."""
         table = pd.DataFrame(self.notes).fillna("")
-        return list(enumerate([["", *table], *map(list, table.itertuples())]))
+        return list(enumerate([["sample_id", *table], *map(list, table.itertuples())]))
 
 
 def read_study(
