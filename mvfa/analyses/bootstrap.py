@@ -10,6 +10,7 @@ from mvfa import io
 from mvfa._messages import check_integer, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
+from mvfa.fitting.bayes.memory import check_resampling
 from mvfa.fitting.choice import plan
 from mvfa.fitting.copied_covariates import warn_of_copied_covariates
 from mvfa.fitting.interface import Refits
@@ -50,6 +51,7 @@ def bootstrap(
         planned = plan(ds, covariates, ranks, options, bar, drawing=True)
         study = planned.study
         _check_enough_groups(study)
+        check_resampling(study)
         generator = np.random.default_rng(study.seed)
         pools = dealt(study.units, POOLS, generator)
         warn_of_copied_covariates(planned)

@@ -1,5 +1,6 @@
 """How covariates become the columns of a design matrix, for the fit and for new samples."""
 
+from collections import Counter
 from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal
@@ -194,6 +195,14 @@ class Coding:
         """The columns of each variable."""
         edges = np.cumsum([0, *(len(variable.labels) for variable in self.variables)])
         return [np.arange(start, stop) for start, stop in pairwise(edges)]
+
+    def advice_on_width(self) -> str:
+        """What to do about a design that has too many columns."""
+        term, width = Counter(self.columns.terms).most_common(1)[0]
+        return (
+            f"The covariate {term!r} takes {width:,} columns, one for each level if it has levels. "
+            "Leave it out, or merge its levels; if it names subjects, give it only as groups=."
+        )
 
     def count_gaps(self, unknown: Array) -> str:
         """The terms that a mask marks, and in how many samples, in words."""

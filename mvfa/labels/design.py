@@ -11,6 +11,7 @@ import xarray as xr
 from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
+from mvfa.engines.passes.resources import check_memory
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.coding import Coding, Table
 from mvfa.labels.foreign_tables import as_column, as_pandas
@@ -19,6 +20,7 @@ from mvfa.labels.samples import check_samples, rows_for
 Covariates: TypeAlias = (
     str | Sequence[str] | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame | None
 )
+_DESIGN_BYTES = 24  # For each entry: the design, its centred copy, and the basis of any estimator.
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ def build_design(
     # A column that only shares its name with a view must not make that view vanish.
     shapes = {term: values.ndim for term, values in table.items()}
     taken = tuple(name for name, data in ds.data_vars.items() if shapes.get(str(name)) == data.ndim)
+    if width := len(coding.labels):
+        needed = _DESIGN_BYTES * width * ds.sizes[sample_dim]
+        check_memory(needed, "The covariates", coding.advice_on_width())
     matrix = coding.encode(table, ds.sizes[sample_dim])
     if not (unknown := np.isnan(matrix)).any():
         return Design(matrix, coding, taken)

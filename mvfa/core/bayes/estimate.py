@@ -56,6 +56,7 @@ class Settings:
     max_iter: int
     max_rank: int | None
     report: Callable[[float], None] = lambda bound: None
+    note: Callable[[str], None] = lambda stage: None
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ class Stages:
 
     def search(self, partial: bool = True) -> Found:
         """Choose the blocks on the pilot."""
-        return search(self.problem, self.single_views, partial, self.samples)
+        return search(self.problem, self.single_views, partial, self.samples, self.settings.note)
 
     def start(self, layout: Layout) -> State:
         """A rough fit of the pilot at given ranks."""

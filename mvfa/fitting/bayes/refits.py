@@ -20,16 +20,12 @@ from mvfa.core.regression.basis import Basis
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence
 from mvfa.engines.jobs.products import spread_out
-from mvfa.engines.passes.resources import check_memory
 from mvfa.fitting.bayes.result import factor_shares
 from mvfa.fitting.bayes.run import BayesRun
 from mvfa.fitting.resampling import Refit, matching
 from mvfa.fitting.study import Study
 from mvfa.fitting.term_free import Scores
 from mvfa.results.model import Model
-
-BYTES_AN_ENTRY = 50
-"""A view, its resample, that one's tiles with their weights, and a fitted signal."""
 
 
 class _Resampled(NamedTuple):
@@ -50,11 +46,6 @@ class BayesRefits:
         study = run.study
         views = full.problem.views
         self.unit = np.arange(full.problem.n_samples) if study.groups is None else study.groups
-        check_memory(
-            BYTES_AN_ENTRY * full.problem.n_samples * sum(view.n_features for view in views),
-            "A bootstrap with estimation='bayes', which holds the views in memory,",
-            "Run it on fewer samples or features, or with estimation='ml'.",
-        )
         self.values = [view.entries.matrix() for view in views]
         self.reference = []
         for k, result in enumerate(model.views.values()):

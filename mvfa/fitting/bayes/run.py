@@ -19,8 +19,9 @@ from mvfa.core.blocks import Block, Layout, in_order
 from mvfa.engines.bayes.first_pass import FirstPass, ViewRequest
 from mvfa.engines.jobs.depth import MOST_TOTALS
 from mvfa.engines.jobs.survey import Survey
-from mvfa.engines.passes.resources import blas_threads, check_memory
+from mvfa.engines.passes.resources import blas_threads
 from mvfa.engines.passes.runner import Runner
+from mvfa.fitting.bayes import memory
 from mvfa.fitting.checks import check_blocks_linked, check_power
 from mvfa.fitting.study import Study
 from mvfa.labels.groups import naming_groups
@@ -30,8 +31,6 @@ from mvfa.results.rank_selection import RankSelection, record
 
 THREADED_ENTRIES = 2**21
 """On views smaller than this, BLAS threads cost more than they give."""
-STATE_COPIES = 20
-"""The numbers that a step holds for each factor and each sample or feature."""
 
 
 def _blocks(ranks: Ranks) -> tuple[Block, ...]:
@@ -51,6 +50,7 @@ class BayesRun:
         sources = [view.source for view in self.study.views]
         small = max(source.array.size for source in sources) < THREADED_ENTRIES
         with (
+            memory.naming_lack_of_memory(),
             naming_culprits(self.study.views, self.study.samples),
             self.runner.doubting_errors(sources),
             blas_threads(1 if small else None),
@@ -60,6 +60,7 @@ class BayesRun:
     @cached_property
     def reading(self) -> FirstPass:
         study = self.study
+        memory.check_first_pass(study)
 
         def inspect(k: int, survey: Survey, used: Array) -> None:
             study.inspect(k, survey, used)
@@ -88,14 +89,17 @@ class BayesRun:
         options = study.options
         term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
-        settings = Settings(options.tol, options.max_iter, options.max_rank, self.report)
+        settings = Settings(options.tol, options.max_iter, options.max_rank, self.report, self.note)
         naming = naming_groups(study.design.coding, study.design.matrix, study.groups)
         covariates = Covariates(study.learner, basis, term, study.linear, study.groups, naming)
         return Stages(self.reading.views, self.reading.pilot, covariates, settings)
 
     def report(self, bound: float) -> None:
         """Called after each sweep over the full views."""
-        self.runner.progress.note("likelihood", f"bound {bound + self.log_jacobian:,.1f}")
+        self.note(f"bound {bound + self.log_jacobian:,.1f}")
+
+    def note(self, text: str) -> None:
+        self.runner.progress.note("likelihood", text)
 
     @cached_property
     def log_jacobian(self) -> float:
@@ -104,7 +108,7 @@ class BayesRun:
 
     def select(self, partial: bool = True) -> tuple[State, RankSelection]:
         """Search for the blocks."""
-        self.runner.progress.note("likelihood", "searching for blocks")
+        self.note("searching for blocks")
         found = self.stages.search(partial)
         present = [view.present for view in self.reading.views]
         layout = Layout(_blocks(found.state.structure.ranks), len(present))
@@ -116,10 +120,12 @@ class BayesRun:
     ) -> tuple[Estimate, RankSelection | None]:
         """Fit the given blocks, or those of a search."""
         if layout is None:
+            memory.check_state(self.study, 1, [1] * len(self.study.views))
             state, selection = self.select()
             if not state.structure.ranks:
                 warn(selection.reason)
             return self._finished(state, searched=True), selection
+        memory.check_state(self.study, layout.n_factors, [*map(len, layout.of_view)])
         check_blocks_linked([view.present for view in self.reading.views], layout, self.study.names)
         # Ranks that a search has chosen are best reached the same way again.
         found = self.stages.search().state if inherited else None
@@ -136,14 +142,7 @@ class BayesRun:
         return estimate, None
 
     def _finished(self, state: State, searched: bool) -> Estimate:
-        pairs = zip(self.reading.views, state.structure.own, strict=True)
-        n_loadings = sum(view.n_features * len(own) for view, own in pairs)
-        n_scores = self.study.samples.shape[0] * len(state.structure.depth)
-        check_memory(
-            8 * STATE_COPIES * (n_loadings + n_scores),
-            f"A fit with {state.scores.shape[1]} factors",
-            "Lower max_rank or the ranks, or use fewer samples or features.",
-        )
+        memory.check_state(self.study, len(state.structure.depth), [*map(len, state.structure.own)])
         return self.stages.finish(state, searched)
 
     def _reason(self, chosen: tuple[Block, ...], signal: dict[str, int]) -> str:

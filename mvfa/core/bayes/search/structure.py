@@ -3,7 +3,7 @@
 To start from the joined views, with every factor free to load everywhere, invents shared factors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,16 +80,25 @@ def _within_limits(problem: Problem, state: State, support: Array, max_rank: int
     return support
 
 
-def search(problem: Problem, views: Sequence[SingleView], partial: bool, samples: Samples) -> Found:
-    """Without ``partial``, a factor belongs to one view or to all."""
+def search(
+    problem: Problem,
+    views: Sequence[SingleView],
+    partial: bool,
+    samples: Samples,
+    note: Callable[[str], None],
+) -> Found:
+    """Without ``partial``, a factor belongs to one view or to all. ``note`` hears of each stage."""
     tried: list[tuple[Ranks, float]] = []
 
     def fitted(state: State) -> State:
         state = pruned(problem, state, partial)
         tried.append((state.structure.ranks, state.bound))
+        note(f"searching for blocks: round {len(tried)}, {state.scores.shape[1]} factors")
         return state
 
-    state = views[0].fit
+    for number, view in enumerate(views, 1):
+        note(f"searching for blocks: view {number} of {len(views)} alone")
+        state = view.fit
     if len(views) > 1:
         dispersions = [view.fit.loadings[0].dispersion for view in views]
         state = begin(problem, _first_columns(views, partial, samples), dispersions)
