@@ -1,6 +1,7 @@
 """Sample labels: their checks, and the alignment of other tables to them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,17 @@ def check_samples(ds: xr.Dataset, sample_dim: str) -> None:
         )
     check_known_sizes([ds.sizes[sample_dim]], f"The dimension {sample_dim!r}")
     check_unique(ds.indexes.get(sample_dim), "The Dataset")
+
+
+def with_sample_dim(ds: Any, sample_dim: str) -> Any:
+    """Give back the dimension that selecting one sample, as by ``ds.sel(sample="a")``, drops."""
+    if not isinstance(ds, xr.Dataset) or sample_dim in ds.dims or sample_dim not in ds.coords:
+        return ds
+    # The covariates have lost the dimension too. What lies along a view describes its features.
+    of_views = {dim for view in ds.data_vars.values() for dim in view.dims}
+    others = [name for name in ds.coords if name != sample_dim and name not in ds.indexes]
+    own = [name for name in others if of_views.isdisjoint(ds[name].dims)]
+    return ds.reset_coords(own).expand_dims(sample_dim).set_coords(own)
 
 
 def check_known_sizes(shape: Iterable[float], owner: str) -> None:

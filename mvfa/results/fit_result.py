@@ -272,7 +272,8 @@ class SIFAResult:
     def transform(self, ds: xr.Dataset, covariates: Covariates = None) -> xr.DataArray:
         """The posterior mean factors of any samples, ``(sample, factor)``.
 
-        Features are matched by label. ``ds`` may be chunked, have gaps, or lack whole views.
+        Features are matched by label. ``ds`` may be chunked, have gaps, or lack whole views,
+        and may be one sample, as from ``ds.sel(sample="a")``.
         The covariates are looked up in ``ds`` by name unless they are given. Those that are
         absent, or have gaps, are integrated out, with a warning.
         """

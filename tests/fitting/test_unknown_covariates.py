@@ -14,8 +14,9 @@ from sklearn.neighbors import KNeighborsRegressor
 from toy import chunked, with_gaps
 
 import mvfa
+from mvfa.core.missing_covariates import levels
 from mvfa.core.missing_covariates.calibration import tempered
-from mvfa.core.missing_covariates.distribution import CovariateDistribution
+from mvfa.core.missing_covariates.distribution import Conditional, CovariateDistribution
 from mvfa.core.scoring.sample_model import kept_evidence
 from mvfa.engines.jobs import posteriors
 from mvfa.results.prediction import new_samples
@@ -360,3 +361,31 @@ def test_the_estimator_takes_gaps_in_its_covariates():
 def test_a_covariate_that_no_sample_has_is_refused():
     with pytest.raises(ValueError, match="'x' is missing for every sample"):
         hide(draw()[0], "x", slice(None)).sifa.fit("x")
+
+
+def with_sites(ds):
+    return ds.assign_coords(g=("sample", [f"site{k % 15:02}" for k in range(ds.sizes["sample"])]))
+
+
+def test_many_levels_give_the_explicit_mixture_without_listing_their_columns(monkeypatch):
+    ds, new = with_sites(draw()[0]), draw(20, seed=1)[0].drop_vars("g")
+    fit = ds.sifa.fit("g", ranks=RANKS, n_starts=1)
+    monkeypatch.setattr(Conditional, "candidates", pytest.fail)
+    weights, factors, _, logs = dense(fit, new, np.eye(15)[:, 1:], np.full(15, 1 / 15))
+    np.testing.assert_allclose(fit.transform(new), factors, atol=1e-8)
+    np.testing.assert_allclose(fit.score(new), logs.sum())
+    np.testing.assert_allclose(findings(fit, new)["design"], weights[:, 1:], atol=1e-9)
+    np.testing.assert_allclose(fit.predict_covariate(new, "g").sum("level"), 1)
+
+
+def test_many_levels_are_predicted_as_few_are(monkeypatch):
+    ds = with_sites(draw()[0])
+    ds = ds.assign_coords(x=ds["x"] + np.arange(150) % 15)
+    fit, new = (
+        ds.sifa.fit(["x", "g"], ranks=RANKS, n_starts=1),
+        hide(ds.isel(sample=slice(8)), "x", [2]),
+    )
+    found = fit.predict_covariate(new, "g")
+    for module in (levels, new_samples):
+        monkeypatch.setattr(module, "LEAST_LEVELS", 99)
+    xr.testing.assert_allclose(found, fit.predict_covariate(new, "g"))

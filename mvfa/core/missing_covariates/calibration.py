@@ -14,6 +14,7 @@ from scipy.special import softmax
 
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.integration import Unknown, some_of
+from mvfa.core.missing_covariates.levels import expected_given_views
 from mvfa.core.regression.basis import Basis
 from mvfa.core.scoring.posterior import Evidence
 
@@ -38,8 +39,7 @@ def tempered(
             evidence, scores=evidence.scores * power, precision=evidence.precision * power
         )
         for rows, weighed in unknown.weighed(weak, np.diag(variance / power)):
-            wanted = weighed.mixture.columns.searchsorted(columns)
-            means[rows] = weighed.average(weighed.covariates)[:, wanted]
+            means[rows] = expected_given_views(weighed, columns)
     return found
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.linalg import symmetric_power
+from mvfa.core.missing_covariates.distribution import patterns
 from mvfa.core.regression.ridge import RidgePath
 from mvfa.core.scoring.sample_model import Findings
 from mvfa.results.model import Model, ViewModel
@@ -18,6 +19,10 @@ COVARIATE_WEIGHTS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
 """The covariates' total variance, in units of one view's."""
 LEAST_ANCHORS = 8
 """With fewer samples of a view, leaving one out cannot choose a penalty."""
+MOST_VIEWS_TUNED_APART = 4
+"""Up to here each of the 15 sets of views that a sample may have gets a tuning of its own. Beyond,
+nearly every sample may have another set, and one view more or less matters little."""
+_LEAST_SIZE = 1e-300  # Keeps the penalty above 0 where no predictor varies.
 
 
 def _metric(view: ViewModel, standardised: bool) -> Array:
@@ -28,45 +33,69 @@ def _metric(view: ViewModel, standardised: bool) -> Array:
     return symmetric_power(loadings.T @ loadings / len(loadings), 0.5)
 
 
-def _ridge(predictors: Array, targets: Array, new: Array) -> tuple[float, Array]:
-    """The least leave-one-out error over the penalties, and that fit's predictions for ``new``."""
-    centre = predictors.mean(axis=0)
-    level = targets.mean(axis=0)
-    path = RidgePath(predictors - centre, targets - level)
+def tuned_on(present: Array) -> Array:
+    """The views for which the prediction is tuned, of samples that have the ``present`` ones."""
+    if present.shape[-1] <= MOST_VIEWS_TUNED_APART:
+        return present
+    return np.broadcast_to(present.any(axis=-1, keepdims=True), present.shape)
 
-    def error(penalty: float) -> float:
-        return float(np.sum(path.left_out_residuals(penalty) ** 2))
 
-    best = min(PENALTIES * max(path.eigenvalues.sum(), 1e-300), key=error)
-    return error(best), level + (new - centre) @ path.coefficients(best)
+def _tuned(signals: Array, covariates: Array, targets: Array) -> tuple[float, float]:
+    """The covariates' weight and the one of the `PENALTIES` that best predict samples left out."""
+    errors = dict[tuple[float, float], float]()
+    for weight in COVARIATE_WEIGHTS if covariates.size else (0.0,):
+        path = RidgePath(np.hstack([signals, np.sqrt(weight) * covariates]), targets)
+        size = max(path.eigenvalues.sum(), _LEAST_SIZE)
+        for penalty in PENALTIES:
+            errors[weight, penalty] = np.sum(path.left_out_residuals(penalty * size) ** 2)
+    return min(errors, key=errors.__getitem__)
 
 
 def predicted_scores(model: Model, k: int, design: Array, found: Findings, scores: Array) -> Array:
     """``scores`` of view k, with those of the samples that lack it predicted from their others."""
-    anchors, views = model.anchors, list(model.views.values())
+    anchors = model.anchors
     assert anchors is not None
     rows = np.isfinite(anchors.scores[k]).all(axis=1)
     if rows.sum() < LEAST_ANCHORS or not scores.shape[1]:
         return scores
-    metric, inputs = _metric(views[k], standardised=False), [_metric(x, True) for x in views]
-    targets, n_known = anchors.scores[k][rows] @ metric, rows.sum()
+    views = list(model.views.values())
+    present = found["present"]
+    lacking = np.flatnonzero(~present[:, k])
+    metric = _metric(views[k], standardised=False)
+    level = anchors.scores[k][rows].mean(axis=0)
+    targets = (anchors.scores[k][rows] - level) @ metric
+
+    # The anchors stand above the new samples, and the covariates after all the views' signals.
+    parts = []
+    for j, view in enumerate(views):
+        alone = np.vstack([anchors.scores[j][rows], found[f"alone{j}"][lacking]])
+        parts.append(np.nan_to_num(alone) @ _metric(view, standardised=True))
     spread = anchors.design.std(axis=0) * np.sqrt(design.shape[1])
-    scores, present = scores.copy(), found["present"]
-    # The views that a sample has decide how far each of them is to be trusted.
-    for pattern in np.unique(present[~present[:, k]], axis=0):
-        others = [j for j in np.flatnonzero(pattern) if anchors.scores[j].shape[1]]
-        if not others:
-            continue
-        wanted = (present == pattern).all(axis=1)
-        stacked = [np.vstack([anchors.scores[j][rows], found[f"alone{j}"][wanted]]) for j in others]
-        signals = np.hstack(
-            [np.nan_to_num(x) @ inputs[j] for j, x in zip(others, stacked, strict=True)]
+    covariates = np.vstack([anchors.design[rows], design[lacking]])
+    parts.append(covariates / np.where(spread > 0, spread, np.inf))
+    owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+    is_covariate = owner == len(views)
+    stacked = np.hstack(parts)
+    known, new = np.split(stacked - stacked[: len(targets)].mean(axis=0), [len(targets)])
+    gram = known.T @ known
+    cross = known.T @ targets
+
+    def columns_of(pattern: Array) -> Array:
+        return np.isin(owner, np.flatnonzero(pattern)) & (owner != k)
+
+    scores = scores.copy()
+    for tuning_views, alike in patterns(tuned_on(present[lacking])):
+        weight, penalty = _tuned(
+            known[:, columns_of(tuning_views)], known[:, is_covariate], targets
         )
-        covariates = np.vstack([anchors.design[rows], design[wanted]])
-        covariates = covariates / np.where(spread > 0, spread, np.inf)
-        fits = []
-        for weight in COVARIATE_WEIGHTS if design.size else (0.0,):
-            predictors = np.hstack([signals, np.sqrt(weight) * covariates])
-            fits.append(_ridge(predictors[:n_known], targets, predictors[n_known:]))
-        scores[wanted] = np.linalg.solve(metric, min(fits, key=lambda fit: fit[0])[1].T).T
+        for pattern, own in patterns(present[lacking[alike]]):
+            if not columns_of(pattern).any():
+                continue
+            used = columns_of(pattern) | is_covariate
+            roots = np.where(is_covariate[used], np.sqrt(weight), 1.0)
+            system = gram[np.ix_(used, used)] * np.outer(roots, roots)
+            system += penalty * max(np.trace(system), _LEAST_SIZE) * np.eye(len(system))
+            slopes = np.linalg.solve(system, roots[:, None] * cross[used])
+            predicted = new[np.ix_(alike[own], used)] * roots @ slopes
+            scores[lacking[alike[own]]] = level + np.linalg.solve(metric, predicted.T).T
     return scores

@@ -23,6 +23,7 @@ from mvfa.core.missing_covariates.distribution import (
     patterns,
 )
 from mvfa.core.missing_covariates.integration import some_of
+from mvfa.core.missing_covariates.levels import expected_given_others
 from mvfa.core.regression.ridge import N_FOLDS
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
@@ -32,6 +33,7 @@ from mvfa.labels.design import Covariates
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import LEAST_GROUPS, constant_within, groups_of
 from mvfa.results.model import Anchors, Model, Training
+from mvfa.results.prediction.absent_views import tuned_on
 from mvfa.results.prediction.new_samples import Inference, infer
 
 LEAST_ANCHORS = 12
@@ -60,7 +62,7 @@ def predict(
     values = found.design[:, wanted]
     if model.anchors is not None and values.size and model.layout.n_factors:
         evidence = kept_evidence(found.findings)
-        for views, rows in patterns(found.findings["present"]):
+        for views, rows in patterns(tuned_on(found.findings["present"])):
             calibrated = _calibrated(model, training, found, evidence, wanted, views, rows)
             values[rows] = values[rows] if calibrated is None else calibrated
     return _labelled(values, variables, found.samples).rename(term)
@@ -104,17 +106,23 @@ def _anchors_evidence(model: Model, anchors: Anchors, rows: Array, views: Array)
     return Evidence.combine(projections, np.ones(layout.n_views), layout, patterns)
 
 
-def _predictors(model: Model, scores: Sequence[Array], views: Array) -> Array:
-    """The scores of some views, each as large as the signal in its standardised features."""
+def _predictors(model: Model, scores: Sequence[Array], evidence: Evidence, views: Array) -> Array:
+    """The scores of some views, each as large as the signal in its standardised features.
+
+    Those of a view that a sample lacks are what the ``evidence`` of its other views makes them.
+    """
+    prior = np.diag(diagonal_scale(np.diag(model.total_variance)) ** 2)
+    factors = Posterior.given(evidence, np.zeros_like(evidence.scores), prior).factors
     parts = []
     for k, view in compress(enumerate(model.views.values()), views):
+        filled = np.where(np.isnan(scores[k]), factors[:, model.layout.of_view[k]], scores[k])
         loadings = view.loadings[view.used]
         if view.unit is not None:
             loadings = loadings / view.unit[view.used, None]
         else:
             signal = np.mean(loadings**2 @ model.total_variance[model.layout.of_view[k]])
             loadings = loadings / np.sqrt(signal + model.noise_variance[k])
-        parts.append(scores[k] @ symmetric_power(loadings.T @ loadings / len(loadings), 0.5))
+        parts.append(filled @ symmetric_power(loadings.T @ loadings / len(loadings), 0.5))
     return VIEW_WEIGHT * np.hstack(parts)
 
 
@@ -139,16 +147,19 @@ def _calibrated(
     views: Array,
     rows: Array,
 ) -> Array | None:
-    """The ``wanted`` columns of ``rows``, which have ``views``; None if few anchors have them."""
+    """The ``wanted`` columns of ``rows``, tuned on ``views``; None if few anchors have those."""
     anchors, unknown, variance = model.anchors, found.unknown, model.factor_variance
     assert anchors is not None and unknown is not None
-    usable = np.isfinite(np.hstack([*compress(anchors.scores, views)])).all(axis=1)
+    held = np.column_stack([np.isfinite(x).all(axis=1) for x in anchors.scores])
+    usable = tuned_on(held)[:, views].all(axis=1)
     usable &= unknown.distribution.known[anchors.rows][:, wanted].all(axis=1)
     if usable.sum() < LEAST_ANCHORS:
         return None
     in_sample, anchors = anchors, _as_if_new(model, training, anchors)
     columns, design = np.flatnonzero(wanted), anchors.design[usable]
-    known = np.hstack([design, _predictors(model, [x[usable] for x in anchors.scores], views)])
+    of_anchors = _anchors_evidence(model, anchors, np.flatnonzero(usable), views)
+    scores = [x[usable] for x in anchors.scores]
+    known = np.hstack([design, _predictors(model, scores, of_anchors, views)])
     # A covariate that was inferred from the views is no predictor of its own.
     gaps = ~unknown.distribution.known[anchors.rows[usable]]
     extra = [(0, 0), (0, known.shape[1] - len(wanted))]
@@ -165,7 +176,7 @@ def _calibrated(
     residuals = posterior.gradient / np.where(weights > 1e-8 * weights.max(axis=0), weights, np.inf)
     by_model = left_out(
         replace(unknown, design=design[some], mask=gaps[some] | wanted),
-        _anchors_evidence(model, anchors, at, views),
+        some_of(of_anchors, some),
         variance,
         Influence.of(training.design, residuals, model.function.dof),
         columns,
@@ -176,10 +187,11 @@ def _calibrated(
     power, share = best_blend(by_model, by_ridge, design[np.ix_(some, columns)], categorical)
 
     unknown = unknown.take(rows)
-    (by_model,) = tempered(unknown, some_of(evidence, rows), variance, np.array([power]), columns)
+    evidence = some_of(evidence, rows)
+    (by_model,) = tempered(unknown, evidence, variance, np.array([power]), columns)
     alone = [found.findings[f"alone{k}"][rows] for k in range(len(views))]
-    new = np.hstack([unknown.design, _predictors(model, alone, views)])
-    by_ridge = ridge.expected(new, np.pad(unknown.mask, extra))[:, columns]
+    new = np.hstack([unknown.design, _predictors(model, alone, evidence, views)])
+    by_ridge = expected_given_others(ridge, new, np.pad(unknown.mask, extra), columns, categorical)
     # After g groups, the next is unlike them all with a chance of 1 / (g + 1).
     doubt = 0.0 if groups is None else 1 / (groups.max() + 2)
     blended = blend(by_model, by_ridge, share, categorical)

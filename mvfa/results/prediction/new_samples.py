@@ -11,6 +11,7 @@ from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.missing_covariates.integration import Unknown
+from mvfa.core.missing_covariates.levels import LEAST_LEVELS, UnknownLevels
 from mvfa.core.scoring.sample_model import Findings
 from mvfa.engines.jobs.depth import estimated_size_factors
 from mvfa.engines.jobs.products import FittedView
@@ -21,7 +22,7 @@ from mvfa.labels.design import Covariates, design_for, has_any_term, samples_of
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import many_levels
 from mvfa.labels.rows import densified
-from mvfa.labels.samples import check_samples
+from mvfa.labels.samples import check_samples, with_sample_dim
 from mvfa.labels.size_factors import check_size_factors, size_factors_for
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
@@ -53,6 +54,8 @@ def infer(
     The term ``hidden`` counts as unknown, and asks for all that its prediction needs.
     """
     sample_dim = training.options["sample_dim"]
+    ds = with_sample_dim(ds, sample_dim)
+    covariates = with_sample_dim(covariates, sample_dim)
     check_samples(ds, sample_dim)
     check_sources(ds)
     design, unknown = _covariates(model, training, ds, covariates, hidden)
@@ -121,12 +124,18 @@ def _covariates(
     first = int(wanted.argmax()) if wanted.any() else -1
     distribution = CovariateDistribution(training.design, training.unknown, coding.positions, first)
     design = np.where(mask, distribution.centre, design)
-    return design, Unknown(design, mask, distribution, model.function, hidden is not None)
+    parts = design, mask, distribution, model.function, hidden is not None
+    # Only a categorical covariate has several columns.
+    many = [x for x in coding.positions if len(x) >= LEAST_LEVELS and mask[:, x].any()]
+    if many and model.function.coefficients is not None:
+        return design, UnknownLevels(*parts, columns=max(many, key=len))
+    return design, Unknown(*parts)
 
 
 def predict(model: Model, training: Training, covariates: Covariates, shrink: bool) -> xr.Dataset:
     """The views expected from covariates alone. A link is averaged over what those leave open."""
     sample_dim = training.options["sample_dim"]
+    covariates = with_sample_dim(covariates, sample_dim)
     ds = samples_of(covariates, sample_dim)
     check_samples(ds, sample_dim)
     if (terms := model.coding.terms) and not has_any_term(ds, covariates, model.coding, sample_dim):
@@ -195,6 +204,7 @@ def stored_size_factors(model: Model, training: Training, k: int) -> pd.Series:
 
 
 def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.Dataset:
+    ds = with_sample_dim(ds, str(found.samples.dims[0]))
     filled, findings = ds.copy(), found.findings
     names = {str(name): name for name in ds.data_vars}
     factors = findings.get("cautious", findings["factors"])

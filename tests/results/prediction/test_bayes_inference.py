@@ -135,7 +135,7 @@ def test_top_features_are_ranked_by_the_standardised_loading():
 
 def test_the_ridge_takes_the_penalty_that_leaving_one_out_prefers():
     generator = np.random.default_rng(0)
-    x, new = generator.normal(3, 1, (2, 20, 6))
+    x = generator.normal(3, 1, (20, 6))
     y = x @ generator.normal(0, 0.5, (6, 2)) + generator.normal(5, 1, (20, 2))
 
     def predicted(x, y, new, penalty):
@@ -150,9 +150,9 @@ def test_the_ridge_takes_the_penalty_that_leaving_one_out_prefers():
         return np.sum((y - guesses) ** 2)
 
     best = min(absent_views.PENALTIES * np.sum((x - x.mean(axis=0)) ** 2), key=error)
-    found = absent_views._ridge(x, y, new)
-    assert found[0] == pytest.approx(error(best))
-    np.testing.assert_allclose(found[1], predicted(x, y, new, best))
+    centred = x - x.mean(axis=0)
+    penalty = absent_views._tuned(centred, x[:, :0], y - y.mean(axis=0))[1]
+    assert penalty * np.sum(centred**2) == pytest.approx(best)
 
 
 def test_an_absent_view_is_predicted_from_factors_that_the_model_calls_individual():
