@@ -37,6 +37,11 @@ class _ReadOnly:
                 value.flags.writeable = False
                 object.__setattr__(self, field.name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickling and copying give arrays that can be written to."""
+        self.__dict__.update(state)
+        self.__post_init__()
+
 
 @dataclass(frozen=True, eq=False)
 class Depth(_ReadOnly):
