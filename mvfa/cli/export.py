@@ -19,6 +19,8 @@ _OPTIONAL = ("coefficients", "covariate_effects", "agreement")
 """The tables that only some fits have."""
 _BY_VIEW = ("loadings", "false_sign_rate", "feature_noise")
 """The tables of which there is one for each view."""
+_MOST_LETTERS = 60  # Of a view's name in a file's, so that it can be read at a glance.
+_MOST_BYTES = 200  # Of the 255 that a file's name may have, the rest are for its kind and ending.
 
 
 def _as_text(label: Any) -> Any:
@@ -76,7 +78,8 @@ def _file_names(kind: str, views: Iterable[str]) -> dict[str, str]:
     """For each view, a name that is safe, and distinct even where case does not count."""
     names: dict[str, str] = {}
     for view in views:
-        name = f"{kind}_" + re.sub(r"[^\w.+-]+", "_", view)[:60]
+        safe = re.sub(r"[^\w.+-]+", "_", view)[:_MOST_LETTERS]
+        name = f"{kind}_" + safe.encode()[:_MOST_BYTES].decode(errors="ignore")
         while name.casefold() in map(str.casefold, names.values()):
             name += "_"
         names[view] = name

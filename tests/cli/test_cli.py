@@ -89,3 +89,11 @@ def test_help_loads_no_numerics():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "--covariates" in output
     assert not {"scipy.linalg", "sklearn", "dask.array", "mvfa.core"} & set(output.split())
+
+
+def test_file_names_are_cut_by_their_bytes(tmp_path):
+    names = {view: "\U0002000b" * 70 + view for view in "ab"}
+    DS.rename(names).sifa.fit(ranks=(1, 0, 0), n_starts=1).to_netcdf(tmp_path / "wide.nc")
+    assert main(["export", str(tmp_path / "wide.nc"), str(tmp_path / "out")]) == 0
+    tables = sorted((tmp_path / "out").glob("loadings_*"), key=lambda path: len(path.name))
+    assert [len(pd.read_csv(path)) for path in tables] == [12, 9]
