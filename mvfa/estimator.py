@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    _check_feature_names_in,
+    check_array,
+    check_is_fitted,
+    validate_data,
+)
 
 from mvfa._messages import listing
 from mvfa._typing import Array
@@ -141,8 +146,9 @@ class SIFA(TransformerMixin, BaseEstimator):
         return self.result_.score(*self._split(table)) / len(table)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The labels of the factors."""
+        """The labels of the factors. ``input_features`` must be the fitted columns, if given."""
         check_is_fitted(self, "result_")
+        _check_feature_names_in(self, input_features, generate_names=False)
         return self.result_.factor_variance["factor"].values.astype(object)
 
     def _table(self, X: Any, fitting: bool = False) -> pd.DataFrame:

@@ -58,3 +58,10 @@ def test_grid_search_and_pipelines_split_the_covariates():
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mvfa.SIFA(**options).fit(TABLE)
+
+
+def test_the_names_of_the_inputs_are_checked():
+    model = mvfa.SIFA(**COLUMNS, ranks=(1, 1, 0), n_starts=1).fit(TABLE)
+    assert model.get_feature_names_out(list(TABLE)).tolist() == ["joint_1", "a_1"]
+    with pytest.raises(ValueError, match="input_features"):
+        model.get_feature_names_out(list(TABLE)[::-1])
