@@ -1,13 +1,16 @@
 """``cross_validate`` against fits and scores that are made by hand."""
 
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from mixed_views import BLOCKS, LINKED, mixed
 from scipy import special, stats
-from toy import with_gaps
+from toy import toy, with_gaps
 
+from mvfa._messages import warn
 from mvfa.analyses import cross_validate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -65,3 +68,31 @@ def test_a_view_of_noise_cannot_be_predicted():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         DS.sifa.cross_validate(**options)
+
+
+def test_calls_that_overlap_in_threads_leave_later_warnings_alone(monkeypatch):
+    """The call that starts first ends first, so each would restore the other's filters."""
+    inside = {seed: threading.Event() for seed in (1, 2)}
+    go_on = {seed: threading.Event() for seed in (1, 2)}
+    fit = cross_validate.fit
+
+    def held_up(ds, covariates, ranks, options, **more):
+        inside[options.random_state].set()
+        go_on[options.random_state].wait()
+        return fit(ds, covariates, ranks, options, **more)
+
+    monkeypatch.setattr(cross_validate, "fit", held_up)
+    options = {"ranks": (1, 0, 0), "n_folds": 2, "n_starts": 1}
+    with warnings.catch_warnings(record=True) as shown, ThreadPoolExecutor(2) as pool:
+        warnings.simplefilter("always")
+        calls = {}
+        for seed in inside:
+            calls[seed] = pool.submit(toy().sifa.cross_validate, random_state=seed, **options)
+            calls[seed].add_done_callback(lambda _, seed=seed: inside[seed].set())
+            inside[seed].wait()
+        for seed in inside:
+            go_on[seed].set()
+            calls[seed].exception()
+        warn("A later warning.")
+    assert all(call.result().notnull().all() for call in calls.values())
+    assert "A later warning." in [str(each.message) for each in shown]

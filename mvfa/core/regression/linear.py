@@ -102,7 +102,8 @@ def _lasso_path(gram: Array, cross: Array, most: int, least_penalty: float) -> A
     # A covariate may leave the path and enter again, so it needs more steps than covariates.
     n_steps = 2 * most + 10 if most < len(cross) else 10 * most
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It reports the collinear columns that it drops.
+        # It reports the collinear columns that it drops. Threads may leave this filter behind.
+        warnings.filterwarnings("ignore", module=r"sklearn\.linear_model\._least_angle")
         _, _, path = lars_path_gram(
             cross, gram, n_samples=1, method="lasso", max_iter=n_steps, alpha_min=least_penalty
         )
