@@ -10,6 +10,7 @@ import xarray as xr
 
 from mvfa._messages import check_choice, listing, require, warn
 from mvfa._typing import Array
+from mvfa.inputs.hdf5_matrix import Hdf5Matrix
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.foreign_tables import as_coordinate, as_pandas
 from mvfa.labels.frames import avoiding
@@ -157,7 +158,8 @@ def _take(values: Any, rows: Array) -> Any:
     if type(values).__module__.partition(".")[0] in ("h5py", "zarr"):
         import dask.array as da
 
-        values = da.from_array(values, name=False)
+        sendable = Hdf5Matrix(values) if hasattr(values, "file") else values
+        values = da.from_array(sendable, name=False)
     return take_rows(values, rows)
 
 

@@ -1,5 +1,6 @@
 """Other libraries' tables and arrays, sparse input, and values that netCDF has coded."""
 
+import pickle
 import tracemalloc
 from decimal import Decimal
 
@@ -285,3 +286,31 @@ def test_a_grid_opened_as_one_chunk_is_read_in_tiles(tmp_path, monkeypatch):
     with xr.open_dataarray(tmp_path / "grid.nc", chunks=-1) as opened:
         np.testing.assert_array_equal(as_view(opened, "sample").compute(scheduler="sync"), grid)
     assert {part.shape for part in reads if part.size} == {(5, 10, 100)}
+
+
+def test_raw_values_come_with_their_own_features_and_the_covariates():
+    data = annotated(A, dose=DOSE)
+    data.raw = data.copy()
+    data = data[:, :3].copy()
+    for given, name in ((data.raw, "X"), ({"rna": data.raw}, "rna")):
+        ds = mvfa.from_mudata(given)
+        np.testing.assert_array_equal(ds[name], A)
+        assert list(ds["dose"].values) == list(DOSE)
+
+
+def test_a_modality_without_a_matrix_is_left_out(tmp_path):
+    anndata, mudata = pytest.importorskip("anndata"), pytest.importorskip("mudata")
+    receptors = anndata.AnnData(obs=pd.DataFrame({"clone": ["p", "q"]}, [CELLS[0], "other"]))
+    (data := mudata.MuData({"a": annotated(A), "airr": receptors})).write(tmp_path / "x.h5mu")
+    for read, source in ((mvfa.from_mudata, data), (mvfa.read_tables, tmp_path / "x.h5mu")):
+        with pytest.warns(UserWarning, match="'airr' has no 'X'. It is left out"):
+            ds = read(source)
+        assert list(ds) == ["a"]
+        np.testing.assert_array_equal(ds["a"], A)
+
+
+def test_a_dense_matrix_on_disk_can_be_sent_to_workers(tmp_path):
+    annotated(A).write_h5ad(tmp_path / "a.h5ad")
+    backed = pytest.importorskip("anndata").read_h5ad(tmp_path / "a.h5ad", backed="r+")
+    sent = pytest.importorskip("cloudpickle").dumps(mvfa.from_mudata({"a": backed})["a"].data)
+    np.testing.assert_array_equal(pickle.loads(sent), A)

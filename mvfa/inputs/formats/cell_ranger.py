@@ -48,11 +48,11 @@ def read_matrices(path: Path) -> dict[str, TableView]:
         raise ValueError(f"{path} has both raw and filtered matrices of its cells. {one_file}")
     libraries = [x for file in files for x in (_hdf5 if _is_hdf5(file) else _market)(file)]
     for library in libraries:
-        listed = len(library.barcodes), len(library.features)
-        if library.matrix.shape != listed:
+        n, p = library.matrix.shape
+        if (n, p) != (len(library.barcodes), len(library.features)):
             raise ValueError(
-                f"{path}: the matrix {library.name} is for {library.matrix.shape} barcodes and "
-                f"features, but {listed} are listed."
+                f"{path}: the matrix {library.name} is for {n} barcodes and {p} features, but "
+                f"{len(library.barcodes)} and {len(library.features)} are listed."
             )
     if len(libraries) == 1:
         return _by_kind(path, libraries[0])

@@ -6,7 +6,6 @@ Each can be a view or the sample sheet, since each says what its samples are.
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -111,9 +110,7 @@ def _adat(lines: list[str], path: Path) -> StudyFile:
     somadata = require("somadata", "tables")
     text = io.StringIO("".join(line for line in lines if line.strip()), newline="")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern somadata's own writer.
-            values, wells, aptamers, _ = somadata.parse_file(text, compatibility_mode=True)
+        values, wells, aptamers, _ = somadata.parse_file(text, compatibility_mode=True)
         labels = aptamers.pop("SeqId")
         about = pd.DataFrame(wells).set_index("SampleId")
         measured = pd.DataFrame(np.array(values, float), about.index, labels)
