@@ -123,15 +123,14 @@ from mvfa.io import Archive, read, write
 
 ds = xr.Dataset({f"v{k}": ("x", np.arange(600.0), {"note": k}) for k in range(12)})
 ds.to_netcdf("other.nc", encoding={"v0": {"zlib": True, "chunksizes": (1,)}})
-other, done = xr.open_dataset("other.nc", cache=False), threading.Event()
-thread = threading.Thread(target=lambda: [other["v0"].values for _ in iter(done.is_set, True)])
-thread.daemon = True
-thread.start()
+other = xr.open_dataset("other.nc", cache=False)
 for _ in range(10):
+    # A reader that never ends could keep the library's lock from the writer for any time.
+    thread = threading.Thread(target=lambda: [other["v0"].values for _ in range(10)])
+    thread.start()
     write(Archive("fit", ds), "fit.nc", overwrite=True)
     assert read("fit.nc").root.identical(ds)
-done.set()
-thread.join()
+    thread.join()
 
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))

@@ -106,7 +106,7 @@ def test_the_layers_of_a_graph_do_not_grow_with_its_tiles():
 
 def test_chunks_against_the_grain_are_read_by_all_workers_at_once(monkeypatch):
     monkeypatch.setattr(tiling, "STRIPE_BYTES", 10_000)
-    reads, all_busy = Counter(), threading.Barrier(4, timeout=10)
+    reads, all_busy = Counter(), threading.Barrier(4)
 
     def read(block, block_id=None):
         reads.update([block_id])
@@ -120,7 +120,10 @@ def test_chunks_against_the_grain_are_read_by_all_workers_at_once(monkeypatch):
     array = da.from_array(VALUES, (5, -1)).map_blocks(read, meta=VALUES[:0, :0])
     job, runner = Job((Source("a", array),), together, concatenated, "columns"), Runner()
     with dask.config.set(scheduler="threads", num_workers=4):
-        (found,) = runner.run([job])
+        try:
+            (found,) = runner.run([job])
+        finally:
+            all_busy.abort()  # Frees the threads of a run that hangs and is stopped.
     np.testing.assert_allclose(found["columns"], VALUES.sum(axis=0))
     assert max(reads.values()) == runner.n_passes == 2
 
