@@ -64,7 +64,7 @@ def choose(table: Table, turned: bool, samples: KnownSamples) -> ColumnRoles:
     strays = _strays(table, values, known, bool(listed))
     values = [j for j in values if j not in strays]
     _check(table, turned, values, known)
-    if not turned or not listed:
+    if not certain:
         _doubt_edges(table, values, turned)
     # Text among the values may be a measurement that failed.
     inside = [j for j in notes & table.text_columns if values[0] < j < values[-1]]
@@ -115,10 +115,10 @@ def _samples_among(
     found, unsure = set(), set()
     for j in numeric:
         column = table.some_values([j])[:, 0]
-        numbered = "0" in _shape(header[j]) and (_shape(header[j]) in shapes or j in in_series)
+        numbered_alike = "0" in _shape(header[j]) and _shape(header[j]) in shapes
         if not any(map(Scale.of(column).is_like, scales)):
-            unsure.update([j] if numbered else [])
-        elif numbered:
+            unsure.update([j] if numbered_alike else [])
+        elif numbered_alike or j in in_series:
             found.add(j)
         elif follows(column, samples) and not is_statistic_of(table.grid.values.T, j, values, rows):
             (found if j in shared or values[0] < j < values[-1] else unsure).add(j)

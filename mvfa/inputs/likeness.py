@@ -11,7 +11,8 @@ from mvfa._typing import Array
 Positions = Sequence[int] | Array
 _COMPARED = 12  # So many cells do not all agree by chance.
 _LEAST_DISTINCT = 4  # Fewer small counts may equal the medians of their columns by chance.
-_ROUNDING = 5e-3  # A spreadsheet shows two decimals, or about three digits.
+_ROUNDING = 5e-3  # A spreadsheet shows about three digits, or else up to two decimals.
+_MOST_ROUNDING = 0.05  # Numbers that are rounded more coarsely would pass for any statistic.
 _DEPTHS = 4.0  # The samples of one study seldom differ more in their typical value.
 
 
@@ -54,7 +55,8 @@ def is_statistic_of(
     telling = telling[:: len(telling) // _COMPARED + 1]
     if not len(others) or len(set(cells[telling])) < (1 if named else _LEAST_DISTINCT):
         return False
-    rounded = (cells[telling] == cells[telling].round(2)).all()
+    shown = cells[telling]
+    step = next((10.0**-d for d in range(3) if (shown == shown.round(d)).all()), 0.0)
     fits = np.array(True)
     for k in telling.tolist():
         column = values[np.asarray(others), columns[k]]
@@ -63,7 +65,8 @@ def is_statistic_of(
             continue
         statistics = np.array([present.sum(), present.mean(), np.median(present)])
         statistics = np.append(statistics, _deviations(present))
-        tolerance = _ROUNDING * (abs(cells[k]) + rounded)
+        size = abs(cells[k])
+        tolerance = _ROUNDING * size + min(step / 2, _MOST_ROUNDING * size)
         if named:
             statistics = np.append(statistics, _rarer_statistics(present, len(column)))
         else:
@@ -87,5 +90,5 @@ def _rarer_statistics(present: Array, size: int) -> Array:
     detected = np.count_nonzero(present)
     counts = np.array([n, size - n, detected, size - detected])
     shares = np.append(counts / size, deviations / (abs(present.mean()) or np.inf))
-    spreads = [present.min(), present.max(), *deviations**2, *deviations / np.sqrt(n)]
+    spreads = [*np.quantile(present, [0, 0.25, 0.75, 1]), *deviations**2, *deviations / np.sqrt(n)]
     return np.concatenate([spreads, counts, shares, 100 * shares])

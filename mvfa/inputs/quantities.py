@@ -19,9 +19,8 @@ from mvfa.inputs.read_options import matching, patterns_for
 from mvfa.inputs.spelling import KnownSamples
 from mvfa.inputs.table import Table
 
-_BARE = "*"
-"""The kind of a column that is headed by the sample's name alone."""
-_SEPARATOR = re.compile(r"[\W_]+")
+_SEPARATOR = re.compile(r"[\W_]+|(?<=\d)(?=[A-Za-z]{3})|(?<=[a-z]{3})(?=[A-Z])")
+"""Punctuation, or the joint in S1raw and rawS1."""
 _MOST_CUTS = 12  # More words than a heading has; it bounds the work on any text.
 _REPLICATE = re.compile(r"[*]?[\W_]?((rep|replicate|r)[\W_]?)?(\d+|[a-h])[\W_]?[*]?", re.IGNORECASE)
 """As in WT_1, WT_rep2 or WT_c, with either part as the sample's name."""
@@ -35,6 +34,8 @@ class _Crossing:
     kinds: list[str]
     columns: list[list[int]]
     """By kind, and then by stem."""
+    bare: list[int]
+    """The columns of the one kind that only names the samples, as S1 and Intensity S1 do."""
 
     @property
     def is_of_replicates(self) -> bool:
@@ -47,7 +48,7 @@ def one_for_each_sample(table: Table, columns: list[int], known: KnownSamples) -
     if not crossings:
         return columns
     found = max(crossings, key=lambda crossing: _evidence(table, crossing, known))
-    bare = dict(zip(found.kinds, found.columns, strict=True)).get(_BARE, [])
+    bare = found.bare
     marked = {j for own in found.columns for j in own} - set(bare)
     headings = [table.header[j] for j in marked]
     if _are_among(headings, known.certain):
@@ -79,7 +80,7 @@ def _crossings(header: list[str], columns: list[int]) -> list[_Crossing]:
     by_stem = defaultdict[str, dict[str, int]](dict)
     for j in columns:
         heading = header[j]
-        by_stem[heading][_BARE] = j
+        by_stem[heading]["*"] = j
         for cut in islice(_SEPARATOR.finditer(heading), _MOST_CUTS):
             by_stem[heading[: cut.start()]]["*" + heading[cut.start() :]] = j
             by_stem[heading[cut.end() :]][heading[: cut.end()] + "*"] = j
@@ -91,7 +92,10 @@ def _crossings(header: list[str], columns: list[int]) -> list[_Crossing]:
     for stems in by_kinds.values():
         order = list(by_stem[stems[0]])
         if len(stems) > 1 and 2 * len(stems) * len(order) > len(columns):
-            found.append(_Crossing(stems, order, [[by_stem[x][k] for x in stems] for k in order]))
+            first = spelling.stem(stems[0])
+            grouped = [[by_stem[stem][kind] for stem in stems] for kind in order]
+            bare = [own for own in grouped if spelling.stem(header[own[0]]) == first]
+            found.append(_Crossing(stems, order, grouped, bare[0] if len(bare) == 1 else []))
     return found
 
 
@@ -99,7 +103,7 @@ def _evidence(table: Table, found: _Crossing, known: KnownSamples) -> tuple[int,
     """What speaks for the stems being the samples, the weightiest first."""
     return (
         _are_among(found.stems, known.certain | known.shared),
-        _BARE in found.kinds,
+        bool(found.bare),
         not all(re.search(r"\d", kind) for kind in found.kinds),
         len(found.stems) >= len(found.kinds),
         _differ_in_scale(table, found),
@@ -121,7 +125,7 @@ def _differ_in_scale(table: Table, found: _Crossing) -> bool:
 def _are_totals(table: Table, found: _Crossing) -> bool:
     """Whether the first sample's bare column sums up its others, as in MaxQuant's sites."""
     own = [columns[0] for columns in found.columns]
-    total = own.pop(found.kinds.index(_BARE))
+    total = own.pop(found.columns.index(found.bare))
     rows = np.arange(table.top, len(table.grid.values))
     return len(own) > 1 and is_statistic_of(table.grid.values.T, total, own, rows)
 

@@ -128,8 +128,10 @@ def _summaries(
     for run in (head, foot, *([i] for i in middle)):
         proven = [i for i in run if is_statistic_of(values, i, inner, columns)]
         plain = [i for i in run if names.names_statistics(labels[i])]
+        # Cells such as 95% are no numbers, and would only be refused.
+        wordy = [i for i in run if np.isinf(values[i, columns]).all()]
         together = proven or (runs_suffice and len(plain) > 1)
-        left_out = sorted({*proven, *plain}) if together else []
-        (found.proven if proven == plain else found.guessed).extend(left_out)
+        left_out = sorted({*proven, *plain, *wordy}) if together else wordy
+        (found.proven if proven == plain == left_out else found.guessed).extend(left_out)
         found.doubted += [i for i in run if i not in left_out and i not in genes]
     return found

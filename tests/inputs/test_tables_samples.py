@@ -90,6 +90,7 @@ def quantities(**kinds):
         {"{}.one": COUNTS, "{}.two": COUNTS + 1},
         {"before_{}": COUNTS, "log2_{}": np.log2(COUNTS + 1)},
         {"{}": COUNTS, "{} (scaled)": COUNTS / 7},
+        {"{}raw": COUNTS, "{}norm": COUNTS + 1},
         {"{}___1": COUNTS, "{}___2": COUNTS + 1},
     ],
 )
@@ -102,6 +103,8 @@ def test_the_sheet_or_a_total_picks_the_quantity(tmp_path):
     parts = {"Intensity {}": 3 * COUNTS, "Intensity {}___1": 2 * COUNTS, "Intensity {}___2": COUNTS}
     ds, said = read(tmp_path, {"g": quantities(**parts)})
     assert list(ds["sample"]) == SIX and (ds["g"] == 3 * COUNTS.T).all() and not said
+    parts = {"Intensity {}": 3 * COUNTS, "Intensity L {}": 2 * COUNTS, "Intensity H {}": COUNTS}
+    assert (read(tmp_path, {"g": quantities(**parts)}, SIX)[0]["g"] == 3 * COUNTS.T).all()
     ds, said = read(tmp_path, {"g": quantities(**{"{}_z": COUNTS / 3, "{}": COUNTS})}, SIX)
     assert (ds["g"] == COUNTS.T).all() and "Only those that the sample sheet lists" in said
 
@@ -117,6 +120,8 @@ def test_a_crossed_design_is_no_set_of_quantities(tmp_path):
 GAPPED = counts().mask(RNG.random(COUNTS.shape) < 0.2)
 SUMMARIES = {
     "Mean Median StdDev": GAPPED.agg(["mean", "median", "std"]).round(3),
+    "count mean std min 25% 50% 75% max": GAPPED.describe(),
+    "Average success_%": pd.DataFrame([GAPPED.mean().round(), pd.Series("95%", SIX)]),
     "Median": GAPPED.agg(["median"]),
     "success_%": 100 * GAPPED.notna().agg(["mean"]),
     "Mittelwert Abweichung": GAPPED.agg(["mean", "std"]).round(2),

@@ -105,7 +105,8 @@ names_statistics = _headings(
     "(max|plate|[lu])?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
 )
 _STATISTIC_WORD = re.compile(
-    rf"%|(?<![^\W_])({_STATISTIC}|percent|rate|missing|detected)(?![^\W_])", re.IGNORECASE
+    rf"%|^(n|q1|q3|iqr)$|(?<![^\W_])({_STATISTIC}|percent|rate|missing|detected)(?![^\W_])",
+    re.IGNORECASE,
 )
 is_summary_anywhere = re.compile(r"(Sub|Grand )?[Tt]otal|[Mm]ean|[Mm]edian|[Aa]verage").fullmatch
 """No gene and no sample is called so."""
