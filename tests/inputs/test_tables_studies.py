@@ -44,6 +44,14 @@ def test_a_series_matrix_is_a_sample_sheet(tmp_path, labels, body):
     np.testing.assert_array_equal(ds["age"], [np.nan, 1, 2, 3, 4, 5])
 
 
+def test_a_series_matrix_that_a_spreadsheet_has_saved(tmp_path):
+    rows = (row + ";" * (8 - row.count(";")) for row in series().replace("\t", ";").splitlines())
+    ds = mvfa.read_tables(
+        saved(tmp_path, table({"": GENES})), saved(tmp_path, "\n".join(rows), "x")
+    )
+    assert list(ds["arm"]) == GROUPS
+
+
 def test_an_empty_series_matrix_is_no_view(tmp_path):
     with pytest.raises(ValueError, match=r"has no values.*covariates="):
         mvfa.read_tables(saved(tmp_path, series()))

@@ -8,6 +8,7 @@ import io
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -43,14 +44,14 @@ def read_study(
         return _adat([*head, *rest], path)
     if any(line.startswith(_MWTAB_SAMPLE) or _MWTAB_START.match(line) for line in head):
         return _mwtab([*head, *rest], path)
-    if any(line.lstrip('"').startswith("!Sample_geo_accession") for line in head):
+    if any(line.lstrip('"').startswith("!Sample_") for line in head):
         return _series(head, as_sheet)
     return None
 
 
 def _cells(lines: list[str]) -> list[list[str]]:
-    """Each line by itself, since prose may leave a quote open. A spreadsheet saves with commas."""
-    delimiter = "\t" if any("\t" in line for line in lines) else ","
+    """Each line by itself, since prose may leave a quote open. Spreadsheets drop the tabs."""
+    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in lines))
     csv_rows = (next(csv.reader([line.rstrip("\r\n")], delimiter=delimiter), []) for line in lines)
     try:
         return [[cell.strip() for cell in row] or [""] for row in csv_rows]
@@ -63,14 +64,17 @@ def _series(head: list[str], as_sheet: bool) -> StudyFile | None:
     has_table = sum(line.lstrip('"')[:1] not in "!\r\n\t," for line in head) > 1
     if has_table and not as_sheet:
         return None
-    rows = _cells([line for line in head if line.lstrip('"').startswith("!Sample_")])
-    samples = next(row[1:] for row in rows if row[0] == "!Sample_geo_accession")
+    rows = _cells([line for line in head if line.lstrip('"').startswith(("!Sample_", "ID_REF"))])
+    samples = next((row[1:] for row in rows if row[0] in ("!Sample_geo_accession", "ID_REF")), None)
+    if samples is None:
+        return None
+    samples = list(takewhile(bool, samples))  # A spreadsheet fills short rows up.
     notes = geo_notes(rows, samples)
     # The table of counts is often headed by names that stand in a description.
     for key, *cells in rows:
-        if key == "!Sample_description" and len(set(cells)) == len(cells) == len(samples):
+        if key == "!Sample_description" and len(set(cells) - {""}) == len(samples):
             names = (cell.removeprefix("Library name: ") for cell in cells)
-            notes.setdefault("description", dict(zip(samples, names, strict=True)))
+            notes.setdefault("description", dict(zip(samples, names, strict=False)))
     return StudyFile(notes)
 
 
