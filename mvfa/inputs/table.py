@@ -24,7 +24,7 @@ class Table:
 
     def __init__(self, grid: Grid, options: FileOptions) -> None:
         self.grid, self.options, self.path = grid, options, grid.path
-        self.layout = formats.recognise(grid.preamble, grid.header)
+        self.layout = grid.layout or formats.recognise(grid.preamble, grid.header)
         self.header = list(grid.header)
         self._texts: dict[int, Array] = {}
         self.column_notes: dict[str, Array] = {
@@ -58,6 +58,12 @@ class Table:
     @property
     def labels(self) -> Array:
         return self.text(self.label)
+
+    def some_values(self, columns: Sequence[int]) -> Array:
+        """Evenly spaced rows of the first of these columns, with NaN for words."""
+        body = self.grid.values[self.top :]
+        some = body[:: len(body) // _SAMPLED + 1, columns[:_SAMPLED]]
+        return np.where(np.isinf(some), np.nan, some)
 
     # Rows of annotations
 
