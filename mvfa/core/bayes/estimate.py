@@ -163,6 +163,6 @@ class Stages:
         full = Problem([view.with_freedom(part.margins.freedom) for view, part in pairs], design)
         ascent = Ascent(full, extend(full, self.pilot, state), self.settings.report)
         del state
+        # A pass pays for the zeros of sparse counts too, so here they count.
         n_read = sum(view.n_entries for view in full.views)
-        size = min(tuning.STREAMED_ZEROS * full.n_entries, n_read)
-        return Estimate.of(ascent.run_on_streams(tolerance * size, max_steps))
+        return Estimate.of(ascent.run_on_streams(tolerance * n_read, max_steps))

@@ -84,8 +84,6 @@ MOST_ADDED = 8
 """The new factors that a view may get in one round."""
 DRIVEN_MARGIN = 2.0
 """Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
-LEAST_GAIN = 0.005
-"""For each sample. With thousands of them, EM would take for ever to shrink a useless factor."""
 SPARED = 4
 """One factor in so many outlasts a round of pruning in any case."""
 LEAST_LOG_BAYES_FACTOR = 1.0
@@ -140,8 +138,6 @@ RARE_GAPS = 1 / 3
 TOLERANCE_PER_ENTRY = 300.0
 """The bound is a sum over entries, so ``tol`` is too: by default three steps must gain under
 3 / 10,000 for each. By then the predictions of held-out entries no longer improve."""
-STREAMED_ZEROS = 10
-"""A pass pays for the zeros of sparse counts too, so up to this many times the entries count."""
 PATIENCE = 3
 """A run has converged when this many steps together gain less than the tolerance."""
 SETTLING_STEPS = 8
