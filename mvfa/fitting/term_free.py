@@ -27,10 +27,17 @@ class Scores:
 
     @classmethod
     def of(cls, evidence: Evidence, variance: Array, kept: Array) -> "Scores":
-        """Of the ``kept`` factors, whose prior has the ``variance``: Delta^-1 V'N^-1 y."""
+        """The scores of the ``kept`` factors. ``variance`` is each factor's, under its prior.
+
+        For loadings V and noise covariance N, the ``evidence`` holds V'N^-1 y for each sample y,
+        and the precision Delta = V'N^-1 V for each pattern. The scores are Delta^-1 V'N^-1 y, and
+        their errors have the covariance Delta^-1.
+        """
+        # Delta is scaled to a unit diagonal, so that the ridge is the same in any units.
         scale = diagonal_scale(evidence.precision.mean(axis=0))
         units = np.outer(scale, scale)
-        error = np.linalg.inv(evidence.precision / units + RIDGE * np.eye(len(scale))) / units
+        scaled_precision = evidence.precision / units + RIDGE * np.eye(len(scale))
+        error = np.linalg.inv(scaled_precision) / units
         values = evidence.patterns.apply(error, evidence.scores)[:, kept]
         total = (np.diagonal(error, axis1=1, axis2=2) + variance)[:, kept]
         return cls(values, error[:, kept[:, None], kept], evidence.patterns.index, total)

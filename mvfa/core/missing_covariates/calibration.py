@@ -24,6 +24,8 @@ SHARES = np.linspace(0, 1, 11)
 """Of the ridge regression in the average."""
 LEAST_CHANCE = 1e-12
 """The baseline's probability is 1 less the others, so below this it is rounding error."""
+_LEAST_WEIGHT = 1e-300
+"""Of a power. It avoids 0 / 0 where the ridge alone takes all the weight."""
 
 
 def tempered(
@@ -128,13 +130,15 @@ def _loss(predicted: Array, truth: Array, categorical: bool) -> Array:
 def best_blend(model: Array, ridge: Array, truth: Array, categorical: bool) -> tuple[float, float]:
     """The power, and the ridge's share, from predictions of samples that were left out.
 
-    They are posterior means over the grid, as the best pair is often barely better than distant
-    ones; where no sample is misjudged, it would be the boldest.
+    ``model`` is ``(power, sample, column)``, and ``ridge`` and ``truth`` are ``(sample, column)``.
+    Each pair of `SHARES` and `POWERS` is weighted by its likelihood, and the means are returned.
+    The best pair alone is often barely better than distant ones, and where no sample is misjudged
+    it is the one that gives the most extreme probabilities.
     """
     losses = [_loss(blend(model, ridge, s, categorical), truth, categorical) for s in SHARES]
     weights = softmax(-np.array(losses))  # (share, power)
     # A power counts as far as the model does: beside the ridge alone, any would do.
-    of_power = (1 - SHARES) @ weights + 1e-300
-    power = of_power @ POWERS / of_power.sum()
+    power_weights = (1 - SHARES) @ weights + _LEAST_WEIGHT
+    power = power_weights @ POWERS / power_weights.sum()
     share = weights.sum(axis=1) @ SHARES
     return float(power), float(share)

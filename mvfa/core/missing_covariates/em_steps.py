@@ -79,6 +79,10 @@ def _expected(
 ) -> tuple[RegressionSums, float]:
     """``others`` plus the E-step over both x and u; and the log-likelihood but for a constant.
 
+    x are the covariates of the ``unknown`` samples, which have gaps, and u = f(x) + e their
+    factors, where f is the ``function`` and e has the ``variance``. ``others`` are the sums over
+    the samples without gaps. Given the views' ``evidence``, (x, u) is a mixture of normals.
+
     An expected product is that of the posterior means, plus the covariance between the components
     of the mixture, plus the covariance within them.
     """
@@ -104,13 +108,14 @@ def _expected(
         root_weights = np.sqrt(weighed.weights)[..., None]
         x_between = ((x - x_mean[:, None]) * root_weights).reshape(-1, len(columns))
         u_between = ((u - u_mean[:, None]) * root_weights).reshape(len(x_between), -1)
-        # The views take Cov[a, f] Omega Cov[u, b] off the prior covariance of any a and b.
-        learnt = mixture.covariance_xf @ weighed.posterior.total_information
-        xx_within = len(rows) * mixture.covariance_xx - learnt @ mixture.covariance_xf.T
-        xu_within = len(rows) * mixture.covariance_xf - learnt @ weighed.posterior.covariance
+        # The views take Cov[a, u] Omega Cov[u, b] off the prior covariance of any a and b. Omega is
+        # their information about u, summed over the samples, and Cov[x, u] is Cov[x, f].
+        gain = mixture.covariance_xf @ weighed.posterior.total_information
+        xx_within = len(rows) * mixture.covariance_xx - gain @ mixture.covariance_xf.T
+        xu_within = len(rows) * mixture.covariance_xf - gain @ weighed.posterior.covariance
 
         scale = function.basis.scale[columns, None]
-        in_z = columns + 1
+        in_z = columns + 1  # z starts with the intercept.
         gram[np.ix_(in_z, in_z)] += (x_between.T @ x_between + xx_within) / scale / scale.T
         cross[in_z] += (x_between.T @ u_between + xu_within) / scale
         squares += np.sum(u_between**2, axis=0)

@@ -73,13 +73,18 @@ def spurious_gain(
 
 
 def rank_limit(data: Data, k: int) -> int:
-    """The most factors that a search gives a view: half of it stays for the noise."""
+    """The most factors that a search gives view ``k``.
+
+    Half of its samples and half of its features stay to estimate the noise. With gaps, these are
+    the mean numbers observed. Nor may the factors fill the columns in which the view is held.
+    """
     view = data.views[k]
-    per_sample = int(data.n_entries[k] / data.n_present[k])
-    per_feature = int(data.n_entries[k] / view.n_features)
-    by_samples = (per_feature - 1) // 2
-    by_features = min(max(per_sample // 2, _FEW_FACTORS), per_sample - 1)
-    return max(min(by_samples, by_features, view.width - 1), 0)
+    features_per_sample = int(data.n_entries[k] / data.n_present[k])
+    samples_per_feature = int(data.n_entries[k] / view.n_features)
+    by_samples = (samples_per_feature - 1) // 2  # The mean takes one.
+    by_features = max(features_per_sample // 2, _FEW_FACTORS)
+    limit = min(by_samples, by_features, features_per_sample - 1, view.width - 1)
+    return max(limit, 0)
 
 
 def thresholds(data: Data, k: int, size: int) -> tuple[Array, Array]:

@@ -27,15 +27,17 @@ class Spectrum:
 def spectrum(data: Data, k: int, size: int) -> Spectrum:
     """Up to ``size`` components of view ``k``."""
     if data.cache.get(("size", k), -1) < size:
-        data.cache["spectrum", k] = _compute(data, k, size)
+        data.cache["spectrum", k] = _centred_spectrum(data, k, size)
         data.cache["size", k] = size
     full = data.cache["spectrum", k]
     return Spectrum(full.scores[:, :size], full.values[:size], full.total, full.mean)
 
 
-def _compute(data: Data, k: int, size: int) -> Spectrum:
+def _centred_spectrum(data: Data, k: int, size: int) -> Spectrum:
+    """Centre view ``k`` on the mean of what is observed, and decompose it."""
     view = data.views[k]
     if isinstance(view, DenseView):
+        # The rows may be rotations of the samples. This is the column of ones in their terms.
         ones = data.rows.ones * view.present
         mean = ones @ view.values / data.n_present[k]
         total = view.squares - data.n_present[k] * (mean @ mean)

@@ -48,7 +48,13 @@ class FeatureStep:
 def feature_steps(
     data: Data, at: Estimate, views: Sequence[int], orthogonal: bool
 ) -> dict[int, FeatureStep]:
-    """An E-step on ``data``, for the M-steps of some views."""
+    """An E-step on ``data`` with the parameters of ``at``, for the M-steps of some views.
+
+    The gradient of the expected log-likelihood in feature j's weights is proportional to
+    c_j - G_j w_j. If the loadings V must be ``orthogonal``, these rows form V L at a maximum, with
+    L symmetric. So L is estimated by regressing the present gradient on V. The offset, which is
+    the last weight, is free.
+    """
     layout = at.layout
     # This lifts a variance of zero to its floor, so that the factor keeps its loadings.
     posterior = update_covariance(at.posterior(data), layout.slices)
@@ -58,10 +64,10 @@ def feature_steps(
         samples = SampleMoments.of(posterior.factors, posterior, layout.of_view[k], view.present)
         second = samples.total_second
         multiplier = np.zeros_like(second)
-        if orthogonal:  # At a maximum the slope is V L, with L symmetric.
+        if orthogonal:
             moments = view_moments(data, layout, k, posterior.factors, posterior)
-            slope = moments.cross - moments.times(at.parameters.weights(k))
-            solved = np.linalg.lstsq(at.parameters.loadings[k], slope[:, :-1])[0]
+            gradient = moments.cross - moments.times(at.parameters.weights(k))
+            solved = np.linalg.lstsq(at.parameters.loadings[k], gradient[:, :-1])[0]
             multiplier[:-1, :-1] = (solved + solved.T) / 2
         variance = view.squares / data.n_entries[k]
         prior = RarePrior.of(second, float(at.parameters.noise[k]), variance)

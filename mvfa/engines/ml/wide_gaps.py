@@ -113,6 +113,11 @@ class WideGaps:
     runner: Runner
 
     def rough(self) -> Data:
+        """Complete stand-ins to start from, which cost no pass.
+
+        Each view in ``data`` has the Gram matrix YY' of its values with 0 in the gaps. That is
+        scaled up to what complete samples would give, and a square root of it is the stand-in.
+        """
         views: dict[int, View] = {}
         for k in self.sources:
             view = self.data.views[k]

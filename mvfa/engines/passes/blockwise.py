@@ -64,7 +64,11 @@ def _subsets(axes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
 
 
 def _mapped(job: Job, tiling: Tiling) -> da.Array:
-    """Each tile's partials. An operand enters the graph once, however many tiles use it."""
+    """A lazy grid with a block for each tile, which holds what the job's kernel returns there.
+
+    A band is a span of rows or of columns, with the job's operands cut to it. It enters the graph
+    once, however many tiles use it.
+    """
     rows = bands(tiling.rows, job.by_row)
     columns = bands(tiling.columns, job.by_column)
     # dask takes each array followed by its axes: i runs down the grid of tiles, and j across.
@@ -72,7 +76,9 @@ def _mapped(job: Job, tiling: Tiling) -> da.Array:
     for k, source in enumerate(job.sources):
         if source.lazy:
             arguments += [_tiled(source, tiling), "ij"]
-        else:  # Only tiles of whole rows hold several views.
+        else:
+            # A view in memory travels with the bands of rows. It needs no cut across, since a job
+            # with several views has tiles of whole rows.
             for band in rows:
                 band.held[k] = source.array[band.span]
     return da.blockwise(
