@@ -7,12 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import (
-    _check_feature_names_in,
-    check_array,
-    check_is_fitted,
-    validate_data,
-)
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mvfa._messages import listing
 from mvfa._typing import Array
@@ -148,7 +143,15 @@ class SIFA(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The labels of the factors. ``input_features`` must be the fitted columns, if given."""
         check_is_fitted(self, "result_")
-        _check_feature_names_in(self, input_features, generate_names=False)
+        if input_features is not None:
+            # scikit-learn's own checks of an estimator look for these words.
+            given = list(input_features)
+            if given != list(getattr(self, "feature_names_in_", given)):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+            if len(given) != self.n_features_in_:
+                raise ValueError(
+                    f"input_features should have length equal to {self.n_features_in_}."
+                )
         return self.result_.factor_variance["factor"].values.astype(object)
 
     def _table(self, X: Any, fitting: bool = False) -> pd.DataFrame:

@@ -65,3 +65,6 @@ def test_the_names_of_the_inputs_are_checked():
     assert model.get_feature_names_out(list(TABLE)).tolist() == ["joint_1", "a_1"]
     with pytest.raises(ValueError, match="input_features"):
         model.get_feature_names_out(list(TABLE)[::-1])
+    unnamed = mvfa.SIFA(ranks={"view": 1}, n_starts=1).fit(TABLE.select_dtypes(float).to_numpy())
+    with pytest.raises(ValueError, match="input_features should have length"):
+        unnamed.get_feature_names_out(["x0"])
