@@ -14,6 +14,8 @@ _LEAST_DISTINCT = 4  # Fewer small counts may equal the medians of their columns
 _ROUNDING = 5e-3  # A spreadsheet shows about three digits, or else up to two decimals.
 _MOST_ROUNDING = 0.05  # Numbers that are rounded more coarsely would pass for any statistic.
 _DEPTHS = 4.0  # The samples of one study seldom differ more in their typical value.
+_MAD_TO_DEVIATION = 1.4826  # R's mad() multiplies by this, to match a normal's deviation.
+_CORRELATED = 0.5  # Raw abundances of one kind correlate far above this, and centred ones below.
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,14 @@ def follows(column: Array, samples: Array) -> bool:
     among = correlations[1:, 1:][np.triu_indices(len(correlations) - 1, 1)]
     usual = np.median(among) if among.size else 0.0
     # Centred samples hardly correlate, and then nothing can be asked of one more.
-    return bool(usual < 0.5 or np.median(correlations[0, 1:]) > usual / 2)
+    return bool(usual < _CORRELATED or np.median(correlations[0, 1:]) > usual / 2)
+
+
+def differ_in_kind(first: Array, other: Array) -> bool:
+    """Whether two sets of ``(feature, sample)`` values cannot well be of one quantity."""
+    if not Scale.of(first).is_like(Scale.of(other)):
+        return True
+    return not (follows(other[:, 0], first) or follows(other[:, -1], first))
 
 
 def is_statistic_of(
@@ -90,5 +99,10 @@ def _rarer_statistics(present: Array, size: int) -> Array:
     detected = np.count_nonzero(present)
     counts = np.array([n, size - n, detected, size - detected])
     shares = np.append(counts / size, deviations / (abs(present.mean()) or np.inf))
-    spreads = [*np.quantile(present, [0, 0.25, 0.75, 1]), *deviations**2, *deviations / np.sqrt(n)]
-    return np.concatenate([spreads, counts, shares, 100 * shares])
+    least, lower, median, upper, most = np.quantile(present, [0, 0.25, 0.5, 0.75, 1])
+    geometric_mean = np.exp(np.log(present).mean()) if least > 0 else np.nan
+    levels = [least, lower, upper, most, geometric_mean]
+    ranges = [most - least, upper - lower]
+    absolute = np.median(np.abs(present - median)) * np.array([1, _MAD_TO_DEVIATION])
+    spreads = [*ranges, *absolute, *deviations**2, *deviations / np.sqrt(n)]
+    return np.concatenate([levels, spreads, counts, shares, 100 * shares])

@@ -8,6 +8,7 @@ from mvfa._typing import Array
 from mvfa.inputs import columns as choosing
 from mvfa.inputs.covariates import annotation
 from mvfa.inputs.formats import names
+from mvfa.inputs.quantities import doubt_rows
 from mvfa.inputs.spelling import KnownSamples
 from mvfa.inputs.summaries import value_columns, value_rows
 from mvfa.inputs.table import Table
@@ -33,6 +34,8 @@ def wide_view(table: Table, turned: bool, known: KnownSamples) -> TableView:
     check_numbers(grid, values, rows, columns)
     for message in blank_codes(values, options.missing, grid.path, grid.mark):
         warn(message)
+    if not turned:
+        doubt_rows(table, kept.tolist(), values, known)
 
     titles = numbered([table.header[j] or "annotation" for j in chosen.notes])
     row_notes = {

@@ -83,6 +83,13 @@ def counts(group):
 
 
 CASES = [
+    Case(
+        "every row was taken as a sample",
+        pd.concat([TRUTH.add_suffix("_raw", axis=0), np.log(TRUTH).add_suffix("_log", axis=0)])
+        .rename_axis("sample")
+        .to_csv(),
+        [{"drop_rows": SAID}],
+    ),
     # Columns
     Case("were set aside as annotations, and", TURNED.replace("M3", "Length"), [{"columns": "*"}]),
     Case(

@@ -99,6 +99,43 @@ def test_several_quantities_of_each_sample_are_noticed(tmp_path, kinds):
     assert "several quantities" in said and repr(next(iter(kinds)).format("*")) in said
 
 
+METHYLATED = np.random.default_rng(2).binomial(COUNTS, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("stems", "kinds"),
+    [
+        (range(1, 7), {"count{}": COUNTS, "fpkm{}": COUNTS / 1.7}),
+        (range(1, 7), {"all{}": COUNTS, "numCs{}": METHYLATED, "numTs{}": COUNTS - METHYLATED}),
+        (range(101, 107), {"{}_one": COUNTS, "{}_two": COUNTS + 1}),
+        ("ABCDEF", {"{}_meth": COUNTS, "{}_unmeth": 20_000 // COUNTS}),
+        (SIX, {"{}M": COUNTS, "{}U": 20_000 // COUNTS}),
+    ],
+)
+def test_the_values_tell_quantities_from_replicates(tmp_path, stems, kinds):
+    frame = pd.concat([counts([*map(k.format, stems)], x) for k, x in kinds.items()], axis=1)
+    first = next(iter(kinds)).format("*")
+    assert f"columns={first!r}" in read(tmp_path, {"g": frame})[1]
+    ds, said = read(tmp_path, {"g": frame}, columns=first)
+    assert (ds["g"] == COUNTS.T).all() and not said
+
+
+@pytest.mark.parametrize(
+    "samples", ["ctrl1 ctrl2 ctrl3 treat1 treat2 treat3", "P1T P1N P2T P2N P3T P3N"]
+)
+@pytest.mark.parametrize("turned", [False, True])
+def test_samples_of_one_kind_are_not_doubted(tmp_path, samples, turned):
+    frame = counts(samples.split())
+    ds, said = read(tmp_path, {"g": frame if turned else frame.T.rename_axis("sample")})
+    assert list(ds["sample"]) == samples.split() and not said
+
+
+def test_several_quantities_in_the_rows(tmp_path):
+    frame = quantities(**{"{}_raw": COUNTS, "{}_log": np.log(COUNTS)}).T.rename_axis("sample")
+    assert "drop_rows=['*_log']" in read(tmp_path, {"g": frame})[1]
+    assert not read(tmp_path, {"g": frame}, list(frame.index))[1]
+
+
 def test_the_sheet_or_a_total_picks_the_quantity(tmp_path):
     parts = {"Intensity {}": 3 * COUNTS, "Intensity {}___1": 2 * COUNTS, "Intensity {}___2": COUNTS}
     ds, said = read(tmp_path, {"g": quantities(**parts)})
@@ -124,6 +161,12 @@ SUMMARIES = {
     "Average success_%": pd.DataFrame([GAPPED.mean().round(), pd.Series("95%", SIX)]),
     "Median": GAPPED.agg(["median"]),
     "success_%": 100 * GAPPED.notna().agg(["mean"]),
+    "Range IQR": pd.DataFrame(
+        [GAPPED.max() - GAPPED.min(), GAPPED.quantile(0.75) - GAPPED.quantile(0.25)]
+    ),
+    "MAD": pd.DataFrame([1.4826 * (GAPPED - GAPPED.median()).abs().median()]),
+    "GeoMean": np.exp(np.log(GAPPED).agg(["mean"])),
+    "NumMissing": GAPPED.isna().agg(["sum"]),
     "Mittelwert Abweichung": GAPPED.agg(["mean", "std"]).round(2),
 }
 

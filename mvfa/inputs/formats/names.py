@@ -105,16 +105,19 @@ names_statistics = _headings(
     "(max|plate|[lu])?lo[dq]|missingdatafreq|normalization",  # The foot of Olink's wide export.
 )
 _STATISTIC_WORD = re.compile(
-    rf"%|^(n|q1|q3|iqr)$|(?<![^\W_])({_STATISTIC}|percent|rate|missing|detected)(?![^\W_])",
+    r"%|^(n|q1|q3|iqr|range|mad|rsd|geomean)$"
+    rf"|(?<![^\W_])({_STATISTIC}|percent|rate|missing|detected)(?![^\W_])",
     re.IGNORECASE,
 )
+_JOINT = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])")
+"""Between the words of NumMissing."""
 is_summary_anywhere = re.compile(r"(Sub|Grand )?[Tt]otal|[Mm]ean|[Mm]edian|[Aa]verage").fullmatch
 """No gene and no sample is called so."""
 
 
 def speaks_of_statistic(label: str) -> bool:
     """As 'success %' and 'Mean of controls' do, but 'Total cholesterol' too."""
-    return names_statistics(label) or bool(_STATISTIC_WORD.search(label))
+    return names_statistics(label) or bool(_STATISTIC_WORD.search(_JOINT.sub(" ", label)))
 
 
 SAMPLE_SHEETS: tuple[str, ...]
