@@ -17,7 +17,7 @@ from mvfa.inputs.read_options import matching
 from mvfa.inputs.same_samples import SampleLabels
 from mvfa.inputs.table import Table
 from mvfa.inputs.table_checks import check_labels
-from mvfa.inputs.text.numbers import is_ambiguous, maybe_thousands
+from mvfa.inputs.text.numbers import Form, forms_of, is_ambiguous, may_be_thousands, values_of
 from mvfa.inputs.view import blank_codes, numbered
 
 Column = tuple[str, Any, Callable[[int], str]]
@@ -139,9 +139,11 @@ def _typed(table: Table, cells: Any, categorical: bool) -> Any:
     if categorical:
         return categories(texts)
     unclear = [k for k, text in enumerate(texts) if grid.ambiguous and is_ambiguous(text)]
-    if grid.unsettled is not None:
-        marked, whole = maybe_thousands(np.array(texts, object))
-        unclear = np.flatnonzero(marked & whole.any()).tolist()
+    if grid.by_custom:
+        column = np.array(texts, object)
+        forms = forms_of(column, values_of(column, grid.mark, ()), grid.mark)
+        if may_be_thousands(forms):
+            unclear = np.flatnonzero(forms == Form.MARKED).tolist()
     if unclear:
         fault = "is ambiguous: the mark may set off decimals or thousands, so give decimal="
         raise Untidy(unclear[0], f"{texts[unclear[0]]!r} {fault}")

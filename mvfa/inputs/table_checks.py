@@ -13,7 +13,7 @@ from mvfa.inputs.columns import ColumnRoles
 from mvfa.inputs.formats import names
 from mvfa.inputs.table import Table, like_measurements
 from mvfa.inputs.text.grid import Grid
-from mvfa.inputs.text.numbers import maybe_thousands
+from mvfa.inputs.text.numbers import Form, may_be_thousands
 from mvfa.inputs.view import TableView
 
 
@@ -131,23 +131,28 @@ def check_numbers(grid: Grid, values: Array, rows: Array, columns: list[int]) ->
 
 
 def check_thousands(grid: Grid, rows: Array, columns: list[int]) -> None:
-    """Refuse 1.290 in a column that also has 412, and doubt it beside such a column."""
-    if grid.unsettled is None:
+    """Doubt 1.290 among values like 412, whatever the annotations are like.
+
+    It is refused if one column has both, and no cell of the file shows the decimal mark.
+    """
+    if grid.forms is None:
         return
-    span, _, texts = grid.blocks[grid.unsettled]
+    span, forms = grid.forms
     rows = rows[(span.start <= rows) & (rows < span.stop)]
-    marked, whole = maybe_thousands(texts[np.ix_(rows - span.start, columns)])
-    if not (marked.any() and whole.any()):
+    forms = forms[np.ix_(rows - span.start, columns)]
+    if not may_be_thousands(forms):
         return
-    mixed = marked & whole.any(axis=0)
+    marked = forms == Form.MARKED
+    mixed = marked & (forms == Form.WHOLE).any(axis=0)
     i, j = np.argwhere(mixed if mixed.any() else marked)[0]
     other = "," if grid.mark == "." else "."
+    written = f"{grid.values[rows[i], columns[j]]:.3f}".replace(".", grid.mark)
     problem = (
-        f"{grid.place(rows[i], columns[j])}: {grid.cell(rows[i], columns[j])!r} stands among whole "
+        f"{grid.place(rows[i], columns[j])}: {written!r} stands among whole "
         f"numbers, so its mark may set off thousands. If it does, give decimal={other!r}; if it "
         f"sets off decimals, give decimal={grid.mark!r}."
     )
-    if mixed.any():
+    if mixed.any() and grid.by_custom:
         raise ValueError(problem)
     warn(f"{problem} It was taken to set off decimals.")
 

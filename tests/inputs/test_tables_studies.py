@@ -89,6 +89,17 @@ def test_mwtab(tmp_path):
         mvfa.read_tables(saved(tmp_path, MWTAB.partition("VIE")[0]))
 
 
+def test_an_mwtab_of_two_analyses_is_not_cut_to_its_first(tmp_path):
+    both = MWTAB + MWTAB.replace("QWA", "other")
+    with pytest.raises(ValueError, match=r"2 analyses.*#METABOLOMICS WORKBENCH"):
+        mvfa.read_tables(saved(tmp_path, both))
+    cut = both.rindex("#METABOLOMICS WORKBENCH")
+    parts = {"g": saved(tmp_path, both[:cut]), "h": saved(tmp_path, both[cut:], "h")}
+    ds = mvfa.read_tables(parts, saved(tmp_path, both, "about"))
+    assert_truth(ds)
+    np.testing.assert_array_equal(ds["h"], VALUES)
+
+
 def test_adat(tmp_path):
     pytest.importorskip("somadata")
     about = ["PlateId", "SampleId", "SampleType", "Age"]
@@ -110,6 +121,9 @@ def test_adat(tmp_path):
         ds = mvfa.read_tables(saved(tmp_path, text))
     assert_truth(ds)
     assert list(ds["Age"]) == [*range(6)] and list(ds["g_Dilution"]) == [*range(5)]
+    with pytest.warns(UserWarning, match="2 control wells"):
+        ds = mvfa.read_tables(saved(tmp_path, text.replace(str(VALUES[2, 4]), "NA")))
+    np.testing.assert_array_equal(ds["g"], np.where(VALUES[2, 4] == VALUES, np.nan, VALUES))
     with pytest.raises(ValueError, match="incomplete ADAT"):
         mvfa.read_tables(saved(tmp_path, text[:-20]))
 
@@ -132,6 +146,28 @@ def test_thousands_among_whole_counts(tmp_path, sep, group):
         mvfa.read_tables(saved(tmp_path, text))
     ds = mvfa.read_tables(saved(tmp_path, text), decimal=".,".replace(group, ""))
     np.testing.assert_array_equal(ds["g"], COUNTS)
+
+
+@pytest.mark.parametrize("name", ["g.csv", "g.xlsx"])
+def test_thousands_are_doubted_whatever_the_annotations_show(tmp_path, name):
+    cells = pd.DataFrame(COUNTS, SAMPLES, GENES).map(lambda x: f"{x:,}".replace(",", "."))
+    frame = cells.T.assign(logFC="0.45").rename_axis("gene")
+    if name == "g.xlsx":
+        pytest.importorskip("openpyxl")
+        frame.to_excel(tmp_path / name)
+    else:
+        frame.to_csv(tmp_path / name)
+    with pytest.warns(UserWarning, match=f"'{cells.iat[0, 0]}' stands among whole numbers"):
+        mvfa.read_tables(tmp_path / name)
+    np.testing.assert_array_equal(mvfa.read_tables(tmp_path / name, decimal=",")["g"], COUNTS)
+    assert mvfa.read_tables(tmp_path / name, decimal=".")["g"][0, 0] == COUNTS[0, 0] / 1000
+
+
+@pytest.mark.parametrize("proof", ["1.5", "0.250", "1290"])
+def test_one_value_settles_that_the_mark_is_decimal(tmp_path, proof):
+    text = f"sample,a,b\nS1,1.290,7\nS2,412,{proof}\nS3,3,4\n"
+    expected = [[1.29, 7], [412, float(proof)], [3, 4]]
+    np.testing.assert_array_equal(mvfa.read_tables(saved(tmp_path, text))["g"], expected)
 
 
 def test_three_decimals_beside_whole_annotations_and_zeros_are_decimals(tmp_path):
@@ -176,6 +212,40 @@ def test_a_folder_of_several_matrices(tmp_path, genes):
         ds = mvfa.read_tables({"g": tmp_path})
     np.testing.assert_array_equal(ds["g"], np.vstack([COUNTS, COUNTS + 1]))
     assert ds["library"].sel(sample="GSM2_b_K3") == "GSM2_b"
+
+
+@pytest.mark.parametrize("matrix", ["counts.mtx", "filtered_feature_bc_matrix.mtx"])
+def test_a_matrix_whose_name_says_more_than_those_of_its_labels(tmp_path, matrix):
+    for k, library in enumerate(["GSM1_", "GSM1_2_"]):
+        write_matrix(tmp_path, library, COUNTS + k)
+        (tmp_path / f"{library}matrix.mtx").rename(tmp_path / f"{library}{matrix}")
+    saved(tmp_path, "\n".join(ACCESSIONS), "GSM1_2_barcodes.txt")
+    (tmp_path / "GSM1_2_barcodes.tsv.gz").unlink()
+    with pytest.warns(UserWarning, match="put together"):
+        ds = mvfa.read_tables({"g": tmp_path})
+    np.testing.assert_array_equal(ds["g"], np.vstack([COUNTS + 1, COUNTS]))
+    assert [x.rpartition("_")[2] for x in ds["sample"].values] == ACCESSIONS + SAMPLES
+
+
+def test_a_matrix_does_not_take_the_barcodes_of_another(tmp_path):
+    for library in ("a_", "a_2_", "b_"):
+        write_matrix(tmp_path, library, COUNTS)
+    (tmp_path / "a_2_barcodes.tsv.gz").unlink()
+    with pytest.raises(ValueError, match=r"a_2_matrix\.mtx needs a barcodes"):
+        mvfa.read_tables(tmp_path)
+
+
+def test_a_folder_with_a_folder_for_each_library(tmp_path):
+    for k, library in enumerate(["filtered", "other"]):
+        (tmp_path / library).mkdir()
+        write_matrix(tmp_path / library, "", COUNTS + k)
+    with pytest.warns(UserWarning, match="put together"):
+        ds = mvfa.read_tables({"g": tmp_path})
+    np.testing.assert_array_equal(ds["g"], np.vstack([COUNTS, COUNTS + 1]))
+    assert ds["library"].sel(sample="other_K3") == "other"
+    (tmp_path / "other").rename(tmp_path / "raw")
+    with pytest.raises(ValueError, match="both raw and filtered"):
+        mvfa.read_tables(tmp_path)
 
 
 def test_matrices_of_other_features_are_not_stacked(tmp_path):

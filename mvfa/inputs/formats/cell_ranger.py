@@ -16,9 +16,9 @@ from mvfa.inputs.view import TableView
 
 _KINDS = {"Gene Expression": "rna", "Antibody Capture": "adt", "Peaks": "atac"}
 _MATRIX = re.compile(r"\.mtx(\.gz)?$")
-_BARCODES = re.compile(r"barcodes.*\.tsv(\.gz)?$")
-_FEATURES = re.compile(r"((features|genes).*\.tsv|peaks.*\.bed)(\.gz)?$")
-_ROLE = re.compile(r"[-_.]?(matrix|barcodes|features|genes|peaks)|\.(mtx|tsv|bed|h5)(\.gz)?$")
+_BARCODES = re.compile(r"barcodes.*\.(tsv|txt)(\.gz)?$")
+_FEATURES = re.compile(r"((features|genes).*\.(tsv|txt)|peaks.*\.bed)(\.gz)?$")
+_ROLE = re.compile(r"[-_.]?(matrix|barcodes|features|genes|peaks)|\.(mtx|tsv|txt|bed|h5)(\.gz)?$")
 """What a file's name has besides the name of its library."""
 
 
@@ -33,8 +33,13 @@ class _Library:
 
 
 def matrix_files(path: Path) -> list[Path]:
-    """The path itself if it is a matrix, or else the matrices in that folder."""
-    found = sorted(path.iterdir()) if path.is_dir() else [path]
+    """The path itself if it is a matrix, or else those in that folder, or in its folders."""
+    if not path.is_dir():
+        return _matrices([path])
+    return _matrices(sorted(path.iterdir())) or _matrices(sorted(path.glob("*/*.mtx*")))
+
+
+def _matrices(found: list[Path]) -> list[Path]:
     # A file may be there both packed and unpacked.
     plain = [x for x in found if not (x.suffix == ".gz" and x.with_suffix("") in found)]
     return [x for x in plain if _MATRIX.search(x.name)] or [x for x in plain if _is_hdf5(x)]
@@ -44,9 +49,14 @@ def read_matrices(path: Path) -> dict[str, TableView]:
     """Libraries of the same features are stacked, and those of different features are views."""
     files = matrix_files(path)
     one_file = f"Give the path of one matrix, such as {files[0]}."
-    if all(any(kind in x.name for x in files) for kind in ("raw_", "filtered_")):
+    folder = path if path.is_dir() else path.parent
+    places = [x.relative_to(folder).as_posix() for x in files]
+    if all(any(re.search(rf"{kind}[_/]", x) for x in places) for kind in ("raw", "filtered")):
         raise ValueError(f"{path} has both raw and filtered matrices of its cells. {one_file}")
-    libraries = [x for file in files for x in (_hdf5 if _is_hdf5(file) else _market)(file)]
+    libraries = []
+    for file, place in zip(files, places, strict=True):
+        name = _library_name(place.replace("/", "_"))
+        libraries += _hdf5(file, name) if _is_hdf5(file) else [_market(file, name)]
     for library in libraries:
         n, p = library.matrix.shape
         if (n, p) != (len(library.barcodes), len(library.features)):
@@ -70,16 +80,28 @@ def read_matrices(path: Path) -> dict[str, TableView]:
     }
 
 
-def _library_name(path: Path) -> str:
-    return _ROLE.sub("", path.name).strip("-_.")
+def _library_name(file_name: str) -> str:
+    return _ROLE.sub("", file_name).strip("-_.")
 
 
-def _market(path: Path) -> list[_Library]:
+def _companions(matrix: Path, candidates: list[Path]) -> list[Path]:
+    """The files whose library's name is the matrix's, or starts it; the longest name first.
+
+    So GSM1_barcodes.tsv goes with GSM1_counts.mtx, unless there is a GSM1_matrix.mtx too.
+    """
+    name = _library_name(matrix.name)
+    taken = {_library_name(x.name) for x in matrix_files(matrix.parent)} - {name}
+    starts = {name[: cut.start()] for cut in re.finditer(r"[-_.]|$", name)} - taken
+    own = [x for x in candidates if _library_name(x.name) in starts]
+    return sorted(own, key=lambda x: (-len(_library_name(x.name)), ".txt" in x.suffixes))
+
+
+def _market(path: Path, name: str) -> _Library:
     """Features are the rows of matrix.mtx. Version 2 has genes.tsv; GEO adds to every name."""
 
     def companion(kind: re.Pattern[str], usual: str) -> pd.DataFrame:
         found = [x for x in sorted(path.parent.iterdir()) if kind.search(x.name)]
-        own = [x for x in found if _library_name(x) == _library_name(path)]
+        own = _companions(path, found)
         # A series may have one list of features for all its matrices.
         if not own and len({x.name.removesuffix(".gz") for x in found}) != 1:
             raise ValueError(
@@ -93,7 +115,7 @@ def _market(path: Path) -> list[_Library]:
     if features.shape[1] == 3 and features[2].str.isdigit().all():
         features = (features[0] + ":" + features[1] + "-" + features[2]).to_frame()
     try:
-        return [_Library(_library_name(path), scipy.io.mmread(path).T, barcodes, features)]
+        return _Library(name, scipy.io.mmread(path).T, barcodes, features)
     except ValueError as error:
         raise ValueError(f"{path} is damaged or cut short ({error}).") from None
 
@@ -108,22 +130,21 @@ def _is_hdf5(path: Path) -> bool:
         return False  # It may be netCDF, whose reader will say what is wrong.
 
 
-def _hdf5(path: Path) -> list[_Library]:
+def _hdf5(path: Path, name: str) -> list[_Library]:
     """A compressed column for each barcode. Version 2 has a group for each genome."""
     libraries = []
     with require("h5py", "mudata").File(path) as file:
-        genomes = [name for name in file if f"{name}/barcodes" in file]
+        genomes = [key for key in file if f"{key}/barcodes" in file]
         for genome in genomes:
             group = file[genome]
-            parts = tuple(group[name][:] for name in ("data", "indices", "indptr"))
+            parts = tuple(group[part][:] for part in ("data", "indices", "indptr"))
             matrix = scipy.sparse.csr_array(parts, shape=tuple(group["shape"][:][::-1]))
             described = ["features/id", "features/name", "features/feature_type"]
             described = described if "features" in group else ["genes", "gene_names"]
             features = pd.DataFrame({k: group[x].asstr()[:] for k, x in enumerate(described)})
-            name = genome if len(genomes) > 1 else _library_name(path)
-            libraries.append(
-                _Library(name, matrix, pd.Index(group["barcodes"].asstr()[:]), features)
-            )
+            barcodes = pd.Index(group["barcodes"].asstr()[:])
+            own_name = genome if len(genomes) > 1 else name
+            libraries.append(_Library(own_name, matrix, barcodes, features))
     return libraries
 
 

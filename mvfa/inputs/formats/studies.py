@@ -19,6 +19,8 @@ from mvfa.inputs.formats.layouts import Notes, TableLayout, geo_notes
 
 _MWTAB_START = re.compile(r"(MS|NMR)_(METABOLITE|BINNED)_DATA_START\b")
 _MWTAB_SAMPLE = "SUBJECT_SAMPLE_FACTORS"
+_R_GAP = re.compile(r"(?<=\t)NA(?![^\t\r\n])")
+"""A gap in an ADAT file that R has written. somadata takes only what Python's float does."""
 
 
 @dataclass
@@ -43,7 +45,7 @@ def read_study(
     if any(line.startswith("^TABLE_BEGIN") for line in head):
         return _adat([*head, *rest], path)
     if any(line.startswith(_MWTAB_SAMPLE) or _MWTAB_START.match(line) for line in head):
-        return _mwtab([*head, *rest], path)
+        return _mwtab([*head, *rest], path, as_sheet)
     if any(line.lstrip('"').startswith("!Sample_") for line in head):
         return _series(head, as_sheet)
     return None
@@ -78,7 +80,7 @@ def _series(head: list[str], as_sheet: bool) -> StudyFile | None:
     return StudyFile(notes)
 
 
-def _mwtab(lines: list[str], path: Path) -> StudyFile:
+def _mwtab(lines: list[str], path: Path, as_sheet: bool) -> StudyFile:
     """A line describes each sample, and the table stands between two marks."""
     rows, notes = _cells(lines), Notes()
 
@@ -95,9 +97,15 @@ def _mwtab(lines: list[str], path: Path) -> StudyFile:
                 notes.setdefault("subject", {})[sample] = subject
             note(sample, factors, "|", ":")
             note(sample, more, ";", "=")
-    start = next((i for i, row in enumerate(rows) if _MWTAB_START.match(row[0])), None)
-    if start is None:
+    starts = [i for i, row in enumerate(rows) if _MWTAB_START.match(row[0])]
+    if not starts:
         return StudyFile(notes)
+    if len(starts) > 1 and not as_sheet:
+        raise ValueError(
+            f"{path} holds the tables of {len(starts)} analyses. Cut it before each line that "
+            "starts with #METABOLOMICS WORKBENCH, and give each part as a view."
+        )
+    start = starts[0]
     mark = rows[start][0].replace("_START", "_END")
     end = next((i for i in range(start, len(rows)) if rows[i][0] == mark), None)
     if end is None:
@@ -112,7 +120,8 @@ def _mwtab(lines: list[str], path: Path) -> StudyFile:
 def _adat(lines: list[str], path: Path) -> StudyFile:
     """Samples are described to the left of the values, and aptamers above them."""
     somadata = require("somadata", "tables")
-    text = io.StringIO("".join(line for line in lines if line.strip()), newline="")
+    filled = "".join(line for line in lines if line.strip())
+    text = io.StringIO(_R_GAP.sub("nan", filled), newline="")
     try:
         values, wells, aptamers, _ = somadata.parse_file(text, compatibility_mode=True)
         labels = aptamers.pop("SeqId")

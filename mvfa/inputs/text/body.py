@@ -25,7 +25,9 @@ class Body:
         self.header, self.missing, self.blocks = header, set(options.missing), list[Cells]()
         self.mark = options.decimal
         self.ambiguous: str | None = None
-        self.unsettled: int | None = None
+        self.mark_is_given = options.decimal is not None
+        self.by_custom = False
+        self.forms: tuple[slice, Array] | None = None
         self.short: list[tuple[int, int]] = []
         """The number and the length of each row that ends before the header does."""
         asked = {options.label_column, *(options.long or {}).values()}
@@ -56,8 +58,7 @@ class Body:
             found = numbers.decimal_mark(cells, self.header.delimiter)
             self.mark, by_custom, self.ambiguous = found
             # A workbook has numbers of its own, which no mark can change.
-            if by_custom and self.header.delimiter and not self.ambiguous:
-                self.unsettled = len(self.blocks)
+            self.by_custom = by_custom and bool(self.header.delimiter) and not self.ambiguous
         meanings = numbers.values_of(texts, self.likely_mark, self.missing)
         self.gaps.update(texts[np.isnan(meanings)])
         values = meanings[codes]
@@ -65,8 +66,11 @@ class Body:
         if not self.blocks:
             self.text_columns.update(np.flatnonzero((leading == leading.round()).all(0)).tolist())
         kept = sorted(self.text_columns.union(np.flatnonzero(words.any(axis=0)).tolist()))
-        if self.unsettled == len(self.blocks):
-            kept = list(range(values.shape[1]))
+        if self.mark and not self.mark_is_given and self.forms is None:
+            forms = numbers.forms_of(texts, meanings, self.mark)
+            if (forms == numbers.Form.MARKED).any():
+                start = sum(len(block.numbers) for block in self.blocks)
+                self.forms = slice(start, start + len(fitted)), forms[codes]
         # Words in the first rows alone are a row of labels, and no reason to read on as text.
         self.text_columns.update(np.flatnonzero(words[len(words) // 2 :].any(axis=0)).tolist())
         self._add(np.array([number for number, _ in fitted]), values, kept, texts[codes[:, kept]])
@@ -135,7 +139,8 @@ class Body:
     def grid(self) -> Grid:
         grid = Grid.of(self.header.path, self.header.cells, self.header.number, self.blocks)
         grid.mark, grid.ambiguous = self.likely_mark, self.ambiguous
-        grid.unsettled = self.unsettled
+        grid.by_custom = self.by_custom
+        grid.forms = self.forms
         grid.preamble = self.header.preamble
         if self.short and "" not in self.missing:
             self._doubt_short_rows(grid)

@@ -38,8 +38,10 @@ class Grid:
     mark: str = "."
     ambiguous: str | None = None
     """A cell that leaves the decimal mark open, in a table where no other settles it."""
-    unsettled: int | None = None
-    """The block whose marks were taken for decimal ones only by custom. It keeps all its text."""
+    by_custom: bool = False
+    """Whether nothing but the delimiter speaks for the decimal mark."""
+    forms: tuple[slice, Array] | None = None
+    """The first run of rows with a cell like 1.290, and the `numbers.Form` of each cell there."""
     preamble: list[list[str]] = field(default_factory=list)
     layout: TableLayout | None = None
     """That of a file which had to be taken apart to find the table."""

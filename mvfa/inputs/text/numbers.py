@@ -4,11 +4,11 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection
+from enum import IntEnum
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mvfa._typing import Array
 
@@ -69,12 +69,33 @@ def values_of(texts: Array, mark: str, missing: Collection[str]) -> Array:
     return np.array([value_of(text, mark, missing) for text in texts], float)
 
 
-def maybe_thousands(texts: Array) -> tuple[Array, Array]:
-    """Which cells are like 1.290, and which like 412; none if any number is written like 1290."""
-    codes, distinct = pd.factorize(texts.ravel())
-    digits = np.array([len(x) if x.isdigit() else 0 for x in (x.lstrip("-+0") for x in distinct)])
-    marked = np.array([is_ambiguous(text) for text in distinct], bool) & (digits.max(initial=0) < 4)
-    return marked[codes].reshape(texts.shape), (digits > 0)[codes].reshape(texts.shape)
+class Form(IntEnum):
+    """What the way a cell is written says of whether the decimal mark sets off thousands."""
+
+    SILENT = 0
+    """A word, a gap or 0."""
+    WHOLE = 1
+    """As 412."""
+    MARKED = 2
+    """As 1.290."""
+    AGAINST = 3
+    """As 1.29 or 1290."""
+
+
+def forms_of(texts: Array, values: Array, mark: str) -> Array:
+    """The `Form` of each text. ``values`` are what they mean with this decimal ``mark``."""
+    shape = re.compile(rf"[-+\u2212]?(?:0|([1-9]\d{{0,2}})([{mark}]\d{{3}})?)")
+    forms = np.full(len(texts), Form.SILENT, np.int8)
+    for k in np.flatnonzero(np.isfinite(values)).tolist():
+        match = shape.fullmatch(texts[k])
+        # The number of the last group that matched is that of the form.
+        forms[k] = (match.lastindex or Form.SILENT) if match else Form.AGAINST
+    return forms
+
+
+def may_be_thousands(forms: Array) -> bool:
+    """Whether some cells are like 1.290 and some like 412, and none speaks against it."""
+    return bool(forms.max(initial=Form.SILENT) == Form.MARKED and (forms == Form.WHOLE).any())
 
 
 class Mark(NamedTuple):
