@@ -95,6 +95,8 @@ def doubt_rows(table: Table, labels: list[str], values: Array, known: KnownSampl
     if len(labels) > _MOST_ROWS or _are_among(labels, known.listed):
         return
     crossings = _crossings(labels, list(range(len(labels))))
+    # The numbered visits of one subject may well differ as much as two quantities do.
+    crossings = [found for found in crossings if not found.is_of_replicates]
     for found in sorted(crossings, key=lambda crossing: len(crossing.kinds)):
         if _differ(lambda rows: values[rows[:_COMPARED], :_COMPARED_FEATURES].T, found):
             warn(

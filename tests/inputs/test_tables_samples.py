@@ -134,6 +134,8 @@ def test_several_quantities_in_the_rows(tmp_path):
     frame = quantities(**{"{}_raw": COUNTS, "{}_log": np.log(COUNTS)}).T.rename_axis("sample")
     assert "drop_rows=['*_log']" in read(tmp_path, {"g": frame})[1]
     assert not read(tmp_path, {"g": frame}, list(frame.index))[1]
+    visits = quantities(**{"{}_1": COUNTS, "{}_2": 9 * COUNTS}).T.rename_axis("sample")
+    assert not read(tmp_path, {"g": visits})[1]
 
 
 def test_the_sheet_or_a_total_picks_the_quantity(tmp_path):
