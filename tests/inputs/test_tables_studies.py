@@ -20,6 +20,12 @@ def lines(*rows):
     return "".join("\t".join(map(str, row)) + "\n" for row in rows)
 
 
+def from_a_spreadsheet(text):
+    """With commas, every cell quoted and padded, and an empty one to end each row."""
+    rows = (row.replace('"', "").split("\t") for row in text.splitlines())
+    return "".join("".join(f'"{cell} ",' for cell in row) + "\n" for row in rows)
+
+
 def series(*body):
     return lines(
         ["!Series_summary", '"Livers of 5"" mice"'],
@@ -89,6 +95,11 @@ def test_mwtab(tmp_path):
         mvfa.read_tables(saved(tmp_path, MWTAB.partition("VIE")[0]))
 
 
+def test_an_mwtab_that_a_spreadsheet_has_saved(tmp_path):
+    ds = mvfa.read_tables(saved(tmp_path, from_a_spreadsheet(MWTAB)))
+    assert ds.equals(mvfa.read_tables(saved(tmp_path, MWTAB)))
+
+
 def test_an_mwtab_of_two_analyses_is_not_cut_to_its_first(tmp_path):
     both = MWTAB + MWTAB.replace("QWA", "other")
     with pytest.raises(ValueError, match=r"2 analyses.*#METABOLOMICS WORKBENCH"):
@@ -124,6 +135,8 @@ def test_adat(tmp_path):
     with pytest.warns(UserWarning, match="2 control wells"):
         ds = mvfa.read_tables(saved(tmp_path, text.replace(str(VALUES[2, 4]), "NA")))
     np.testing.assert_array_equal(ds["g"], np.where(VALUES[2, 4] == VALUES, np.nan, VALUES))
+    with pytest.warns(UserWarning, match="2 control wells"):
+        assert_truth(mvfa.read_tables(saved(tmp_path, from_a_spreadsheet(text))))
     with pytest.raises(ValueError, match="incomplete ADAT"):
         mvfa.read_tables(saved(tmp_path, text[:-20]))
 

@@ -19,8 +19,7 @@ from mvfa.inputs.formats.layouts import Notes, TableLayout, geo_notes
 
 _MWTAB_START = re.compile(r"(MS|NMR)_(METABOLITE|BINNED)_DATA_START\b")
 _MWTAB_SAMPLE = "SUBJECT_SAMPLE_FACTORS"
-_R_GAP = re.compile(r"(?<=\t)NA(?![^\t\r\n])")
-"""A gap in an ADAT file that R has written. somadata takes only what Python's float does."""
+_START = 40  # Characters of a line, enough for the longest mark of these formats.
 
 
 @dataclass
@@ -42,11 +41,12 @@ def read_study(
     head: list[str], rest: Iterable[str], path: Path, as_sheet: bool
 ) -> StudyFile | None:
     """None for a file that is read as any table is. ``rest`` has the lines after the ``head``."""
-    if any(line.startswith("^TABLE_BEGIN") for line in head):
+    starts = [line[:_START].lstrip('"') for line in head]
+    if any(start.startswith("^TABLE_BEGIN") for start in starts):
         return _adat([*head, *rest], path)
-    if any(line.startswith(_MWTAB_SAMPLE) or _MWTAB_START.match(line) for line in head):
+    if any(start.startswith(_MWTAB_SAMPLE) or _MWTAB_START.match(start) for start in starts):
         return _mwtab([*head, *rest], path, as_sheet)
-    if any(line.lstrip('"').startswith("!Sample_") for line in head):
+    if any(start.startswith("!Sample_") for start in starts):
         return _series(head, as_sheet)
     return None
 
@@ -87,7 +87,7 @@ def _mwtab(lines: list[str], path: Path, as_sheet: bool) -> StudyFile:
     def note(sample: str, pairs: str, between: str, within: str) -> None:
         for pair in pairs.split(between):
             topic, found, value = pair.partition(within)
-            if found:
+            if found and sample:
                 notes.setdefault(topic.strip(), {}).setdefault(sample, value.strip())
 
     for row in rows:
@@ -120,8 +120,11 @@ def _mwtab(lines: list[str], path: Path, as_sheet: bool) -> StudyFile:
 def _adat(lines: list[str], path: Path) -> StudyFile:
     """Samples are described to the left of the values, and aptamers above them."""
     somadata = require("somadata", "tables")
-    filled = "".join(line for line in lines if line.strip())
-    text = io.StringIO(_R_GAP.sub("nan", filled), newline="")
+    # somadata takes only tabs, and neither empty lines nor the NA that R writes for a gap.
+    rows = (["nan" if cell == "NA" else cell for cell in row] for row in _cells(lines) if any(row))
+    text = io.StringIO(newline="")
+    csv.writer(text, delimiter="\t").writerows(rows)
+    text.seek(0)
     try:
         values, wells, aptamers, _ = somadata.parse_file(text, compatibility_mode=True)
         labels = aptamers.pop("SeqId")
