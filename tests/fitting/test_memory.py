@@ -58,3 +58,29 @@ def test_what_the_shapes_do_not_foresee_is_explained_too(monkeypatch):
     monkeypatch.setattr(Stages, "search", lambda *_: np.empty(2**58))
     with pytest.raises(ValueError, match=r"GB of memory.*lower max_rank"):
         toy().sifa.fit(estimation="bayes")
+
+
+def test_subjects_that_are_refused_as_a_covariate_serve_as_groups(monkeypatch):
+    monkeypatch.setattr(resources, "available_memory", lambda: 3 * 10**8)
+    ds = toy(8000, (5, 5), {"joint": 1})
+    ds = ds.assign_coords(donor=("sample", [f"d{k // 2}" for k in range(8000)]))
+    with pytest.raises(ValueError, match="give it only as groups="):
+        ds.sifa.fit("donor", ranks=(1, 0, 0))
+    assert ds.sifa.fit(groups="donor", ranks=(1, 0, 0)).factors.shape == (8000, 1)
+
+
+def test_views_that_the_pilot_cannot_hold_are_fitted_by_maximum_likelihood(monkeypatch):
+    monkeypatch.setattr(resources, "available_memory", lambda: 5 * 10**7)
+    ds = toy(100, (20_000, 20_000), {"joint": 1})
+    with pytest.raises(ValueError, match="try estimation='ml' with given ranks"):
+        ds.sifa.fit()
+    assert ds.sifa.fit(estimation="ml", ranks=(1, 0, 0)).factors.shape == (100, 1)
+
+
+def test_ranks_that_are_refused_can_be_lowered(monkeypatch):
+    monkeypatch.setattr(resources, "available_memory", lambda: 5 * 10**6)
+    monkeypatch.setattr(resources, "_ALWAYS_GRANTED", 0)
+    ds = toy(4000, (10, 10), {"joint": 1})
+    with pytest.raises(ValueError, match="lower max_rank or the ranks"):
+        ds.sifa.fit(estimation="bayes", ranks=(3, 3, 3))
+    assert ds.sifa.fit(estimation="bayes", ranks=(1, 0, 0)).factors.shape == (4000, 1)
