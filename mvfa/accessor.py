@@ -66,8 +66,9 @@ class SIFAAccessor:
             ``"ml"`` if ranks are given, the conditions are orthogonal, or each view's noise is
             equal and none is mostly gaps; and ``"bayes"`` otherwise, as for nearly all real data.
         likelihood
-            A mapping from view to ``"gaussian"`` (the default), ``"counts"`` (negative binomial)
-            or ``"binary"``.
+            A mapping from view to ``"gaussian"`` (the default), ``"counts"`` (negative binomial),
+            ``"binary"``, or ``"censored"``: a Gaussian view in which a gap means that the value was
+            too low to be detected.
         size_factors
             For views of counts, a mapping to the name of a coordinate, or to a DataArray, that
             multiplies each sample's expected counts. By default it is the sample's depth, which
@@ -106,6 +107,11 @@ class SIFAAccessor:
         random_state
             Seeds all that is random, so that the same call gives the same answer. What is called
             shared depends on it only through the pilot of large data.
+        robust
+            Under ``"bayes"``, give each sample a noise level of its own in each Gaussian view, and
+            set gross entries aside; see `SIFAResult.sample_noise` and `SIFAResult.gross_entries`.
+            ``"auto"`` takes ``"bayes"`` if there are any, and ``"ml"`` only warns of them.
+            ``False`` does none of this.
         checkpoint
             A folder in which to keep finished passes. The same call resumes from it.
         progress

@@ -32,7 +32,7 @@ class SIFA(TransformerMixin, BaseEstimator):
     covariates
         The columns that are covariates, given in the same way. In a DataFrame they may be
         categorical.
-    estimation, likelihood, max_rank
+    estimation, likelihood, max_rank, robust
         As for ``ds.sifa.fit``.
     size_factors
         For views of counts, the column that holds each one's size factors.
@@ -75,6 +75,7 @@ class SIFA(TransformerMixin, BaseEstimator):
         tol: float = 1e-6,
         max_iter: int = 2000,
         random_state: int | None = 0,
+        robust: bool = True,
     ) -> None:
         self.views = views
         self.covariates = covariates
@@ -91,6 +92,7 @@ class SIFA(TransformerMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.robust = robust
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

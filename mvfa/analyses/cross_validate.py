@@ -19,6 +19,7 @@ from mvfa.fitting.inheritance import inherit
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
 from mvfa.labels.design import Covariates
+from mvfa.labels.sources import HIDDEN
 
 LEAST_EXPECTED = 1e-3
 """Expected counts and probabilities are kept this far from impossible, so that no single entry
@@ -95,6 +96,8 @@ def _with_hidden(study: Study, matrices: list[Array], hidden: list[Array]) -> xr
     ds = study.ds.copy()
     for array, values, mask in zip(study.arrays.values(), matrices, hidden, strict=True):
         ds[array.name] = array.dims, np.where(mask, np.nan, values).reshape(array.shape)
+        if study.likelihoods[str(array.name)].gaps_are_low:
+            ds[array.name].encoding[HIDDEN] = mask
     return ds
 
 

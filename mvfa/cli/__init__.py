@@ -66,9 +66,19 @@ def _parser() -> _Parser:
     ).add_argument
     add("--views", type=_names, help="the variables to use as views")
     add("--estimation", choices=["auto", "ml", "bayes"])
-    add("--likelihood", type=_pairs, metavar="VIEW=KIND,...", help="gaussian, counts or binary")
+    add(
+        "--likelihood",
+        type=_pairs,
+        metavar="VIEW=KIND,...",
+        help="gaussian, censored, counts or binary",
+    )
     add("--size-factors", type=_pairs, metavar="VIEW=NAME,...", help="columns of the covariates")
     add("--groups", metavar="NAME", help="the column of the covariates that names each subject")
+    add(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        help="allow for noisy samples and gross entries",
+    )
     add("--max-rank", type=int, help="the most factors in one view")
     add("--conditions", choices=["general", "orthogonal"])
     add("--covariate-model", choices=["linear", "lasso", "spline", "kernel", "sparse_additive"])

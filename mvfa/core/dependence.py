@@ -17,6 +17,8 @@ SAME_ROW = 1e-6
 """Times a typical row's length. Rows made from a Gram matrix keep only half of their digits."""
 NULL_EIGENVALUE = 1e-3
 """Times the least that noise would give: room for data that were rounded after centring."""
+MOST_SAMPLES = 1500
+"""Of a pilot whose linear dependence is looked for, at the cube of their number."""
 MOST_LOST = 0.75
 """The share of the dimensions that four visits with one measurement lose. A view that spans
 fewer has no noise to speak of, which is another matter."""
@@ -63,3 +65,18 @@ def null_contrasts(rows: Array, n_features: int) -> Array:
     if not 1 < n_null <= MOST_LOST * n:
         return mean_alone
     return np.linalg.eigh(gram)[1][:, :n_null]
+
+
+def null_of_values(values: Array) -> Array:
+    """`null_contrasts` over all samples, for values with NaN in their gaps. Scattered gaps hide
+    all but the mean."""
+    gaps = np.isnan(values)
+    present = np.asarray(~gaps.all(axis=1))
+    n = present.sum()
+    if n > MOST_SAMPLES or gaps[present].any():
+        return present[:, None] / np.sqrt(n)
+    rows = values[present].astype(float)
+    contrasts = null_contrasts(rows - rows.mean(axis=0), values.shape[1])
+    of_all_samples = np.zeros((len(values), contrasts.shape[1]))
+    of_all_samples[present] = contrasts
+    return of_all_samples

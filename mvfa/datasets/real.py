@@ -41,7 +41,9 @@ def load_nutrimouse() -> xr.Dataset:
         coords: dict[str, Any] = {"sample": _numbered("mouse", 40)}
         coords |= {name: arrays[name] for name in ("gene_id", "lipid_id")}
         coords |= {name: ("sample", arrays[name]) for name in ("genotype", "diet")}
-    return xr.Dataset(views, coords, {"source": "Martin et al. (2007), Hepatology 45, 767-777"})
+    ds = xr.Dataset(views, coords, {"source": "Martin et al. (2007), Hepatology 45, 767-777"})
+    ds["lipid"].attrs["units"] = "percent"
+    return ds
 
 
 def _located(folder: str, name: str, path: str | os.PathLike[str] | None) -> Path:

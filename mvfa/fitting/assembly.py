@@ -7,7 +7,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.blocks import Layout
-from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.projections import FittedView
 from mvfa.engines.jobs.survey import Survey
 from mvfa.fitting.study import Study
 from mvfa.results.model import ViewModel

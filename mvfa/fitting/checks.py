@@ -24,16 +24,12 @@ from mvfa.labels.ranks import block_label
 _USE_LASSO = 'Use fewer covariates, covariate_model="lasso", or estimation="bayes".'
 FEW_SAMPLES_A_LEVEL = 0.1
 """With more columns than this for each sample, free effects fit over a tenth of pure noise."""
-POISSON_SHARE = 0.7
-"""Counts vary at least as much as their mean. Ratings and rounded measurements vary far less."""
 FEW_SAMPLES = 25
 """Views with fewer in common must agree on a factor at a correlation of over 0.85 to show it."""
 CANCELLING = 10.0
 """The blocks' parts of the signal, over their sum, in squares. Sound fits have 1 to 3."""
 UNEQUAL_SCALES = 100
 """Times another view's standard deviation. Views in comparable units never differ so much."""
-LARGEST_EXACT_SUM = 1e11
-"""Beyond this, rounding hides whether a feature's values add up to a whole number."""
 
 
 def check_design(design: Design, linear: bool) -> None:
@@ -107,36 +103,6 @@ def check_view(name: str, survey: Survey, used: Array, features: Frame, order: A
             f"{features.describe(constant[:5])}. They get zero loadings and do not count in the "
             "noise variance or the likelihood."
         )
-
-
-def check_gaussian(name: str, survey: Survey) -> None:
-    """Warn of a view that looks like counts or 0/1, which shows in its features' sums alone."""
-    count = survey.count[survey.used]
-    mean = survey.mean[survey.used]
-    squares = survey.squares[survey.used]
-    sums = count * mean
-    sums_of_squares = squares + count * mean**2
-    if mean.min() <= 0 or sums.max() > LARGEST_EXACT_SUM:
-        return
-    if not _all_whole(sums) or not _all_whole(sums_of_squares):
-        return
-    if np.array_equal(np.rint(sums), np.rint(sums_of_squares)):  # Only for 0 and 1 is y^2 = y.
-        kind = "binary"
-        looks = "holds only 0 and 1"
-    elif np.median(squares / count / mean) > POISSON_SHARE:
-        kind = "counts"
-        looks = "looks like raw counts"
-    else:
-        return
-    warn(
-        f"View {name!r} {looks}, but is fitted as Gaussian. Pass "
-        f"likelihood={{{name!r}: {kind!r}}}; or {{{name!r}: 'gaussian'}} if that is what you mean."
-    )
-
-
-def _all_whole(sums: Array) -> bool:
-    """Whether they are whole numbers, but for the rounding of a long sum."""
-    return bool(np.all(np.abs(sums - np.rint(sums)) < 1e-6 + 1e-14 * sums))
 
 
 def check_views_linked(present: Sequence[Array], names: Sequence[str]) -> None:

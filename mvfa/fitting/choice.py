@@ -155,6 +155,10 @@ def _by_the_data(study: Study, runner: Runner) -> Estimator:
     """The paper's estimator, unless some view shows that it would not suit."""
     run = BayesRun(study, runner)
     with run.reading_views():
+        for name, read in zip(study.names, run.reading.read, strict=True):
+            if read.screening is not None and read.screening.dirty:
+                study.decide("bayes", f"{name!r} has gross entries or very noisy samples")
+                return BayesEstimator(run)
         for name, single_view in zip(study.names, run.stages.single_views, strict=True):
             if has_unequal_noise(single_view):
                 study.decide("bayes", f"the features of {name!r} differ in their noise")

@@ -10,7 +10,8 @@ from mvfa._typing import Array
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.explained import explained_and_total
 from mvfa.core.statistics.grouping import group_sums
-from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
+from mvfa.engines.jobs.survey import Range
+from mvfa.engines.passes.job import Job, Partials, Piece, ordered
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.study import Study
 from mvfa.labels.sources import LabelledSource
@@ -21,13 +22,28 @@ def _of_piece(
     piece: Piece, *, likelihood: Likelihood, scores: Array, loadings: Array, **operands: Array
 ) -> Partials:
     totals = explained_and_total(likelihood, piece.blocks[0], scores @ loadings.T, **operands)
-    return {("totals", piece.row): totals}
+    partials: Partials = {("totals", piece.row): totals}
+    if likelihood.has_depth:
+        at_median_depth = piece.blocks[0] * np.exp(-operands["offset"])[:, None]
+        partials["range", piece.column] = Range.of(at_median_depth)
+    return partials
+
+
+def _joined(partials: Partials) -> dict[str, Array]:
+    greatest = [part.greatest for part in ordered(partials, "range")]
+    return {
+        "totals": np.concatenate(ordered(partials, "totals")),
+        "ceiling": np.concatenate([np.empty(0), *greatest]),
+    }
 
 
 def explained_job(
     labelled: LabelledSource, view: ViewModel, scores: Array, offset: Array, null: Array
 ) -> Job:
-    """Its ``totals`` are those of `explained_and_total`. ``null`` is over the view's columns."""
+    """Its ``totals`` are those of `explained_and_total`, and its ``ceiling`` is that of `Depth`.
+
+    ``null`` is over the view's columns.
+    """
     at = labelled.order
     by_column = {
         "loadings": view.loadings[at],
@@ -37,9 +53,11 @@ def explained_job(
     }
     if view.parameter is not None:
         by_column["parameter"] = view.parameter[at]
+    if view.noise is not None:
+        by_column["noise"] = view.noise[at]
     by_row = {"scores": scores, "offset": offset}
     kernel = partial(_of_piece, likelihood=view.kind)
-    return Job((labelled.source,), kernel, concatenated, None, by_row, by_column)
+    return Job((labelled.source,), kernel, _joined, None, by_row, by_column)
 
 
 def with_group_shares(
@@ -56,9 +74,11 @@ def with_group_shares(
         scores = training.factors[:, model.layout.of_view[k]]
         jobs.append(explained_job(study.views[k], view, scores, offsets[:, k], nulls[k]))
     shares = []
-    for found, overall in zip(runner.run(jobs), training.factor_shares, strict=True):
+    assert training.sample_noise is not None
+    by_view = zip(runner.run(jobs), training.factor_shares, training.sample_noise.T, strict=True)
+    for found, overall, noise in by_view:
         present = found["totals"][:, 1] > 0
-        sums = group_sums(study.groups, present.astype(float))
+        sums = group_sums(study.groups, np.where(present, 1 / np.fmax(noise, 1), 0.0))
         explained, total = (sums @ found["totals"]).T
         of_group = np.clip(explained / np.where(total > 0, total, np.nan), 0, 1)
         # A group's share is divided as the whole is, by how much of each factor the group holds.

@@ -17,7 +17,10 @@ def inherit(ds: xr.Dataset, ranks: Any, options: Options) -> tuple[Any, Options]
     if not isinstance(ranks, SIFAResult | RankSelection):
         return ranks, options
     earlier = ranks._inheritance(ds)
-    unset = {name: x for name, x in earlier.items() if getattr(options, name) in (None, "auto")}
+    default = Options()
+    unset = {
+        name: x for name, x in earlier.items() if getattr(options, name) == getattr(default, name)
+    }
     return ranks.ranks, replace(options, **unset)
 
 

@@ -36,6 +36,7 @@ class Options:
     tol: float = 1e-6
     max_iter: int = 2000
     random_state: int | None = 0
+    robust: bool = True
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -49,6 +50,8 @@ class Options:
         check_choice("strategy", self.strategy, get_args(Strategy))
         check_integer("n_starts", self.n_starts, 1)
         check_integer("max_iter", self.max_iter, 1)
+        if not isinstance(self.robust, bool | np.bool_):
+            raise TypeError(f"robust is True or False, not {self.robust!r}.")
         if not isinstance(self.groups, str | None):
             raise TypeError(
                 f"groups is the name of a coordinate, not {type(self.groups).__name__}. Add the "

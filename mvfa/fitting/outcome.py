@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from mvfa._typing import Array
 from mvfa.fitting.choice import Plan
 from mvfa.fitting.covariate_gaps import REDRAWS, integrate_gaps, redrawn
@@ -35,6 +37,9 @@ def fitted(
     estimator = planned.estimator
     with estimator.solving(planned.layout, planned.searched, unit) as solution:
         model, training = solution.assemble(warning)
+        if training.sample_noise is None:
+            equal = np.where(np.column_stack(solution.present), 1.0, np.nan)
+            training = replace(training, sample_noise=equal)
         model, training = integrate_gaps(study, runner, estimator, model, training)
         training = with_group_shares(study, runner, solution.null_intercepts, model, training)
         ranks = "auto" if solution.selection else ranks_by_label(model.blocks, list(model.views))

@@ -24,14 +24,15 @@ from mvfa.engines.ml.reduction import Reduction, Request
 from mvfa.engines.passes.checkpoint import Checkpoint, digest
 from mvfa.engines.passes.resources import blas_threads
 from mvfa.engines.passes.runner import Runner
+from mvfa.engines.passes.tiling import Source
 from mvfa.fitting.checks import (
     check_design,
-    check_gaussian,
     check_least_squares,
     check_overall,
     check_view,
 )
 from mvfa.fitting.options import Options
+from mvfa.fitting.view_checks import check_gaussian
 from mvfa.io.classic import check_sources
 from mvfa.labels.cf import decoded
 from mvfa.labels.design import Covariates, build_design
@@ -116,6 +117,10 @@ class Study:
         self.design = replace(self.design, matrix=matrix)
         self.learner = self._model_in_use.prepare(matrix, self.design.coding.columns, self.seed)
 
+    def use_sources(self, sources: Sequence[Source]) -> None:
+        """Let all later passes see the views with these edits."""
+        self.views = [replace(x, source=new) for x, new in zip(self.views, sources, strict=True)]
+
     def decide(self, estimation: Literal["ml", "bayes"], reason: str) -> None:
         """Note which estimator runs, and a clause that says why."""
         self.estimation = estimation
@@ -136,8 +141,8 @@ class Study:
         self.check_n_folds(n_folds)
         return dealt(self.units, n_folds, np.random.default_rng(self.seed))
 
-    def inspect(self, k: int, survey: Survey, used: Array | None = None) -> None:
-        """Refuse a view, or warn of it, once however often it is surveyed."""
+    def inspect(self, k: int, survey: Survey, part: Array, used: Array | None = None) -> None:
+        """Refuse a view, or warn of it, once for all its surveys. ``part`` is some of it."""
         if k in self._inspected:
             return
         self._inspected.add(k)
@@ -146,7 +151,7 @@ class Study:
         check_view(name, survey, survey.used if used is None else used, view.features, view.order)
         likelihood_given = name in map(str, self.options.likelihood or ())
         if not likelihood_given:
-            check_gaussian(name, survey)
+            check_gaussian(name, survey, part, self.arrays[name].attrs.get("units"))
 
     def settings(self, progress: Progress, reduction: Reduction) -> Settings:
         """Those of maximum likelihood, which reports its progress in the views' own units."""
@@ -189,6 +194,7 @@ class Study:
             "tol": float(options.tol),
             "max_iter": int(options.max_iter),
             "random_state": self.seed,
+            "robust": bool(options.robust),
         }
 
     def checkpoint(self, path: str | os.PathLike[str], ranks: Any) -> Checkpoint:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -11,9 +11,14 @@ from mvfa._typing import Array
 from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.engines.jobs.survey import InfiniteValueError
+from mvfa.engines.passes.edits import Edits
 from mvfa.engines.passes.tiling import Source
 from mvfa.labels.frames import Frame
 from mvfa.labels.views import flatten
+
+HIDDEN = "mvfa_hidden"
+"""In a view's encoding, ``(sample, feature)`` marks of the gaps that cross-validation has made.
+They say nothing of their values, even in a censored view."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class LabelledSource:
     @classmethod
     def of(cls, name: str, view: xr.DataArray) -> "LabelledSource":
         source, order = flatten(name, view)
+        if (hidden := view.encoding.get(HIDDEN)) is not None:
+            source = replace(source, edits=Edits(*np.nonzero(hidden[:, order])))
         return cls(source, Frame.of(view, view.dims[1:]), order)
 
     def by_feature(self, by_column: Array) -> Array:

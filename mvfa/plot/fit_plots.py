@@ -9,6 +9,7 @@ import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, listing
 from mvfa.plot import features, heatmaps, scatter, shares, style
+from mvfa.plot.diagnostics import draw_diagnostics
 from mvfa.plot.labels import counted, text, texts
 from mvfa.plot.overview import draw_overview
 from mvfa.plot.protocols import Fit, Intervals, Test
@@ -290,6 +291,13 @@ class FitPlots:
         pairs = zip(subject.loadings, subject.touches, strict=True)
         views = {name: (own, details.denoised_loadings(name)) for name, own in pairs}
         return heatmaps.draw_structure(self._fit.factors.values, details.sources, views)
+
+    def diagnostics(self, data: xr.Dataset | None = None, *, ax: Any = None) -> Any:
+        """Each sample's noise level in each view, with the doubtful ones of ``fit.diagnose`` named.
+
+        A robust Bayesian fit has tested its samples already. Any other needs its ``data``.
+        """
+        return draw_diagnostics(*self._subject.details.diagnosis(data), ax)
 
     def convergence(self, *, ax: Any = None) -> Any:
         """How far the log-likelihood, or the Bayesian bound, was from its end at each step."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+import pandas as pd
 import xarray as xr
 
 from mvfa._typing import Array
@@ -68,6 +69,9 @@ class Details(Protocol):
 
     def coverage(self, data: xr.Dataset) -> xr.DataArray:
         """``(view, sample)``: the share of a view's features that each sample of ``data`` has."""
+
+    def diagnosis(self, data: xr.Dataset | None) -> tuple[xr.DataArray, pd.DataFrame, Array]:
+        """The samples' noise levels, the table of ``diagnose``, and the rows of its samples."""
 
     def aligned(self, array: xr.DataArray) -> xr.DataArray:
         """An array along the samples, in the order of the fit, with NaN for those it lacks."""

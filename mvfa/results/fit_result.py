@@ -23,7 +23,7 @@ from mvfa.results import stored_fit
 from mvfa.results.display import html, summary
 from mvfa.results.display.plot_details import PlotDetails
 from mvfa.results.effects import covariate_shares, partial_effects
-from mvfa.results.findings import reproducibility
+from mvfa.results.findings import diagnosis, reproducibility
 from mvfa.results.findings.leading import Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.prediction import covariate_prediction, new_samples, reconstruction
@@ -169,6 +169,39 @@ class SIFAResult:
             values = np.where(view.used, shared, np.nan) if view.noise is None else view.noise
             found[name] = view.features.label(values).rename(name)
         return found
+
+    @property
+    def sample_noise(self) -> xr.DataArray:
+        """``(sample, view)``: a sample's noise variance, relative to a usual sample's.
+
+        A sample above 1 counts for that much less in the fit. It is NaN where the view is absent,
+        and 1 in views that are not Gaussian, under ``estimation="ml"`` and with ``robust=False``.
+        """
+        values = diagnosis.check_screened(self._training, "sample_noise")
+        labelled = self._training.samples.label_with(self._model.view_frame(), values)
+        return labelled.rename("sample_noise")
+
+    @property
+    def gross_entries(self) -> pd.DataFrame:
+        """The entries that were set aside, as far outside their feature's other values.
+
+        The columns are ``view``, ``sample``, ``feature``, ``value``, and the value that the fit
+        ``expected``. It is empty under ``estimation="ml"`` and with ``robust=False``.
+        """
+        diagnosis.check_screened(self._training, "gross_entries")
+        return diagnosis.gross_table(self._model, self._training)
+
+    def diagnose(self, ds: xr.Dataset) -> pd.DataFrame:
+        """A row for each doubtful view of a sample, the worst first. ``ds`` is the data of the fit.
+
+        The columns are ``sample``, ``view``, ``finding``, ``p_adjusted`` and ``matches``. The
+        finding is ``"noisy"`` for a view that the factors fit far worse than usual, ``"extreme"``
+        for one that lies alone far out on a factor, and ``"mismatch"`` for one that disagrees with
+        the sample's other views. ``matches`` then names the sample that it suits better, as after
+        a swap of labels. The p-values are adjusted for all tests, and those below 0.05 are listed.
+        """
+        doubts, _ = diagnosis.diagnose(self._model, self._training, ds)
+        return diagnosis.as_table(self._model, self._training, doubts)
 
     @property
     def false_sign_rate(self) -> dict[str, xr.DataArray]:

@@ -14,8 +14,11 @@ from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.covariate_model import Function
 from mvfa.core.scoring.sample_model import Findings, SampleModel
+from mvfa.core.scoring.sample_noise import SampleNoise
+from mvfa.core.screening.limits import Limits
+from mvfa.engines.jobs.dirty import GrossEntries
 from mvfa.engines.jobs.posteriors import infer_samples
-from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.projections import FittedView
 from mvfa.engines.jobs.whole_rows import NonGaussianView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
@@ -25,6 +28,9 @@ from mvfa.labels.ranks import factor_frame
 
 DETAILED_SAMPLES = 2000
 """Enough for a correlation to two digits, and for a regression on some dozens of factors."""
+MOST_VIEWS_TUNED_APART = 4
+"""Up to here each of the 15 sets of views that a sample may have gets a tuning of its own. Beyond,
+nearly every sample may have another set, and one view more or less matters little."""
 
 
 class _ReadOnly:
@@ -55,6 +61,9 @@ class Depth(_ReadOnly):
     """Of the given size factors."""
     coordinate: str | None
     """The name that they had."""
+    ceiling: Array | None = None
+    """Each feature's greatest count in the fit, at the median depth. An expected count stays below
+    it: the log link would carry an unusual sample's far beyond its total. Version 2 has none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +99,8 @@ class Anchors(_ReadOnly):
     """Their positions among the training samples."""
     precisions: tuple[Array, ...]
     """What each view tells of its factors, V' N^-1 V, on average over the anchors that have it."""
+    tuned_apart: bool
+    """Whether a prediction is tuned for each set of views. In version 2 it always was."""
 
     @classmethod
     def of(cls, design: Array, marks: Array, found: Findings, turns: list[Array]) -> "Anchors":
@@ -100,7 +111,27 @@ class Anchors(_ReadOnly):
             scores.append(found[f"alone{k}"] @ turn)
             count = max(np.isfinite(scores[k]).all(axis=1).sum(), 1)
             precisions.append(turn.T @ found[f"information{k}"].sum(axis=0) @ turn / count)
-        return cls(design[marks], tuple(scores), np.flatnonzero(marks), tuple(precisions))
+        apart = len(turns) <= MOST_VIEWS_TUNED_APART
+        return cls(design[marks], tuple(scores), np.flatnonzero(marks), tuple(precisions), apart)
+
+    def tuned_on(self, present: Array) -> Array:
+        """The views for which a prediction is tuned, of samples that have the ``present`` ones."""
+        if self.tuned_apart:
+            return present
+        return np.broadcast_to(present.any(axis=-1, keepdims=True), present.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Doubts(_ReadOnly):
+    """The doubtful views of samples, the worst first."""
+
+    row: Array
+    view: Array
+    finding: Array
+    """Its position in `diagnosis.FINDINGS`."""
+    p_adjusted: Array
+    match: Array
+    """The row that a mismatched view suits better, and otherwise -1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +164,10 @@ class ViewModel(_ReadOnly):
     """Of a likelihood other than the Gaussian: each feature's own, as the estimator had them."""
     shift: Array | None = None
     """Of such a likelihood, if it is standardised: it sees (y - shift) / (scale * unit)."""
+    limits: Limits | None = None
+    """Of a view that was screened: a value beyond them is set aside."""
+    sample_noise: SampleNoise | None = None
+    """Of such a view: the model of each sample's own noise level."""
 
     @property
     def kind(self) -> Likelihood:
@@ -182,7 +217,8 @@ class ViewModel(_ReadOnly):
             return FittedView(source, mean, weight, loadings)
         # This brings each feature's noise to 1.
         root = np.sqrt(1 / np.where(used, self.noise[positions], 1.0))
-        return FittedView(source, mean, weight * root, loadings * root[:, None])
+        loadings = loadings * root[:, None]
+        return FittedView(source, mean, weight * root, loadings, sample_noise=self.sample_noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,6 +318,13 @@ class Training(_ReadOnly):
     folded: bool = True
     """Whether shared factors hold all the variance that they explain. Those of a Bayesian fit from
     a version 2 archive do not."""
+    sample_noise: Array | None = None
+    """``(sample, view)``: relative to the median sample's, and NaN where the view is absent.
+    Archives of versions 1 and 2 have none."""
+    gross: tuple[GrossEntries, ...] = ()
+    """By view, with the flat positions of the features as columns; empty if none was screened."""
+    doubts: Doubts | None = None
+    """Of a robust fit. Beyond the anchors, only noise was tested."""
 
 
 def split_shares(model: Model, factors: Array, shares: Array) -> Array:

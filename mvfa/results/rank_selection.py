@@ -14,7 +14,7 @@ from mvfa.core.blocks import Block
 from mvfa.labels.ranks import ranks_by_label, with_empty_blocks
 from mvfa.plot import SelectionPlots
 
-INHERITED = ("estimation", "likelihood", "size_factors", "groups", "max_rank")
+INHERITED = ("estimation", "likelihood", "size_factors", "groups", "max_rank", "robust")
 """The options that come along when a result is given as ``ranks``."""
 
 
@@ -27,6 +27,7 @@ def inheritance(options: Mapping[str, Any]) -> dict[str, Any]:
         "size_factors": {view: name for view, name in sizes.items() if name} or None,
         "groups": options.get("groups"),
         "max_rank": options.get("max_rank"),
+        "robust": options.get("robust", False),
     }
 
 

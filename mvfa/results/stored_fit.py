@@ -1,7 +1,7 @@
 """The fields of a fit in an archive, as ``io/README.md`` specifies them."""
 
 from collections.abc import Hashable
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,21 @@ from mvfa import io
 from mvfa.core import regression
 from mvfa.core.blocks import Block
 from mvfa.core.likelihoods import LIKELIHOODS
+from mvfa.core.scoring.sample_noise import SampleNoise
+from mvfa.core.screening.limits import Limits
+from mvfa.engines.jobs.dirty import GrossEntries
 from mvfa.labels.coding import Coding
 from mvfa.labels.frames import Frame, avoiding
-from mvfa.results.model import Anchors, Depth, Model, Spread, Training, ViewModel, split_shares
+from mvfa.results.model import (
+    Anchors,
+    Depth,
+    Doubts,
+    Model,
+    Spread,
+    Training,
+    ViewModel,
+    split_shares,
+)
 from mvfa.results.rank_selection import RankSelection
 
 KIND = "fit"
@@ -81,6 +93,8 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         by_sample["log_size_factor"] = ("view",), training.offsets
     if training.unknown is not None:
         by_sample["unknown_covariate"] = ("covariate",), training.unknown
+    if training.sample_noise is not None:
+        by_sample["sample_noise"] = ("view",), training.sample_noise
     root, samples = _group(training.samples, own, by_sample)
 
     views = {}
@@ -91,16 +105,25 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         by_feature["loadings"] = ("factor",), view.shown(view.loadings)
         depth = None if view.depth is None else asdict(view.depth)
         abundance = None if depth is None else depth.pop("abundance")
+        ceiling = None if depth is None else depth.pop("ceiling")
         for field, values in {
             "noise": view.noise,
             "unit": view.unit,
             "abundance": abundance,
+            "ceiling": ceiling,
             "shift": view.shift,
         }.items():
             if values is not None:
                 by_feature[field] = (), values
         if view.parameter is not None:
             by_feature["parameter"] = ("of_likelihood",) * (view.parameter.ndim - 1), view.parameter
+        if view.limits is not None and view.sample_noise is not None:
+            by_feature |= {
+                "lower_limit": ((), view.limits.low),
+                "upper_limit": ((), view.limits.high),
+            }
+            own["sample_noise_freedom"] = view.sample_noise.freedom
+            own["factor_deviation"] = "factor", view.sample_noise.deviation
         if view.spread is not None:
             for field, stored in _SPREAD.items():
                 values = getattr(view.spread, field)
@@ -128,6 +151,18 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
                 **scores,
             }
         )
+    if training.gross:
+        parts["gross_entries"] = xr.Dataset(
+            {
+                f"{field}_{k}": (f"entry_{k}", values)
+                for k, gross in enumerate(training.gross)
+                for field, values in vars(gross).items()
+            }
+        )
+    if training.doubts is not None:
+        parts["doubts"] = xr.Dataset(
+            {name: ("doubt", x) for name, x in vars(training.doubts).items()}
+        )
     if selection is not None:
         parts["rank_selection"] = selection._table
     metadata = {
@@ -142,6 +177,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         "n_iter": training.n_iter,
         "n_passes": training.n_passes,
         "folded": training.folded,
+        "tuned_apart": anchors is None or anchors.tuned_apart,
     }
     return io.Archive(KIND, root, views, parts, metadata)
 
@@ -149,6 +185,11 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
 def _optional(group: xr.Dataset, name: str) -> Any:
     """A variable that not every fit has. In version 1 a user's coordinate could bear its name."""
     return group.data_vars[name].values if name in group.data_vars else None
+
+
+def _from_part(kind: Any, part: xr.Dataset, suffix: str = "") -> Any:
+    """A dataclass of arrays, from the variables that are named after its fields."""
+    return kind(*(part[field.name + suffix].values for field in fields(kind)))
 
 
 def _unpack_view(name: str, group: xr.Dataset, note: dict[str, Any]) -> ViewModel:
@@ -174,7 +215,18 @@ def _unpack_view(name: str, group: xr.Dataset, note: dict[str, Any]) -> ViewMode
     spread = None
     if "loading_variance" in group.data_vars:
         spread = Spread(**{field: by_feature(stored) for field, stored in _SPREAD.items()})
+    depth = None
+    if note.get("depth"):
+        depth = Depth(by_feature("abundance"), **note["depth"], ceiling=by_feature("ceiling"))
+    limits = None
+    sample_noise = None
+    if "lower_limit" in group.data_vars:
+        limits = Limits(by_feature("lower_limit"), by_feature("upper_limit"))
+        freedom = float(group["sample_noise_freedom"])
+        sample_noise = SampleNoise(freedom, group["factor_deviation"].values)
     return ViewModel(
+        limits=limits,
+        sample_noise=sample_noise,
         features=features,
         loadings=np.where(np.isnan(by_feature("mean"))[:, None], 0.0, by_feature("loadings")),
         shrinkage=group["shrinkage"].values,
@@ -183,7 +235,7 @@ def _unpack_view(name: str, group: xr.Dataset, note: dict[str, Any]) -> ViewMode
         chunked=note["chunked"],
         false_sign_rate=by_feature("false_sign_rate"),
         likelihood=likelihood,
-        depth=Depth(by_feature("abundance"), **note["depth"]) if note.get("depth") else None,
+        depth=depth,
         spread=spread,
         parameter=parameter,
         **{field: by_feature(field) for field in (*_BY_FEATURE, "noise", "unit", "shift")},
@@ -205,7 +257,8 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
     if (part := archive.parts.get("anchors")) is not None:
         scores = tuple(part[f"scores_{k}"].values for k in range(len(views)))
         precisions = tuple(part[f"precision_{k}"].values for k in range(len(views)))
-        anchors = Anchors(part["design"].values, scores, part["row"].values, precisions)
+        apart = metadata.get("tuned_apart", True)
+        anchors = Anchors(part["design"].values, scores, part["row"].values, precisions, apart)
     total = _optional(root, "total_variance")
     model = Model(
         views=views,
@@ -220,7 +273,13 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
     )
     shares = root["variance_share"].values
     by_factor = _optional(root, "factor_share")
+    gross: tuple[GrossEntries, ...] = ()
+    if (part := archive.parts.get("gross_entries")) is not None:
+        gross = tuple(_from_part(GrossEntries, part, f"_{k}") for k in range(len(views)))
     training = Training(
+        sample_noise=_optional(root, "sample_noise"),
+        gross=gross,
+        doubts=_from_part(Doubts, archive.parts["doubts"]) if "doubts" in archive.parts else None,
         samples=_frame(root, metadata["samples"]),
         shares=shares,
         options={**metadata["options"]}

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
@@ -101,17 +102,41 @@ def _useful_support(problem: Problem, state: State, partial: bool) -> Array:
     spared = np.argsort(-gain)[: len(gain) // tuning.SPARED]
     spared = spared[~support[:, spared].any(axis=0)]
     support[:, spared] = state.structure.support[:, spared]
+    if any(view.robust for view in problem.views):
+        support[:, _of_one_sample(state)] = False
     return support
+
+
+def _signal_shares(state: State) -> Array:
+    """``(factor,)``: its largest share of the signal of any of its views."""
+    squares = np.einsum("if,if->f", state.factors.mean, state.factors.mean, dtype=float)
+    share = np.zeros(len(squares))
+    for loadings, own in zip(state.loadings, state.structure.own, strict=True):
+        signal = squares[own] * np.einsum("fj,fj->f", loadings.mean, loadings.mean)
+        share[own] = np.maximum(share[own], signal / max(signal.sum(), 1e-300))
+    return share
+
+
+def _of_one_sample(state: State) -> Array:
+    """``(factor,)``: whether it is mostly one sample, and says little of the others.
+
+    Such a factor raises the bound by fitting that sample's noise, and predicts its gaps wildly.
+    One of n normal scores has a share of their squares that is beta(1/2, n/2 - 1) times 1 - 1/n.
+    """
+    squares = (state.factors.mean - state.factors.mean.mean(axis=0)) ** 2
+    n = max(len(squares), 3)
+    largest = squares.max(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
+    by_chance = (1 - 1 / n) * special.betaincinv(0.5, n / 2 - 1, 1 - tuning.ONE_SAMPLE_LEVEL / n)
+    of_others = (1 - largest) * _signal_shares(state)
+    mostly_one = largest > max(by_chance, 0.5)
+    return mostly_one & (of_others < tuning.MAJOR_SHARE) & ~state.structure.depth
 
 
 def _movement(state: State, earlier: Array) -> float:
     """The most by which a factor's correlation with its earlier means falls short of 1."""
     now = state.factors.mean
     squares = np.einsum("if,if->f", now, now, dtype=float)
-    share = np.zeros(len(squares))
-    for loadings, own in zip(state.loadings, state.structure.own, strict=True):
-        signal = squares[own] * np.einsum("fj,fj->f", loadings.mean, loadings.mean)
-        share[own] = np.maximum(share[own], signal / max(signal.sum(), 1e-300))
+    share = _signal_shares(state)
     lengths = np.sqrt(squares * np.einsum("if,if->f", earlier, earlier, dtype=float))
     correlation = np.einsum("if,if->f", now, earlier, dtype=float) / np.maximum(lengths, 1e-300)
     idle = log_bayes_factors(state).sum(axis=0) < tuning.LEAST_LOG_BAYES_FACTOR

@@ -172,7 +172,7 @@ def _curvature(view: View, state: State, k: int, move: Array) -> Curvature:
     own = state.structure.own[k]
     fitted = state.loadings[k]
     information = state.information[k]
-    observed_share = view.observed * (view.n_present / view.n_entries)
+    observed_share = view.sample_shares * view.n_present
     if not view.uneven:
         curvature = observed_share * np.einsum("if,if->i", times(move, information), move)
         return Curvature(curvature, np.zeros(len(move)))

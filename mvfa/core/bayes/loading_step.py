@@ -98,9 +98,12 @@ def update_loadings(
     expected = model.expected + gain - length**2 * curvature / 2
     if first:  # Starting factors fit the noise too, so no noise variance may fall yet.
         expected = np.minimum(expected, -view.margins.count / 2)
-    dispersion = view.likelihood.refit(
-        old.dispersion, view.margins, view.unit, expected, model.statistics
-    )
+    # Only the Gaussian's refit is exact. Another's may be what made a full step fail.
+    dispersion = old.dispersion
+    if damping == 1 or view.likelihood.constant_weight:
+        dispersion = view.likelihood.refit(
+            dispersion, view.margins, view.unit, expected, model.statistics
+        )
     total_weight = model.total_weight
     if view.likelihood.constant_weight:
         total_weight = total_weight * dispersion.parameter / old.dispersion.parameter
@@ -155,7 +158,7 @@ def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quad
 def _correlation(view: View, factors: Factors, own: Array) -> Array:
     """Of the factors under q(U), with each sample weighted by its share of the entries."""
     columns, axes = factors.axes(own)
-    share = view.observed / view.n_entries
+    share = view.sample_shares
     deviations = factors.mean[:, own].astype(float)
     deviations -= share @ deviations
     scales = np.einsum("i,if", share, factors.scales)[columns]
@@ -289,7 +292,7 @@ def _line_search(
     sums = view.entries.curvature("features", rows, columns)
     of_intercept = model.total_weight * model.intercept_step**2
     # The entries measure the means of the factors alone. Their variances add to the diagonal.
-    factor_variance = factors.variance[view.present][:, own].mean(axis=0)
+    factor_variance = view.sample_shares @ factors.variance[:, own]
     exact = sums.curvature + factor_variance @ move**2 * model.total_weight
     length = (modelled + of_intercept + of_entropy) / (exact + of_entropy)
     return within_reach(length, view, sums.reach), np.maximum(exact - of_intercept, 0.0)

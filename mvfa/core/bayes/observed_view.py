@@ -38,21 +38,47 @@ class View:
     """For counts, the logarithm of each sample's size factor."""
     latent_depth: bool = False
     """Whether the size factors are estimates, which the fit may correct."""
+    robust: bool = False
+    """Whether a search drops the factors that are mostly one sample."""
+    null: Array | None = None
+    """Its `null_contrasts`, if they had to be found before it was screened."""
 
     @classmethod
     def holding(
-        cls, values: Array, likelihood: Likelihood, unit: Array, offset: Array | None = None
+        cls,
+        values: Array,
+        likelihood: Likelihood,
+        unit: Array,
+        offset: Array | None = None,
+        root_weight: Array | None = None,
     ) -> "View":
         """From standardised values with NaN in their gaps, all of whose columns vary."""
         seen = ~np.isnan(values)
+        finite = np.isfinite(values)
         count = seen.sum(axis=0)
-        mean = np.nanmean(values, axis=0, dtype=float)
-        squares = np.nansum((values - mean) ** 2, axis=0) * unit**2
+        weight = np.ones(len(values)) if root_weight is None else root_weight**2
+        mean = weight @ np.where(finite, values, 0.0) / (weight @ finite)
+        squares = weight @ np.where(finite, values - mean, 0.0) ** 2 * unit**2
         exposure = count if offset is None else np.exp(offset) @ seen
         counts = tally(values) if likelihood.has_depth else np.empty((0, 3))
-        margins = Margins(count, mean, squares, exposure, counts)
-        entries = HeldEntries(values, likelihood, working_type(margins))
+        undetected = count - finite.sum(axis=0)
+        margins = Margins(count, mean, squares, exposure, counts, undetected=undetected)
+        entries = HeldEntries(values, likelihood, working_type(margins), root_weight)
         return cls(likelihood, entries, margins, 0 * unit, unit, seen.sum(axis=1), offset)
+
+    def part(self, values: Array, rows: Array, features: Array) -> "View":
+        """The view on some of its samples and features, whose standardised ``values`` are given."""
+        root_weight = self.entries.root_weight
+        part = View.holding(
+            values,
+            self.likelihood,
+            self.unit[features],
+            offset=None if self.offset is None else self.offset[rows],
+            root_weight=None if root_weight is None else root_weight[rows],
+        )
+        origin = np.broadcast_to(self.margins.origin, self.unit.shape)[features]
+        margins = replace(part.margins, freedom=self.margins.freedom, origin=origin)
+        return replace(part, margins=margins, latent_depth=self.latent_depth, robust=self.robust)
 
     def with_freedom(self, share: float) -> "View":
         return replace(self, margins=replace(self.margins, freedom=share))
@@ -72,6 +98,14 @@ class View:
     @cached_property
     def n_entries(self) -> int:
         return int(self.margins.count.sum())
+
+    @cached_property
+    def sample_shares(self) -> Array:
+        """``(sample,)``: its share of the view's entries, allowing for its weight."""
+        weighted = self.observed
+        if self.entries.root_weight is not None:
+            weighted = weighted * self.entries.root_weight**2
+        return weighted / weighted.sum()
 
     @cached_property
     def events(self) -> Array:

@@ -20,6 +20,35 @@ PILOT_STEPS = 100
 SCORING_STEPS = 3
 """Newton steps that score the samples outside the pilot. Gaussian views need only one."""
 
+# Gross entries and noisy samples
+
+GROSS_DEVIATIONS = 6.0
+"""From a feature's bulk. Real features have longer tails than normal ones, which end at about 5."""
+GROSS_FALSE_ALARMS = 0.01
+"""The chance that a normal view has a gross entry. With few samples it puts the limits further."""
+UNUSUAL_DEVIATIONS = 3.0
+"""A value this far out, in a like sample or as a prediction, bears out an extreme one."""
+ALIKE_BY_CHANCE = 0.05
+"""The level of the test for a subgroup. Few accidents have two others in their feature at all."""
+FEW_ACCIDENTS = 3
+GROSS_SHARE_OF_FEATURE = 0.05
+GROSS_SHARE_OF_SAMPLE = 0.1
+"""With more extremes than these, a feature has a long tail, and a sample is odd as a whole."""
+SCREENING_RANK = 30
+"""Further components change a sample's residual little, and each gap costs their square."""
+SCREENING_ROUNDS = 3
+"""One shows who has a component to itself, one judges without it, and one at the right weight."""
+LEAST_RESIDUAL_SHARE = 0.1
+"""Of the average residual variance, added to each feature's: some are fitted almost exactly."""
+QUIETEST_SAMPLE = 0.25
+"""The least noise that is believed of a sample, relative to a usual one's."""
+NOISY = 2.0
+"""Times a usual sample's noise. Less is not worth a user's attention, however sure it is."""
+VERY_NOISY = 4.0
+"""Sound samples of real studies seldom reach this, and the screen's own error never does."""
+FAILURE_BY_CHANCE = 1e-6
+"""A sample whose residuals are so unlikely has failed, whatever the others' noise is like."""
+
 # Each view alone
 
 LEVELLING_ROUNDS = 5
@@ -45,8 +74,6 @@ NEARLY_EQUAL = 50.0
 """The degrees of freedom of a prior whose standard deviations spread by 10% about their centre."""
 CLEARLY_UNEQUAL = 8.0
 """The same for 25%."""
-DECISIVE = 7.0
-"""The log Bayes factor that rejects such a prior. Chance gives it about once in 10,000 times."""
 HANDFUL_RATIO = 100.0
 """A handful of features has unequal noise only if their variances are this far apart."""
 
@@ -88,6 +115,10 @@ SPARED = 4
 """One factor in so many outlasts a round of pruning in any case."""
 LEAST_LOG_BAYES_FACTOR = 1.0
 """Fitted weights always gain a little, so below this a factor does not load on a view."""
+ONE_SAMPLE_LEVEL = 1e-3
+"""The chance that a sound factor seems to be one sample. In a small study that takes over half."""
+MAJOR_SHARE = 0.1
+"""Of a view's signal. A factor with as much in the other samples is real, whatever one shows."""
 SEARCH_ROUNDS = 2
 """Of looking at the residuals. Later rounds change little, and each costs a fit."""
 WIDENING_MARGIN = 4.0

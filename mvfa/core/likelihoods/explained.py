@@ -15,6 +15,7 @@ def explained_and_total(
     intercept: Array,
     null: Array,
     weight: Array,
+    noise: Array | None = None,
     parameter: Array | None = None,
 ) -> Array:
     """``(sample, 2)``: the sum of squares, or the deviance, that a fit explains; and all of it.
@@ -22,8 +23,12 @@ def explained_and_total(
     ``signal`` is U V', and ``values`` has NaN in the gaps. The samples have an ``offset``. The
     features have an ``intercept`` in the fit and a ``null`` one in the model without factors, and
     a ``weight`` that takes their values to the units of the signal, or is 0 if they do not count.
+    Their ``noise`` variance is in those units.
     """
     seen = ~np.isnan(values) & (weight > 0)
+    if likelihood.gaps_are_low:  # The detected values alone would show only part of the variance.
+        assert noise is not None
+        return np.sum([signal**2, signal**2 + noise], axis=2, where=seen).T
     if likelihood.identity_link:
         squares = signal**2, ((values - null) * weight) ** 2
         return np.sum(squares, axis=2, where=seen).T

@@ -30,6 +30,10 @@ class Margins:
     """For counts, rows of (feature, value, frequency) over the values above 0."""
     freedom: float = 1.0
     """The share of the samples that are linearly independent."""
+    undetected: Array | float = 0.0
+    """How many of the entries are non-detects. The mean is that of the others."""
+    origin: Array | float = 0.0
+    """Where the standardised 0 lies, in the units that ``unit`` is in."""
 
     @property
     def dof(self) -> Array:
@@ -82,6 +86,9 @@ class Likelihood(ABC):
     a view without gaps takes one matrix product, and maximum likelihood can fit it too."""
     has_depth = False
     """Whether each sample has a size factor, whose logarithm is the offset."""
+    gaps_are_low = False
+    """Whether the gaps of a sample that has the view are entries too: values that were too low to
+    be detected. They reach every method as `censored.NOT_DETECTED`."""
     mean_range = -np.inf, np.inf
     """The expected values that are possible."""
 
@@ -102,6 +109,14 @@ class Likelihood(ABC):
     @abstractmethod
     def start(self, margins: Margins, unit: Array) -> tuple[Array, Dispersion]:
         """The intercepts and the dispersion of a model with no factors."""
+
+    def with_noise(self, dispersion: Dispersion, noise: Array) -> Dispersion:
+        """Under the identity link: a better start, given the noise that some components leave."""
+        return Dispersion(self.parameter(noise))
+
+    def completed(self, values: Array, predictor: Array, parameter: Array) -> Array:
+        """The values, with the expected one in place of each non-detect."""
+        return values
 
     def linearise(self, values: Array, predictor: Array) -> Array:
         """Under a link: residuals, roughly linear in eta, whose components start a fit."""
@@ -144,7 +159,7 @@ class Likelihood(ABC):
         return np.full(len(parameter), np.nan)
 
     def parameter(self, noise: Array) -> Array:
-        """Parameters that have this `noise`. Under the identity link, a fit starts from them."""
+        """Parameters that have this `noise`."""
         return np.ones(len(noise))
 
     @abstractmethod

@@ -11,6 +11,8 @@ ENOUGH_FEATURES = 4096
 """To fit two numbers to."""
 MOST_STEPS = 40
 """Each may double the freedom, and twenty of those cross its whole range."""
+DECISIVE = 7.0
+"""The log Bayes factor that rejects a narrow prior. Chance gives it about once in 10,000 times."""
 
 Prior = tuple[float, ...]
 """(d, s): a variance is d s / chi-squared(d), as if s had been seen with d degrees of freedom."""
@@ -66,3 +68,14 @@ def moderated(squares: Array, dof: Array, prior: Prior | None = None) -> Array:
     """Variances that borrow from each other: 1 / E[precision] = (d s + squares) / (d + dof)."""
     freedom, scale = prior or fit_prior(squares, dof)
     return (freedom * scale + squares) / (freedom + dof)
+
+
+def spread_exceeds(squares: Array, dof: Array, freedom: float) -> bool:
+    """Whether residual sums of squares vary more than a prior of that ``freedom`` allows."""
+    best = fit_prior(squares, dof)
+    if best[0] >= freedom:
+        return False
+    # The narrow prior gets the best of a fine grid of scales about the bulk of the features.
+    scales = np.append(np.median(squares / dof) * np.exp(np.linspace(-1, 1, 41)), best[1])
+    scores = log_marginal(squares, dof, np.append(np.full(41, freedom), best[0]), scales)
+    return bool(scores[-1] - scores[:-1].max() > DECISIVE)

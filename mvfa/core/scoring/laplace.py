@@ -41,8 +41,25 @@ class ViewRows:
     @property
     def count(self) -> Array:
         """The observed entries of each feature."""
-        full = np.full(self.values.shape[1], len(self.values))
-        return full if self.observed is None else self.observed.sum(axis=0, dtype=float)
+        measured = np.isfinite(self.values)  # A non-detect has a probability, and no density.
+        return np.sum(measured if self.observed is None else measured * self.observed, 0, float)
+
+    def gaussian_projection(self) -> Projection:
+        """Of a view with unit normal noise, and no offsets or intercepts."""
+        if self.observed is None:
+            gram = self.loadings.T @ self.loadings
+        else:
+            gram = unpack(self.observed @ packed_outer(self.loadings), len(self.own))
+        squares = float(np.vdot(self.values, self.values))
+        scores = self.values @ self.loadings
+        return Projection(scores, gram, squares, self.row_count > 0, self.row_count.sum())
+
+    @property
+    def row_count(self) -> Array:
+        """The observed entries of each sample."""
+        if self.observed is None:
+            return np.full(len(self.values), self.values.shape[1])
+        return self.observed.sum(axis=1, dtype=float)
 
 
 class _Expansion:
@@ -72,21 +89,25 @@ class _Expansion:
         return found.slope @ self.loadings, curvature, float(found.log_likelihood.sum())
 
     def reach(self, move: Array) -> Array:
-        if self.view.likelihood.identity_link:
-            return np.zeros(len(move))
+        """How far a move of the factors takes each sample's predictors."""
         return np.abs(times(self.loadings, move[:, self.axes].T).T).max(axis=1)
 
 
 def projections_at_mode(
-    views: Sequence[ViewRows], means: Array, variance: Array
+    views: Sequence[ViewRows],
+    gaussian: Sequence[tuple[Array, Projection]],
+    means: Array,
+    variance: Array,
 ) -> tuple[list[Projection], Array]:
-    """Each view as a projection with unit noise, and ``(sample, view)`` errors of log depth."""
+    """Each view as a projection with unit noise, and ``(sample, view)`` errors of log depth.
+
+    The ``gaussian`` views come as their factors and their projections, which also move the mode.
+    """
     n, n_factors = means.shape
+    if not views:
+        return [], np.empty((n, 0))
     parts = [_Expansion(view, n_factors + k) for k, view in enumerate(views)]
     centre = np.pad(means, [(0, 0), (0, len(views))])
-    if all(view.likelihood.constant_weight for view in views):
-        # A quadratic is the same wherever it is expanded, and allows a variance of 0.
-        return [_projection(part, centre) for part in parts], centre[:, n_factors:]
     precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
     point = centre.copy()
     active = np.arange(n)
@@ -95,6 +116,11 @@ def projections_at_mode(
     for _ in range(NEWTON_STEPS):
         gradient = (centre - point)[active] * precision
         hessian = np.tile(np.diag(precision), (len(active), 1, 1))
+        for own, projection in gaussian:
+            gram = projection.gram[active] if projection.gram.ndim == 3 else projection.gram
+            expected = (gram @ point[active][:, own, None])[..., 0]
+            gradient[:, own] += projection.scores[active] - expected
+            hessian[:, own[:, None], own] += gram
         for part in parts:
             slope, curvature, _ = part.at(point[active], active)
             gradient[:, part.axes] += slope
@@ -117,12 +143,6 @@ def _projection(part: _Expansion, point: Array) -> Projection:
     """l(u) = s'u - u'G u / 2 - squares / 2, with the error of the depth integrated out."""
     view = part.view
     mode = point[:, part.axes]
-    present = np.ones(len(point), bool) if view.observed is None else view.observed.sum(axis=1) > 0
-    if view.likelihood.constant_weight:  # Its noise is 1, and its offsets are 0.
-        gram = view.loadings.T @ view.loadings
-        gram = gram if view.observed is None else unpack(view.observed @ part.outer, len(gram))
-        squares = float(np.vdot(view.values, view.values))
-        return Projection(view.values @ view.loadings, gram, squares, present, view.count.sum())
     slope, gram, total = part.at(point, np.arange(len(point)))
     scores = slope + np.einsum("ifg,ig->if", gram, mode)
     normaliser = view.likelihood.normaliser(view.values, view.parameter)
@@ -136,4 +156,4 @@ def _projection(part: _Expansion, point: Array) -> Projection:
         scores = scores[:, :-1] - column * (scores[:, -1] / pivot)[:, None]
         gram = gram[:, :-1, :-1] - column[:, :, None] * (column / pivot[:, None])[:, None]
     # With no entries to count, `Evidence` adds no normal constant of its own.
-    return Projection(scores, gram, float(squares), present, 0.0)
+    return Projection(scores, gram, float(squares), view.row_count > 0, 0.0)

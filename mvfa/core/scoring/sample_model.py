@@ -16,9 +16,11 @@ from mvfa.core.scoring.posterior import Evidence, Posterior, Projection
 Findings: TypeAlias = dict[str, Array]
 """Arrays with one row for each sample, or for each that was asked for in detail.
 
-``factors`` and ``factors_std``; ``log_likelihood``, one number; ``present``, by view. On request,
+``factors`` and ``factors_std``; ``log_likelihood``, one number; ``present`` and the
+multiplier ``sample_noise``, by view. On request,
 ``cautious`` factors; and in detail, for each view k, its factors as it sees them ``alone{k}``
-(NaN if it is absent), and as the ``others{k}`` do (NaN if they are, or do not share them).
+(NaN if it is absent) with their ``alone_variance{k}``,
+and as the ``others{k}`` do (NaN if they are, or do not share them).
 ``information{k}`` adds up, along its first axis, to the view's precision over those samples.
 With unknown covariates, the expected ``design`` and ``means``; and on request the ``scores``,
 the ``precision`` and the pattern (``group``) of the samples that lack any, for `kept_evidence`.
@@ -108,12 +110,15 @@ class SampleModel:
         for k, view in enumerate(projections):
             view_factors = layout.of_view[k]
             found[f"alone{k}"] = np.full((len(rows), len(view_factors)), np.nan)
+            found[f"alone_variance{k}"] = np.full((len(rows), len(view_factors)), np.nan)
             found[f"information{k}"] = np.zeros((1, len(view_factors), len(view_factors)))
             if view is None or not view.present[rows].any():
                 continue
             seen = view.present[rows]
             alone = _view_alone(view, rows[seen], self.noise[k], deviation[view_factors])
             found[f"alone{k}"][seen] = alone.mean * deviation[view_factors]
+            variance = np.diagonal(alone.covariance, axis1=1, axis2=2)
+            found[f"alone_variance{k}"][seen] = variance * deviation[view_factors] ** 2
             found[f"information{k}"][0] = alone.information
             # The marginal precision of the shared factors, less the prior's, is the view's own.
             shared = view_factors[view_factors < n_shared]
@@ -164,6 +169,18 @@ def agreement(found: Findings, layout: Layout) -> Array:
             if pair.shape[1] > 2 and np.all(pair.std(axis=1) > 0):  # Any two points lie on a line.
                 result[factor, k] = np.corrcoef(pair / pair.std(axis=1, keepdims=True))[0, 1]
     return result
+
+
+def relative_noise(found: Findings) -> Array:
+    """``(sample, view)``: the multipliers over their median, and NaN where a view is absent.
+
+    The samples of a fit have lent some of their noise to its loadings, so that median is below 1.
+    """
+    noise = np.where(found["present"], found["sample_noise"], np.nan)
+    for column in noise.T:
+        if np.isfinite(column).any():
+            column /= np.nanmedian(column)
+    return noise
 
 
 def detailed_samples(present: Sequence[Array], most: int) -> Array:

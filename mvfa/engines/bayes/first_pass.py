@@ -1,7 +1,7 @@
 """The Bayesian estimator's first pass: check and survey each view, and keep a pilot of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,13 +11,16 @@ from mvfa.core.bayes import tuning
 from mvfa.core.bayes.entries import Entries, HeldEntries
 from mvfa.core.bayes.observed_view import View, working_type
 from mvfa.core.bayes.pilot import Pilot
+from mvfa.core.dependence import null_of_values
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import merged_tally, tally
 from mvfa.core.likelihoods.likelihood import Margins
 from mvfa.engines.bayes.pilot_draw import distinct_rows, drawn, pilot_shape, with_rare_views
+from mvfa.engines.bayes.screening import Screening, exceeded, screened, with_suspects
 from mvfa.engines.bayes.streamed_entries import StreamedEntries
 from mvfa.engines.jobs.depth import estimated_size_factors, outlier_limit, typical_abundance
-from mvfa.engines.jobs.parts import joined_part, part_of
+from mvfa.engines.jobs.dirty import gross_entries, surveyed_again, with_non_detects
+from mvfa.engines.jobs.parts import Part, joined_part, part_of
 from mvfa.engines.jobs.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
 from mvfa.engines.passes.job import Job, Partials, Piece, ordered
 from mvfa.engines.passes.runner import Runner
@@ -31,23 +34,36 @@ class ViewRequest:
     """The feature in each column. With several feature dimensions, it depends on the chunks."""
     likelihood: Likelihood
     size_factors: Array | None = None
+    robust: bool = False
+    """Whether to screen it, if it is Gaussian."""
 
 
 @dataclass(frozen=True)
 class ReadView:
     """What a result needs of a view's first pass, over all of its features."""
 
+    source: Source
+    """With its gross entries set aside, or its non-detects marked."""
     survey: Survey
+    """Of that source, with each sample at its weight."""
     used: Array
-    offset: Array | None
-    """Log size factors, relative to the median sample's; 0 for an absent one."""
-    abundance: Array | None
-    """The mean counts at the median depth, if the size factors are to be estimated."""
-    median_size: float
     intercept: Array
     """Of the model without factors. Under the identity link, the features' means."""
-    outliers: Array
+    offset: Array | None = None
+    """Log size factors, relative to the median sample's; 0 for an absent one."""
+    abundance: Array | None = None
+    """The mean counts at the median depth, if the size factors are to be estimated."""
+    median_size: float = 1.0
+    outliers: Array = field(default_factory=lambda: np.empty(0, int))
     """The features that have a count above `outlier_limit`."""
+    undetected: Array | None = None
+    """``(feature,)``: the number of its non-detects, if the view is censored."""
+    screening: Screening | None = None
+
+    @property
+    def root_weight(self) -> Array | None:
+        weight = None if self.screening is None else self.screening.weight
+        return None if weight is None else np.sqrt(weight)
 
 
 def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array) -> Partials:
@@ -81,7 +97,9 @@ def _pilot_columns(request: ViewRequest, width: int, seed: int) -> Array:
 
 
 class FirstPass:
-    """Reads every view once, and a count view whose depth is not given a second time."""
+    """Reads every view once. Counts whose depth is not given take a second read; and a view that is
+    too large to hold takes up to three more if it has non-detects, gross entries or noisy samples.
+    """
 
     def __init__(
         self,
@@ -89,8 +107,9 @@ class FirstPass:
         scaling: Scaling,
         seed: int,
         runner: Runner,
-        inspect: Callable[[int, Survey, Array], None],
+        inspect: Callable[[int, Survey, Array, Array], None],
     ) -> None:
+        """``inspect`` gets each view's position, survey, used features and held part."""
         self.requests = requests
         self.runner = runner
         every = range(len(requests))
@@ -98,50 +117,97 @@ class FirstPass:
         rows = drawn(np.ones(requests[0].source.shape[0], bool), height, seed)
         columns = [_pilot_columns(requests[k], widths[k], seed) for k in every]
         outputs = self._read(rows, columns)
+        surveys = [
+            Survey.of(output, scaling if request.likelihood.standardised else None)
+            for output, request in zip(outputs, requests, strict=True)
+        ]
+
+        # Only now can it be seen what the pilot should have had.
+        more_rows = with_rare_views(rows, [survey.present for survey in surveys], seed)
+        more_columns = [
+            with_suspects(columns[k], surveys[k], widths[k]) if self._screens(k) else columns[k]
+            for k in every
+        ]
+        if more_rows.sum() > rows.sum() or sum(map(np.sum, more_columns)) > sum(
+            map(np.sum, columns)
+        ):
+            outputs = self._read(more_rows, more_columns)
+        held = [Part(outputs[k].pop("pilot"), more_rows, more_columns[k]) for k in every]
 
         self.read: list[ReadView] = []
-        for k in every:
-            survey = Survey.of(outputs[k], scaling if requests[k].likelihood.standardised else None)
-            # Equal counts at unequal depths do vary.
-            used = survey.mean > 0 if requests[k].likelihood.has_depth else survey.used
-            inspect(k, survey, used)
-            self.read.append(self._described(k, survey, used, outputs[k]["tally"]))
-
-        more_rows = with_rare_views(rows, [read.survey.present for read in self.read], seed)
-        if more_rows.sum() > rows.sum():
-            rows = more_rows
-            outputs = self._read(rows, columns)
-        blocks = [output.pop("pilot") for output in outputs]
         self.views: list[View] = []
         for k in every:
-            whole = blocks[k] if rows.all() and columns[k].all() else None
-            self.views.append(self._full_view(k, outputs[k]["tally"], whole))
+            read = self._described(k, surveys[k], held[k], outputs[k]["tally"], partial(inspect, k))
+            self.read.append(read)
+            self.views.append(self._full_view(k, outputs[k]["tally"], held[k]))
 
-        distinct = distinct_rows(blocks)
-        if not distinct.all():
-            blocks = [block[distinct] for block in blocks]
-        kept = np.flatnonzero(rows)[distinct]
-        parts = [self._pilot_view(k, blocks[k], kept, columns[k], widths[k]) for k in every]
+        distinct = distinct_rows([part.block for part in held])
+        parts = [self._pilot_view(k, held[k], distinct, columns[k], widths[k]) for k in every]
+        kept = np.flatnonzero(more_rows)[distinct]
         self.pilot = Pilot([view for view, _ in parts], kept, [at for _, at in parts])
+
+    def _screens(self, k: int) -> bool:
+        return self.requests[k].robust and self.requests[k].likelihood.constant_weight
 
     def _read(self, rows: Array, columns: list[Array]) -> list[dict[str, Array]]:
         pairs = zip(self.requests, columns, strict=True)
         return self.runner.run([_first_job(request, rows, marks) for request, marks in pairs])
 
-    def _described(self, k: int, survey: Survey, used: Array, counts: Array) -> ReadView:
+    def _nearest(self, source: Source, held: Part) -> tuple[Source, Runner]:
+        """Where to run a further pass: on what is held, if that is all of the view."""
+        if held.whole:
+            return replace(source, array=held.block, sliceable=False), Runner()
+        return source, self.runner
+
+    def _surveyed_again(self, source: Source, raw: Survey, held: Part, weight: Array) -> Survey:
+        nearest, runner = self._nearest(source, held)
+        return surveyed_again(nearest, raw, weight, runner)
+
+    def _described(
+        self,
+        k: int,
+        survey: Survey,
+        held: Part,
+        counts: Array,
+        inspect: Callable[[Survey, Array, Array], None],
+    ) -> ReadView:
         """``counts`` is the view's `Margins.tally`."""
         request = self.requests[k]
-        read = ReadView(survey, used, None, None, 1.0, survey.mean, np.empty(0, int))
-        if request.likelihood.has_depth:
+        likelihood = request.likelihood
+        # Equal counts at unequal depths do vary.
+        used = survey.mean > 0 if likelihood.has_depth else survey.used
+        read = ReadView(request.source, survey, used, survey.mean)
+        if likelihood.gaps_are_low:
+            read = self._with_non_detects(read, held)
+        inspect(read.survey, read.used, held.block)
+        if self._screens(k):
+            read = self._screened(read, held)
+        if likelihood.has_depth:
             read = self._with_depth(request, read, counts)
-        if request.likelihood.identity_link:
+        if likelihood.identity_link:
             return read
         sizes = None if read.offset is None else np.exp(read.offset)
         mean_size = 1.0 if sizes is None else sizes @ survey.observed / survey.observed.sum()
-        margins = Margins(
-            survey.count, survey.mean, survey.squares, survey.count * mean_size, counts
-        )
-        return replace(read, intercept=request.likelihood.start(margins, np.ones(len(used)))[0])
+        exposure = survey.count * mean_size
+        margins = Margins(survey.count, survey.mean, survey.squares, exposure, counts)
+        return replace(read, intercept=likelihood.start(margins, np.ones(len(used)))[0])
+
+    def _with_non_detects(self, raw: ReadView, held: Part) -> ReadView:
+        source = with_non_detects(raw.source, raw.survey.present)
+        survey = self._surveyed_again(source, raw.survey, held, np.ones(source.shape[0]))
+        undetected = survey.count - raw.survey.count
+        return ReadView(source, survey, survey.used, survey.mean, undetected=undetected)
+
+    def _screened(self, raw: ReadView, held: Part) -> ReadView:
+        screening = screened(raw.survey, held)
+        if exceeded(raw.survey, screening.limits).any():
+            nearest, runner = self._nearest(raw.source, held)
+            screening = replace(screening, gross=gross_entries(nearest, screening.limits, runner))
+        if screening.weight is None and not len(screening.gross.rows):
+            return replace(raw, screening=screening)
+        source = screening.gross.set_aside_in(raw.source)
+        survey = self._surveyed_again(source, raw.survey, held, 1 / screening.noise)
+        return ReadView(source, survey, survey.used & raw.used, survey.mean, screening=screening)
 
     def _with_depth(self, request: ViewRequest, read: ReadView, counts: Array) -> ReadView:
         typical = typical_abundance(read.survey, counts)
@@ -158,10 +224,9 @@ class FirstPass:
             outliers=np.unique(feature[value > outlier_limit(typical.sum())]).astype(int),
         )
 
-    def _full_view(self, k: int, counts: Array, whole: Array | None) -> View:
-        """It is held in memory if the pilot has read the ``whole`` of it."""
-        request = self.requests[k]
-        likelihood = request.likelihood
+    def _full_view(self, k: int, counts: Array, held: Part) -> View:
+        """It is kept in memory if the whole of it has been read."""
+        likelihood = self.requests[k].likelihood
         read = self.read[k]
         survey = read.survey
         used = read.used
@@ -169,47 +234,78 @@ class FirstPass:
         count = survey.count[used]
         counts[:, 0] = (np.cumsum(used) - 1)[counts[:, 0].astype(int)]
         depth = 1.0 if read.offset is None else np.exp(read.offset[survey.present]).mean()
-        squares = survey.squares[used] / scale**2
-        margins = Margins(count, survey.mean[used], squares, count * depth, counts)
+        margins = Margins(
+            count=count,
+            mean=survey.mean[used],
+            squares=survey.squares[used] / scale**2,
+            exposure=count * depth,
+            tally=counts,
+        )
+        if read.undetected is not None:
+            margins = replace(
+                margins, undetected=read.undetected[used], origin=margins.mean / scale
+            )
         shift, unit = likelihood.standardise(margins)
         dtype = working_type(margins)
+        divisor = unit * scale
         entries: Entries
-        if whole is None:
-            source = request.source
+        if held.whole:
+            values = (held.edited(read.source)[:, used] - shift) / divisor
+            entries = HeldEntries(values, likelihood, dtype, read.root_weight)
+            observed = np.sum(~np.isnan(values), axis=1)
+        else:
             entries = StreamedEntries(
-                source, likelihood, used, shift, unit * scale, dtype, self.runner
+                read.source, likelihood, used, shift, divisor, dtype, self.runner, read.root_weight
             )
             # Less the unused features.
             observed = survey.observed * (count.sum() / survey.observed.sum())
-        else:
-            entries = HeldEntries((whole[:, used] - shift) / (unit * scale), likelihood, dtype)
-            observed = np.sum(~np.isnan(entries.matrix()), axis=1)
         latent_depth = read.abundance is not None and len(unit) > 1
-        return View(likelihood, entries, margins, shift, unit, observed, read.offset, latent_depth)
+        view = View(likelihood, entries, margins, shift, unit, observed, read.offset, latent_depth)
+        return replace(view, robust=self.requests[k].robust)
 
     def _pilot_view(
-        self, k: int, block: Array, rows: Array, columns: Array, width: int
+        self, k: int, held: Part, distinct: Array, drawn_columns: Array, width: int
     ) -> tuple[View, Array]:
         """The view on the pilot, and the positions of its features among the used ones."""
-        request = self.requests[k]
         full = self.views[k]
         read = self.read[k]
-        if not full.entries.streamed and len(rows) == len(full.observed):
-            return full, np.arange(full.n_features)
-        varies = np.fmax.reduce(block, axis=0) > np.fmin.reduce(block, axis=0)
-        keep = np.flatnonzero(read.used[columns] & varies)
-        if not len(keep):
-            raise ValueError(
-                f"View {request.source.name!r} varies in so few of its entries that a "
-                "sample of it shows none. Drop its empty and constant features first."
+        rows = np.flatnonzero(held.rows)[distinct]
+        held_rows = slice(None) if distinct.all() else distinct
+        if held.whole and distinct.all():
+            view = full
+            keep = np.flatnonzero(read.used)
+            at = np.arange(full.n_features)
+        else:
+            block = held.edited(read.source)[held_rows]
+            # The suspects were read to be screened, and are no fair sample of the features.
+            wanted = (read.used & drawn_columns)[held.columns]
+            keep = _pilot_features(self.requests[k], block, held.columns, wanted, width)
+            features = np.flatnonzero(held.columns)[keep]
+            at = (np.cumsum(read.used) - 1)[features]
+            divisor = full.unit[at] * read.survey.scale[features]
+            view = full.part((block[:, keep] - full.shift[at]) / divisor, rows, at)
+        if read.screening is not None and (read.source.edits or read.root_weight is not None):
+            # Centring by batch shows only in the values as they were given.
+            given = held.block[held_rows][:, keep] / (
+                full.unit[at] * read.survey.scale[read.used][at]
             )
-        keep = keep[np.argsort(request.order[columns][keep])]  # Whatever the chunks.
-        if len(keep) > width:
-            filled = np.sum(block > 0, axis=0)[keep]
-            keep = keep[np.sort(np.argsort(-filled, kind="stable")[:width])]
-        features = np.flatnonzero(columns)[keep]
-        at = (np.cumsum(read.used) - 1)[features]
-        values = (block[:, keep] - full.shift[at]) / (full.unit[at] * read.survey.scale[features])
-        offset = None if full.offset is None else full.offset[rows]
-        view = View.holding(values, full.likelihood, full.unit[at], offset)
-        return replace(view, latent_depth=full.latent_depth), at
+            view = replace(view, null=null_of_values(given))
+        return view, at
+
+
+def _pilot_features(
+    request: ViewRequest, block: Array, columns: Array, wanted: Array, width: int
+) -> Array:
+    """At most ``width`` of the ``wanted`` columns of a block, which has the marked ``columns``."""
+    varies = np.fmax.reduce(block, axis=0) > np.fmin.reduce(block, axis=0)
+    keep = np.flatnonzero(wanted & varies)
+    if not len(keep):
+        raise ValueError(
+            f"View {request.source.name!r} varies in so few of its entries that a "
+            "sample of it shows none. Drop its empty and constant features first."
+        )
+    keep = keep[np.argsort(request.order[columns][keep])]  # Whatever the chunks.
+    if len(keep) > width:
+        filled = np.sum(block > 0, axis=0)[keep]
+        keep = keep[np.sort(np.argsort(-filled, kind="stable")[:width])]
+    return keep

@@ -40,6 +40,7 @@ def _sum_piece(
     side: Side,
     shift: Array,
     unit: Array,
+    root_weight: Array | None = None,
     **operands: Array,
 ) -> Partials:
     of_rows = [name for name in operands if name.startswith(OF_ROWS)]
@@ -54,6 +55,8 @@ def _sum_piece(
         used = slice(None) if columns.used.all() else columns.used
         block = np.subtract(block[:, used], shift[used], dtype=float)
         block *= 1 / unit[used]
+        if root_weight is not None:
+            block *= root_weight[:, None]
         columns = columns.take(used)
         wanted = wanted[used]
     if not wanted.any():
@@ -95,6 +98,7 @@ class StreamedEntries(Entries):
     """Of the used features. The entries are (y - shift) / unit."""
     dtype: Any
     runner: Runner
+    root_weight: Array | None = None
     streamed = True
 
     def _sums(self, method: Method, side: Side, rows: Operands, columns: Operands) -> Sums:
@@ -105,6 +109,8 @@ class StreamedEntries(Entries):
             by_column["parameter"][~self.used] = 1  # Any likelihood can take that, and not 0.
             by_column["used"] = self.used
         by_row = {OF_ROWS + name: array for name, array in rows.arrays.items()}
+        if self.root_weight is not None:
+            by_row["root_weight"] = self.root_weight
         kernel = partial(
             _sum_piece, likelihood=self.likelihood, dtype=self.dtype, method=method, side=side
         )

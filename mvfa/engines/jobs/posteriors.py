@@ -8,7 +8,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.scoring.sample_model import Findings, SampleModel
-from mvfa.engines.jobs.products import FittedView, first_projections, project_views
+from mvfa.engines.jobs.projections import FittedView, TooManyPatternsError, project_views
 from mvfa.engines.jobs.whole_rows import NonGaussianView, WholeRows, for_tasks
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
 from mvfa.engines.passes.resources import check_memory
@@ -17,6 +17,8 @@ from mvfa.engines.passes.tiling import slices
 
 SLAB_ENTRIES = 2**20
 """Of the r x r matrices of the samples that are solved together; an E-step holds a dozen such."""
+WIDE_SLABS = 16
+"""A dozen arrays of so many slabs take 1.6 GB."""
 
 
 def _by_rows(
@@ -54,7 +56,9 @@ def _by_rows(
         if rows.alike and "precision" in findings:
             # Each slab numbers its patterns from 0, so only a matrix a sample can be joined.
             findings["precision"] = findings["precision"][findings["group"]]
-        parts.append(findings | {"offsets": offsets[down] + depth_errors})
+        parts.append(
+            findings | {"offsets": offsets[down] + depth_errors, "sample_noise": rows.noise}
+        )
     return {(name, piece.row): np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -98,10 +102,13 @@ def infer_samples(
     tall = len(means) > sum(view.source.shape[1] for view in given.values())
     if tall and means.size > SLAB_ENTRIES:
         return by_rows()
-    first = first_projections(views, runner)
-    if first[1] and tall and means.size * model.layout.n_factors > SLAB_ENTRIES:
-        del first
+    # Whole rows cost a wide view further reads, so it may hold more matrices at once.
+    room = SLAB_ENTRIES if tall else WIDE_SLABS * SLAB_ENTRIES
+    n_factors = model.layout.n_factors
+    try:
+        projected = project_views(views, n_factors, runner, room / max(n_factors, 1) ** 2)
+    except TooManyPatternsError:
         return by_rows()
-    projections, patterns, jacobian = project_views(views, model.layout.n_factors, runner, first)
-    found = model.findings(projections, patterns, means, detailed, unknown)
-    return found | {"log_likelihood": found["log_likelihood"] + jacobian, "offsets": offsets}
+    found = model.findings(projected.projections, projected.patterns, means, detailed, unknown)
+    found["log_likelihood"] += projected.log_jacobian
+    return found | {"offsets": offsets, "sample_noise": projected.sample_noise}

@@ -1,19 +1,12 @@
 """Jobs that multiply a standardised view, (Y - mean) * weight, by thin matrices."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import packed_outer, unpack
-from mvfa.core.scoring.patterns import Patterns
-from mvfa.core.scoring.posterior import Projection
-from mvfa.engines.jobs.survey import Survey, gaps_in
+from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
-from mvfa.engines.passes.resources import check_memory
-from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source, Whole
 
 
@@ -105,129 +98,3 @@ def spread_out(used: Array, values: Array) -> Array:
     full = np.zeros((len(used), *values.shape[1:]))
     full[used] = values
     return full
-
-
-@dataclass(frozen=True)
-class FittedView:
-    """A view of any samples, with the fitted parameters of its columns."""
-
-    source: Source
-    mean: Array
-    weight: Array
-    """``(column,)``: 1 / scale, and 0 for a column that the fit does not use."""
-    loadings: Array
-    """``(column, factor of the view)``."""
-
-
-def _project(piece: Piece, *, mean: Array, weight: Array, loadings: Array) -> Partials:
-    """The fields of `ViewScores`. A piece is searched for gaps only if its sums show some."""
-    centred = np.subtract(piece.blocks[0], mean, dtype=np.float64)
-    used = weight > 0
-    squares = np.einsum("ij,ij->j", centred, centred)
-    if np.isfinite(squares).all():
-        by_sample = np.full(len(centred), used.sum())
-        by_feature = np.where(used, len(centred), 0)
-    else:
-        seen = ~gaps_in(piece) & used
-        np.copyto(centred, 0.0, where=~seen)
-        squares = np.einsum("ij,ij->j", centred, centred)
-        by_sample = seen.sum(axis=1)
-        by_feature = seen.sum(axis=0)
-    return {
-        ("scores", piece.row): centred @ (loadings * weight[:, None]),
-        ("observed", piece.row): by_sample,
-        ("squares",): np.array([squares @ weight**2]),
-        ("log_jacobian",): np.array([by_feature @ np.log(np.where(used, weight, 1.0))]),
-    }
-
-
-@dataclass(frozen=True)
-class ViewScores:
-    """What one pass finds of a standardised view Y, with 0 in its gaps."""
-
-    scores: Array
-    """``(sample, factor of the view)``: Y @ loadings."""
-    observed: Array
-    """``(sample,)``: how many of the features in use each one has."""
-    squares: float
-    log_jacobian: float
-    """What turns the log-likelihood of Y into that of the view in its own units."""
-
-
-class FirstProjections(NamedTuple):
-    """Both are keyed by the position of the view."""
-
-    scores: dict[int, ViewScores]
-    scattered: dict[int, FittedView]
-    """The views that turn out to have scattered gaps."""
-
-
-def first_projections(views: list[FittedView | None], runner: Runner) -> FirstProjections:
-    """One pass over the views that are given."""
-    given = {k: view for k, view in enumerate(views) if view is not None}
-    jobs = []
-    for view in given.values():
-        operands = {"mean": view.mean, "weight": view.weight, "loadings": view.loadings}
-        jobs.append(Job((view.source,), _project, concatenated, by_column=operands))
-    first = FirstProjections({}, {})
-    for (k, view), found in zip(given.items(), runner.run(jobs), strict=True):
-        first.scores[k] = ViewScores(
-            found["scores"], found["observed"], found["squares"][0], found["log_jacobian"][0]
-        )
-        all_or_none = np.isin(found["observed"], [0, int(np.count_nonzero(view.weight))])
-        if not all_or_none.all():
-            first.scattered[k] = view
-    return first
-
-
-def project_views(
-    views: list[FittedView | None],
-    n_factors: int,
-    runner: Runner,
-    first: FirstProjections | None = None,
-) -> tuple[list[Projection | None], Patterns, float]:
-    """What an E-step needs from any samples, and the log-Jacobian of the scaling.
-
-    This takes the pass of `first_projections`, and a second for a view with scattered gaps.
-    """
-    if first is None:
-        first = first_projections(views, runner)
-    present = {k: found.observed > 0 for k, found in first.scores.items()}
-    ones = np.ones(len(next(iter(present.values()))))
-    grams = {k: view.loadings.T @ view.loadings for k, view in enumerate(views) if view}
-    if first.scattered:
-        check_scattered_memory(len(ones), 0, n_factors)
-        grams |= _grams_by_sample(first.scattered, runner)
-    projections: list[Projection | None] = [None] * len(views)
-    for k, found in first.scores.items():
-        n_entries = found.observed.sum()
-        projections[k] = Projection(found.scores, grams[k], found.squares, present[k], n_entries)
-    if first.scattered:
-        patterns = Patterns.singletons(ones)
-    else:
-        patterns = Patterns.of_views(list(present.values()), ones)
-    log_jacobian = float(sum(found.log_jacobian for found in first.scores.values()))
-    return projections, patterns, log_jacobian
-
-
-def _grams_by_sample(views: dict[int, FittedView], runner: Runner) -> dict[int, Array]:
-    """``(sample, factor, factor)`` for each view: V'V over the features that a sample has."""
-    jobs = []
-    for view in views.values():
-        outer = packed_outer(view.loadings)
-        jobs.append(products(view.source, view.mean, view.weight, complete=False, mask_right=outer))
-    return {
-        k: unpack(found["mask"], view.loadings.shape[1])
-        for (k, view), found in zip(views.items(), runner.run(jobs), strict=True)
-    }
-
-
-def check_scattered_memory(n_samples: int, n_features: int, n_factors: int) -> None:
-    """Scattered gaps give each sample, and each feature, small matrices of its own."""
-    # The E-step holds about twelve for each sample, and the M-step three for each feature.
-    n_matrices = 12 * n_samples + 3 * n_features
-    check_memory(
-        8 * n_matrices * (n_factors + 1) ** 2,
-        f"Scattered gaps, with {n_samples:,} samples and {n_factors} factors,",
-        "Use fewer factors, or drop the features or samples that have the gaps.",
-    )

@@ -71,7 +71,7 @@ class FeatureMoments:
         # Chan, Golub & LeVeque: S = S1 + S2 + (m2 - m1)^2 n1 n2 / (n1 + n2).
         count = self.count + other.count
         difference = other.mean - self.mean
-        share = other.count / np.maximum(count, 1)
+        share = other.count / np.where(count > 0, count, 1)
         move = difference * share  # m - m1
         squares = self.squares + other.squares + difference * (move * self.count)
         cross = None
@@ -136,23 +136,48 @@ def _centre_with_gaps(block: Array, gaps: Array, count: Array, out: Array) -> Ar
     return pivot + shift
 
 
+@dataclass(frozen=True)
+class Range:
+    """Of each column, over the entries seen so far; NaN if there are none."""
+
+    least: Array
+    greatest: Array
+
+    @classmethod
+    def of(cls, block: Array) -> "Range":
+        return cls(np.fmin.reduce(block), np.fmax.reduce(block))
+
+    def __add__(self, other: "Range") -> "Range":
+        return Range(np.fmin(self.least, other.least), np.fmax(self.greatest, other.greatest))
+
+
 def surveyed(piece: Piece, moments: FeatureMoments, observed: Array, k: int = 0) -> Partials:
     """What a kernel returns of `centre`, for the ``k``-th view of its job."""
+    block = piece.blocks[k]
+    add = np.sum if observed.min() == block.shape[1] else np.nansum
+    with np.errstate(over="ignore", invalid="ignore"):
+        row_sums = add(block, axis=1, dtype=None if block.dtype == np.float32 else float)
     return {
         (f"moments{k}", piece.column): moments,
+        (f"range{k}", piece.column): Range.of(block),
         (f"observed{k}", piece.row): observed,
-        (f"float32{k}",): np.array([piece.blocks[k].dtype == np.float32]),
+        (f"row_sums{k}", piece.row): row_sums.astype(float),
+        (f"float32{k}",): np.array([block.dtype == np.float32]),
     }
 
 
 def survey_arrays(partials: Partials, k: int = 0) -> dict[str, Array]:
     """What `surveyed` emitted, as the plain arrays that a checkpoint stores; see `Survey.of`."""
-    parts = ordered(partials, f"moments{k}")
+    moments = ordered(partials, f"moments{k}")
+    ranges = ordered(partials, f"range{k}")
     return {
-        f"count{k}": np.concatenate([part.count for part in parts]),
-        f"mean{k}": np.concatenate([part.mean for part in parts]),
-        f"squares{k}": np.concatenate([part.squares for part in parts]),
+        f"count{k}": np.concatenate([part.count for part in moments]),
+        f"mean{k}": np.concatenate([part.mean for part in moments]),
+        f"squares{k}": np.concatenate([part.squares for part in moments]),
+        f"least{k}": np.concatenate([part.least for part in ranges], dtype=float),
+        f"greatest{k}": np.concatenate([part.greatest for part in ranges], dtype=float),
         f"observed{k}": np.concatenate(ordered(partials, f"observed{k}")),
+        f"row_sums{k}": np.concatenate(ordered(partials, f"row_sums{k}")),
         f"float32{k}": partials[f"float32{k}",],
     }
 
@@ -166,8 +191,13 @@ class Survey:
     mean: Array
     squares: Array
     """``(feature,)``: the sum of squares about the mean."""
+    least: Array
+    greatest: Array
+    """``(feature,)``; NaN for one without values."""
     observed: Array
     """``(sample,)``: how many values each has."""
+    row_sums: Array
+    """``(sample,)``."""
     scaling: Scaling
     float32: bool = False
     """Whether the view is stored in single precision."""
@@ -179,7 +209,10 @@ class Survey:
             count=arrays[f"count{k}"],
             mean=arrays[f"mean{k}"],
             squares=arrays[f"squares{k}"],
+            least=arrays[f"least{k}"],
+            greatest=arrays[f"greatest{k}"],
             observed=arrays[f"observed{k}"],
+            row_sums=arrays[f"row_sums{k}"],
             scaling=scaling,
             float32=bool(np.any(arrays.get(f"float32{k}", False))),
         )

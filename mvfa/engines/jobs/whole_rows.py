@@ -11,7 +11,7 @@ from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.scoring import laplace
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Projection
-from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.projections import FittedView
 from mvfa.engines.jobs.survey import check_domain, gaps_in
 from mvfa.engines.passes.job import Piece
 
@@ -40,7 +40,10 @@ def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) 
     """The ``i``-th block of a piece, over the features that are used."""
     used = view.weight > 0
     block = piece.blocks[i]
-    gaps = None if np.isfinite(block).all() else gaps_in(piece, i).compress(used, axis=1)
+    gaps = None
+    if not np.isfinite(block).all():
+        censored = isinstance(view, NonGaussianView) and view.likelihood.gaps_are_low
+        gaps = (np.isnan(block) if censored else gaps_in(piece, i)).compress(used, axis=1)
     if not used.all():
         block = block.compress(used, axis=1)
     if isinstance(view, NonGaussianView):
@@ -82,10 +85,22 @@ class WholeRows:
             self.views[k] = _rows_of(piece, i, view, layout.of_view[k], offsets[:, k])
             self.log_jacobian += float(self.views[k].count @ np.log(view.weight[view.weight > 0]))
 
-        self.quadratic = all(view.likelihood.constant_weight for view in self.views.values())
+        self._gaussian: dict[int, Projection] = {}
+        self.noise = np.ones(offsets.shape)
+        """``(sample, view)``: the multipliers of the noise, in the views that have any."""
+        for k, rows in self.views.items():
+            if not rows.likelihood.constant_weight:
+                continue
+            projection = rows.gaussian_projection()
+            if (model := views[k].sample_noise) is not None:
+                totals = np.einsum("ij,ij->i", rows.values, rows.values), rows.row_count
+                self.noise[:, k] = model.multipliers(projection, *totals)
+                projection = model.weighted(projection, *totals, self.noise[:, k])
+            self._gaussian[k] = projection
+
+        self.quadratic = len(self._gaussian) == len(self.views)
         """Whether the projections are the same wherever they are made."""
-        complete = all(view.observed is None for view in self.views.values())
-        self.alike = self.quadratic and complete
+        self.alike = self.quadratic and all(x.gram.ndim == 2 for x in self._gaussian.values())
         """Whether all the rows have one precision, and so are one pattern."""
         ones = np.ones(len(offsets))
         self.patterns = Patterns.of_views([], ones) if self.alike else Patterns.singletons(ones)
@@ -95,10 +110,14 @@ class WholeRows:
 
         With them come the ``(sample, view)`` errors of the log size factors.
         """
-        found, errors = laplace.projections_at_mode(list(self.views.values()), means, variance)
-        projections: list[Projection | None] = [None] * self._n_views
+        others = [k for k in self.views if k not in self._gaussian]
+        found, errors = laplace.projections_at_mode(
+            [self.views[k] for k in others],
+            [(self.views[k].own, projection) for k, projection in self._gaussian.items()],
+            means,
+            variance,
+        )
+        projections = self._gaussian | dict(zip(others, found, strict=True))
         depth_errors = np.zeros((len(means), self._n_views))
-        for i, k in enumerate(self.views):
-            projections[k] = found[i]
-            depth_errors[:, k] = errors[:, i]
-        return projections, depth_errors
+        depth_errors[:, others] = errors
+        return [projections.get(k) for k in range(self._n_views)], depth_errors

@@ -31,9 +31,9 @@ def _long_enough(short: int) -> int:
 
 def held_view(source: Source, block: Array, scaling: Scaling) -> tuple[View, Survey]:
     """A view in memory, centred and scaled, and without the features that are left out."""
-    values, moments, observed = centre(Piece((block,), (source.name,), 0, 0))
-    float32 = block.dtype == np.float32
-    survey = Survey(moments.count, moments.mean, moments.squares, observed, scaling, float32)
+    piece = Piece((block,), (source.name,), 0, 0)
+    values, moments, observed = centre(piece)
+    survey = Survey.of(survey_arrays(surveyed(piece, moments, observed)), scaling)
     values = np.compress(survey.used, values, axis=1)
     values /= survey.scale[survey.used]
     mask = ~np.isnan(block)[:, survey.used]

@@ -1,5 +1,6 @@
 """From full views to the small `Data` that EM sees, and from its loadings back to features."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate
 from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.core.regression.covariate_model import Learner
-from mvfa.engines.jobs.parts import part_job
+from mvfa.engines.jobs.parts import Part, keeping_part, part_job
 from mvfa.engines.jobs.products import product_norms, products, spread_out
 from mvfa.engines.jobs.survey import Scaling, Survey
 from mvfa.engines.ml import compress
@@ -36,6 +37,8 @@ _HELD_WITH_GAPS = 4
 """Times `SMALL_ENTRIES`. Gaps cost many passes, so a larger view is worth holding."""
 _MASKED_BYTES = 64
 """For an entry held with gaps: value and mask in float64, and their copies in a resample."""
+_PART_ENTRIES = 2**18
+"""Of a view, that are inspected. A usual cohort's view is smaller, and is inspected whole."""
 _SKETCH_SPARE = 20
 """Random directions in the first pass of a stream. More of them save passes."""
 _LONG_SKETCH_SPARE = 4
@@ -56,8 +59,8 @@ class Request:
     seed: int
     ranks: tuple[int, ...]
     """The number of factors expected in each view."""
-    inspect: Callable[[int, Survey], None]
-    """Called once for each view, as soon as it is surveyed; it may refuse the view."""
+    inspect: Callable[[int, Survey, Array], None]
+    """Called once for each view, with its survey and a part of it; it may refuse the view."""
     unit: Array | None = None
     """To resample rows later, the unit of each sample. Every view is then reduced exactly."""
 
@@ -73,6 +76,8 @@ class Reduction:
         self.request = request
         self.runner = runner
         self.surveys: dict[int, Survey] = {}
+        self.parts: dict[int, Part] = {}
+        """Evenly spaced entries of each view, which its first pass keeps to be inspected."""
         self._views: dict[int, View] = {}
         self._subspaces: dict[int, Subspace] = {}
         self._in_rounds: Callable[[Fit, Settings], Round] | None = None
@@ -120,9 +125,20 @@ class Reduction:
         excess = self._last_round.excess if self._last_round else 0.0
         return excess + sum(survey.log_jacobian for survey in self.surveys.values())
 
-    def _record(self, k: int, survey: Survey) -> None:
+    def _keeping_part(self, job: Job, k: int, position: int = 0) -> Job:
+        """``position`` is that of view k among the job's."""
+        return job if k in self.parts else keeping_part(job, position, *self._part_marks(k))
+
+    def _part_marks(self, k: int) -> tuple[Array, Array]:
+        n, p = self.request.sources[k].shape
+        height = max(_PART_ENTRIES // p, int(_PART_ENTRIES**0.5))
+        rows = np.arange(n) % math.ceil(n / height) == 0
+        return rows, np.arange(p) % math.ceil(p * rows.sum() / _PART_ENTRIES) == 0
+
+    def _record(self, k: int, survey: Survey, arrays: dict[str, Array], position: int = 0) -> None:
         if k not in self.surveys:
-            self.request.inspect(k, survey)
+            self.parts[k] = Part(arrays[f"part{position}"], *self._part_marks(k))
+            self.request.inspect(k, survey, self.parts[k].block)
         self.surveys[k] = survey
 
     def _plan(self, poolable: bool, strategy: Strategy | None = None) -> list[Route]:
@@ -149,10 +165,12 @@ class Reduction:
         request = self.request
         unit = np.zeros(len(request.design), np.int32) if request.unit is None else request.unit
         job = compress.pool_job(request.sources, request.design, request.learner.expand, unit)
+        for k in range(len(self.routes)):
+            job = self._keeping_part(job, k, position=k)
         (arrays,) = self.runner.run([job])
         surveys = [Survey.of(arrays, request.scaling, k) for k in range(len(self.routes))]
         for k, survey in enumerate(surveys):
-            self._record(k, survey)
+            self._record(k, survey, arrays, position=k)
         if not any(survey.scattered for survey in surveys):
             self.data = compress.pooled_data(arrays, surveys)
             return True
@@ -181,15 +199,16 @@ class Reduction:
                 jobs[k] = compress.gram_job(request.sources[k], request.scaling)
             else:
                 jobs[k] = sketch_job(request.sources[k], sketch)
+            jobs[k] = self._keeping_part(jobs[k], k)
         for k, arrays in zip(jobs, self.runner.run(list(jobs.values())), strict=True):
             source = request.sources[k]
             if self.routes[k] == "hold":
                 view, survey = compress.held_view(source, arrays["part"], request.scaling)
                 self._views[k] = view
-                self._record(k, survey)
+                self._record(k, survey, arrays)
                 continue
             survey = Survey.of(arrays, request.scaling)
-            self._record(k, survey)
+            self._record(k, survey, arrays)
             if survey.scattered and not self._large_with_gaps(k):
                 self._hold(k)
             elif self.routes[k] == "gram":

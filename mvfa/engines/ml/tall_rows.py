@@ -23,7 +23,8 @@ from mvfa.core.ml.view_forms import DenseView, View
 from mvfa.core.regression.covariate_model import Function, Rows
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence, Posterior
-from mvfa.engines.jobs.products import FittedView, spread_out
+from mvfa.engines.jobs.products import spread_out
+from mvfa.engines.jobs.projections import FittedView
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.jobs.whole_rows import WholeRows, for_tasks
 from mvfa.engines.ml.gap_rounds import SQUARE_PIECE

@@ -36,6 +36,8 @@ def _values(argument: Any) -> Iterator[Array]:
     """The numbers, strings and arrays in what `functools.partial` has bound to a kernel."""
     if isinstance(argument, np.ndarray | np.generic | int | float | str):
         yield np.asarray(argument)
+    elif isinstance(argument, partial):  # A kernel that another one wraps.
+        yield from _values([argument.func.__name__, argument.keywords])
     elif isinstance(argument, Mapping):
         yield from _values(list(argument.items()))
     elif isinstance(argument, list | tuple):

@@ -1,7 +1,8 @@
 """A job is a kernel mapped over the pieces of some views, with its outputs added up."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.engines.passes.dense import dense_pieces
+from mvfa.engines.passes.edits import Edits
 from mvfa.engines.passes.tiling import Source, Tiling, Whole, plan_tiles, slices
 
 Partials = dict[tuple[Any, ...], Any]
@@ -68,6 +70,24 @@ class Job:
 
     def tiling(self) -> Tiling:
         return plan_tiles(self.sources, self.whole, self.least_piece)
+
+    def with_edits(self) -> "Job":
+        """The same job, with a kernel that first applies the edits of its sources."""
+        edits = tuple(source.edits for source in self.sources)
+        if not any(edits):
+            return self
+        return replace(self, kernel=partial(_edited, inner=self.kernel, edits=edits))
+
+
+def _edited(
+    piece: Piece, *, inner: Kernel, edits: tuple[Edits | None, ...], **operands: Array
+) -> Partials:
+    blocks = []
+    for block, of_view in zip(piece.blocks, edits, strict=True):
+        rows = piece.row + np.arange(block.shape[0])
+        columns = piece.column + np.arange(block.shape[1])
+        blocks.append(block if of_view is None else of_view.applied(block, rows, columns))
+    return inner(replace(piece, blocks=tuple(blocks)), **operands)
 
 
 def add_up(parts: Iterable[Partials]) -> Partials:

@@ -40,6 +40,7 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> list[dict[str, Array]]:
         """What each job's ``finish`` makes of its outputs."""
+        jobs = [job.with_edits() for job in jobs]
         checkpoint = self.checkpoint
         if checkpoint is None or not jobs:
             return _finished(jobs, self._compute(jobs))

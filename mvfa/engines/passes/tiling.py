@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mvfa.engines.passes.dense import is_sparse
+from mvfa.engines.passes.edits import Edits
 
 TILE_BYTES = 64 * 2**20
 """Chunks are merged into tiles of about this size, as stored, which dwarfs a task's overhead."""
@@ -38,6 +39,7 @@ class Source:
     array: Any
     sliceable: bool = False
     """Whether this is one dask chunk over a file, so that a slice reads only itself."""
+    edits: Edits | None = None
 
     @property
     def lazy(self) -> bool:

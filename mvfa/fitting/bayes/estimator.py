@@ -61,6 +61,7 @@ class BayesEstimator:
     ) -> Iterator[BayesSolution]:
         """It never pools samples."""
         with self.run.reading_views():
+            self.run.study.use_sources([read.source for read in self.run.reading.read])
             estimate, selection = self.run.solve(layout, searched)
             check_converged(estimate.converged, estimate.n_iter, self.run.study.options.max_iter)
             yield BayesSolution(self.run, estimate, selection)

@@ -62,9 +62,7 @@ class BayesRefits:
         kept = np.fmax.reduce(values, axis=0) > least
         if not kept.any():
             return None
-        offset = None if full.offset is None else full.offset[rows]
-        view = View.holding(values[:, kept], full.likelihood, full.unit[kept], offset)
-        view = replace(view, latent_depth=full.latent_depth).with_freedom(full.margins.freedom)
+        view = full.part(values[:, kept], rows, kept)
         loadings = self.full.state.loadings[k].of_features(kept)
         n_factors, grid_size = loadings.next_weights.shape
         if len(view.grid) != grid_size:  # The grid follows the number of samples.
@@ -142,7 +140,7 @@ def _explained(found: Estimate, k: int) -> float:
         null = view.margins.mean
     else:
         null = likelihood.start(view.margins, view.unit)[0]
-    explained, total = explained_and_total(
+    totals = explained_and_total(
         likelihood,
         view.entries.matrix(),
         scores @ fitted.mean * view.unit,
@@ -150,8 +148,11 @@ def _explained(found: Estimate, k: int) -> float:
         intercept=fitted.intercept,
         null=null,
         weight=view.unit,
+        noise=likelihood.noise(fitted.dispersion.parameter) * view.unit**2,
         parameter=fitted.dispersion.parameter,
-    ).sum(axis=0)
+    )
+    root_weight = view.entries.root_weight
+    explained, total = totals.sum(axis=0) if root_weight is None else root_weight**2 @ totals
     return explained / total
 
 

@@ -1,5 +1,6 @@
 """From the Bayesian estimator's posterior, in its own units, to a result in the data's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,12 +15,16 @@ from mvfa.core.bayes.operands import Operands
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.regression.basis import Basis, BasisFunction
 from mvfa.core.regression.covariate_model import Function
-from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples
+from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples, relative_noise
+from mvfa.core.scoring.sample_noise import SampleNoise
+from mvfa.core.screening.limits import Limits
+from mvfa.engines.jobs.dirty import GrossEntries
 from mvfa.engines.jobs.products import spread_out
 from mvfa.fitting.assembly import aligned_views, signs_of, view_model
 from mvfa.fitting.bayes.run import BayesRun
 from mvfa.fitting.explained_shares import explained_job
 from mvfa.labels.ranks import with_empty_blocks
+from mvfa.results.findings.diagnosis import doubts
 from mvfa.results.model import DETAILED_SAMPLES, Anchors, Depth, Model, Spread, Training, ViewModel
 
 INTERCEPT_STEPS = 5
@@ -76,7 +81,7 @@ def _signal_products(estimate: Estimate, k: int) -> Array:
     state = estimate.state
     view = estimate.problem.views[k]
     mean = state.loadings[k].mean
-    share = view.observed / view.n_entries
+    share = view.sample_shares
     scores = state.factors.mean[:, state.structure.own[k]]
     scores = scores - share @ scores
     if view.likelihood.identity_link:
@@ -104,22 +109,34 @@ def factor_shares(estimate: Estimate, totals: list[float]) -> Array:
     return shares
 
 
-def _explained(run: BayesRun, model: Model, found: Findings) -> list[float]:
-    """Each view's share of its sum of squares, or of its deviance, that the result explains."""
-    totals = []
-    for k, view in enumerate(model.views.values()):
-        read = run.reading.read[k]
-        scores = found["factors"][:, model.layout.of_view[k]]
-        if view.kind.identity_link and not read.survey.scattered:  # It needs no pass.
-            scores[~read.survey.present] = 0
-            explained = np.vdot(scores.T @ scores, view.loadings.T @ view.loadings)
-            total = read.survey.total
-        else:
-            offset = found["offsets"][:, k]
-            job = explained_job(run.study.views[k], view, scores, offset, read.intercept)
-            explained, total = run.runner.run([job])[0]["totals"].sum(axis=0)
-        totals.append(float(np.clip(explained / total, 0, 1)))
-    return totals
+def _explained(run: BayesRun, model: Model, found: Findings, k: int) -> tuple[float, Array | None]:
+    """The share of view k's sum of squares, or of its deviance, that the result explains; and the
+    `Depth.ceiling` of counts, which comes from the same pass."""
+    view = list(model.views.values())[k]
+    read = run.reading.read[k]
+    labelled = run.study.views[k]
+    scores = found["factors"][:, model.layout.of_view[k]]
+    weight = read.survey.present * (1.0 if read.root_weight is None else read.root_weight**2)
+    ceiling = None
+    if view.kind.identity_link and not view.kind.gaps_are_low and not read.survey.scattered:
+        # It needs no pass.
+        explained = np.vdot(scores.T * weight @ scores, view.loadings.T @ view.loadings)
+        total = read.survey.total
+    else:
+        job = explained_job(labelled, view, scores, found["offsets"][:, k], read.intercept)
+        (sums,) = run.runner.run([job])
+        explained, total = weight @ sums["totals"]
+        if view.kind.has_depth:
+            ceiling = labelled.by_feature(sums["ceiling"])
+    return float(np.clip(explained / total, 0, 1)), ceiling
+
+
+def _with_ceilings(model: Model, ceilings: Sequence[Array | None]) -> Model:
+    views = dict(model.views)
+    for (name, view), ceiling in zip(model.views.items(), ceilings, strict=True):
+        if view.depth is not None:
+            views[name] = replace(view, depth=replace(view.depth, ceiling=ceiling))
+    return replace(model, views=views)
 
 
 def _deviation(estimate: Estimate, k: int) -> Array:
@@ -282,6 +299,12 @@ def _model(
     study = run.study
     views = [_view(run, estimate, k, units, intercepts[k], rates[k]) for k in range(len(rates))]
     function, variance = _function(run, estimate, units)
+    total_variance = variance + function(study.design.matrix).var(axis=0)
+    for k, read in enumerate(run.reading.read):
+        if (screening := read.screening) is not None:
+            limits = Limits(*map(study.views[k].by_feature, vars(screening.limits).values()))
+            noise = SampleNoise(screening.freedom, np.sqrt(total_variance[layout.of_view[k]]))
+            views[k] = replace(views[k], limits=limits, sample_noise=noise)
     return Model(
         views=dict(zip(study.names, views, strict=True)),
         blocks=with_empty_blocks(layout.blocks, layout.n_views),
@@ -289,9 +312,18 @@ def _model(
         noise_variance=np.array([view.mean_noise for view in views]),
         function=function,
         coding=study.design.coding,
-        total_variance=variance + function(study.design.matrix).var(axis=0),
+        total_variance=total_variance,
         uncertainty=_uncertainty(estimate)[units.order],
     )
+
+
+def _gross(run: BayesRun, k: int) -> GrossEntries:
+    """By feature, in an order that the chunks do not change."""
+    screening = run.reading.read[k].screening
+    gross = GrossEntries.none() if screening is None else screening.gross
+    features = run.study.views[k].order[gross.columns]
+    order = np.lexsort((features, gross.rows))
+    return GrossEntries(gross.rows[order], features[order], gross.values[order])
 
 
 def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
@@ -311,7 +343,8 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     fitted = aligned_views(study, list(model.views.values()), offsets)
     found = model.infer(fitted, model.function(design), run.runner, detailed)
     del fitted
-    shares = factor_shares(estimate, _explained(run, model, found))
+    explained = [_explained(run, model, found, k) for k in range(len(reads))]
+    shares = factor_shares(estimate, [share for share, _ in explained])
     run.runner.verify([view.source for view in study.views])
 
     # Only now are the views' shares known, which order the factors of a shared block.
@@ -320,6 +353,7 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     if not np.array_equal(final.order, units.order):
         moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
         model = _model(run, estimate, final, intercepts, rates)
+    model = _with_ceilings(model, [ceiling for _, ceiling in explained])
     shares = shares[:, final.order]
     variance = model.factor_variance
     turns = [1.0 * (own[:, None] == moved[own]) for own in layout.of_view]
@@ -343,5 +377,13 @@ def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
         factor_shares=shares,
         agreement=agreement(found, layout)[moved],
         offsets=None if all(x is None for x in offsets) else found["offsets"] * found["present"],
+        sample_noise=relative_noise(found),
+        gross=tuple(_gross(run, k) for k in range(len(reads))),
     )
+    if study.options.robust:
+        for k, turn in enumerate(turns):
+            found[f"alone_variance{k}"] = found[f"alone_variance{k}"] @ turn
+        turned = {f"alone{k}": found[f"alone{k}"] @ turn for k, turn in enumerate(turns)}
+        doubtful = doubts(model, shares, found | turned, np.flatnonzero(detailed))
+        training = replace(training, doubts=doubtful)
     return replace(model, anchors=Anchors.of(design, detailed, found, turns)), training

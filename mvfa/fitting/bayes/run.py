@@ -62,14 +62,15 @@ class BayesRun:
         study = self.study
         memory.check_first_pass(study)
 
-        def inspect(k: int, survey: Survey, used: Array) -> None:
-            study.inspect(k, survey, used)
+        def inspect(k: int, survey: Survey, used: Array, part: Array) -> None:
+            study.inspect(k, survey, part, used)
             if (name := study.names[k]) in study.size_factors:
                 check_size_factors(name, study.size_factors[name], survey.present)
 
         sizes = {name: values.to_numpy() for name, values in study.size_factors.items()}
+        robust = study.options.robust
         requests = [
-            ViewRequest(view.source, view.order, study.likelihoods[name], sizes.get(name))
+            ViewRequest(view.source, view.order, study.likelihoods[name], sizes.get(name), robust)
             for name, view in zip(study.names, study.views, strict=True)
         ]
         reading = FirstPass(requests, study.options.scale, study.seed, self.runner, inspect)
@@ -104,7 +105,12 @@ class BayesRun:
     @cached_property
     def log_jacobian(self) -> float:
         """Add this to a bound to put it in the views' own units."""
-        return sum(read.survey.log_jacobian for read in self.reading.read)
+        total = 0.0
+        for read, view in zip(self.reading.read, self.reading.views, strict=True):
+            total += read.survey.log_jacobian
+            if read.root_weight is not None:
+                total += float(view.observed @ np.log(read.root_weight))
+        return total
 
     def select(self, partial: bool = True) -> tuple[State, RankSelection]:
         """Search for the blocks."""

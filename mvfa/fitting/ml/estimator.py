@@ -13,14 +13,14 @@ from mvfa.core.blocks import Layout
 from mvfa.core.ml.ascent import Settings
 from mvfa.core.ml.data import Data
 from mvfa.core.ml.estimate import Estimate, estimate
-from mvfa.engines.jobs.products import check_scattered_memory
+from mvfa.engines.jobs.projections import check_scattered_memory
 from mvfa.engines.ml.reduction import Reduction
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.checks import check_converged, check_identified
 from mvfa.fitting.ml.ranks import choose_automatically
 from mvfa.fitting.ml.refits import LikelihoodRefits, Maximum, scores_without
 from mvfa.fitting.ml.result import assemble
-from mvfa.fitting.ml.unequal_noise import check_equal_noise
+from mvfa.fitting.ml.suitability import check_suitable
 from mvfa.fitting.study import GUESSED_RANK, Study
 from mvfa.fitting.term_free import Scores
 from mvfa.results.model import Model, Training
@@ -55,7 +55,7 @@ class LikelihoodSolution:
         reduction = self.maximum.reduction
         model, training = assemble(self.study, reduction, self.maximum.estimate)
         if warning and not self.noise_checked:
-            check_equal_noise(self.study, model, training, reduction.surveys)
+            check_suitable(self.study, reduction)
         return model, training
 
     def refits(self, model: Model, needed: Array) -> LikelihoodRefits:

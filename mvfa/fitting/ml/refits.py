@@ -15,7 +15,7 @@ from mvfa.core.ml.loading_steps import NoNoiseError
 from mvfa.core.ml.race import climb
 from mvfa.core.ml.rank_search import overlapping
 from mvfa.core.scoring.posterior import Evidence
-from mvfa.engines.jobs.products import project_views
+from mvfa.engines.jobs.projections import project_views
 from mvfa.engines.ml.reduction import Reduction
 from mvfa.fitting.assembly import aligned_views
 from mvfa.fitting.ml.result import lift_views
@@ -105,7 +105,9 @@ def scores_without(study: Study, maximum: Maximum, kept: Array) -> Scores:
     parameters = normalised(point.parameters, layout)
     if reduction.pooled:  # Its rows are not samples, so the views are read again.
         views = aligned_views(study, lift_views(study, reduction, parameters))
-        projections, patterns, _ = project_views(views, layout.n_factors, reduction.runner)
+        projected = project_views(views, layout.n_factors, reduction.runner)
+        projections = projected.projections
+        patterns = projected.patterns
         evidence = Evidence.combine(projections, parameters.noise, layout, patterns)
     else:
         evidence = gather_evidence(data, layout, parameters)

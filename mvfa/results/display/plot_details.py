@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mvfa._messages import listing
@@ -12,6 +13,7 @@ from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
 from mvfa.labels.views import as_view
 from mvfa.results.effects.covariate_shares import adjustable, warn_of_few_counts
+from mvfa.results.findings import diagnosis
 from mvfa.results.findings.leading import Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.prediction.reconstruction import expected_values
@@ -112,6 +114,17 @@ class PlotDetails:
                 # not a gap.
                 row[:] = np.minimum(seen / np.isfinite(view.mean).sum(), 1)
         return xr.DataArray(shares, {"view": list(self.model.views)}, ("view", "sample"))
+
+    def diagnosis(self, data: xr.Dataset | None) -> tuple[xr.DataArray, pd.DataFrame, Array]:
+        if data is not None:
+            doubts, noise = diagnosis.diagnose(self.model, self.training, data)
+        elif self.training.doubts is not None:
+            doubts = self.training.doubts
+            noise = diagnosis.check_screened(self.training, "diagnostics")
+        else:
+            raise ValueError("This fit has not tested its samples. Pass its Dataset as data.")
+        labelled = self.training.samples.label_with(self.model.view_frame(), noise)
+        return labelled, diagnosis.as_table(self.model, self.training, doubts), doubts.row
 
     def aligned(self, array: xr.DataArray) -> xr.DataArray:
         if array.dims != (self._sample_dim,):

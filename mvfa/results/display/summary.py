@@ -6,6 +6,7 @@ import pandas as pd
 from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.ranks import ranks_by_label
+from mvfa.plot.labels import counted
 from mvfa.plot.shares import named_sources
 from mvfa.results.display.text_layout import TextTable, table_lines, wrapped
 from mvfa.results.effects.covariate_shares import from_covariates
@@ -45,7 +46,21 @@ def facts(model: Model, training: Training) -> dict[str, str]:
         "ranks": _ranks(model),
         "estimation": options["estimation"] + (f", because {reason}" if reason else ""),
         "conditions": options["conditions"],
+        **_dirt(training),
         "log-likelihood": f"{training.log_likelihood:,.2f} ({state})",
+    }
+
+
+def _dirt(training: Training) -> dict[str, str]:
+    """What a robust fit has found, and where to read more."""
+    if training.doubts is None:
+        return {}
+    n_gross = sum(len(gross.rows) for gross in training.gross)
+    n_doubtful = len(np.unique(training.doubts.row))
+    samples = counted(n_doubtful, "doubtful sample") + (" (see diagnose)" if n_doubtful else "")
+    entries = f"{n_gross:,} gross {'entry' if n_gross == 1 else 'entries'}"
+    return {
+        "data checks": f"{samples}, {entries}{' set aside (see gross_entries)' if n_gross else ''}"
     }
 
 

@@ -32,7 +32,11 @@ def fitted_views(model: Model, training: Training, ds: xr.Dataset) -> xr.Dataset
                 "data of the fit."
             )
         array = array.transpose(sample_dim, *view.features.dims)
-        view.features.locate(array)  # It refuses other labels.
+        positions = view.features.locate(array)  # It refuses other labels.
+        for axis, dim in enumerate(view.features.dims):
+            along = np.moveaxis(positions, axis, 0).reshape(positions.shape[axis], -1)[:, 0]
+            if np.any(np.diff(along) < 0):
+                array = array.isel({dim: np.argsort(along)})
         views[name] = array.variable if rows is None else array.variable[rows]
     return xr.Dataset(views)
 

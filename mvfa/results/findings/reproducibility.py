@@ -37,6 +37,7 @@ class _Refits:
         self.dim = stored["sample_dim"]
         self.ds = fitted_views(model, training, ds)
         self.options = {name: stored[name] for name in PLAIN_OPTIONS if name in stored}
+        self.options["robust"] = stored.get("robust", False)
         self.options["views"] = list(model.views)
         self.options["likelihood"] = {name: view.likelihood for name, view in model.views.items()}
         self.options["covariate_model"] = regression.described(

@@ -19,25 +19,15 @@ COVARIATE_WEIGHTS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
 """The covariates' total variance, in units of one view's."""
 LEAST_ANCHORS = 8
 """With fewer samples of a view, leaving one out cannot choose a penalty."""
-MOST_VIEWS_TUNED_APART = 4
-"""Up to here each of the 15 sets of views that a sample may have gets a tuning of its own. Beyond,
-nearly every sample may have another set, and one view more or less matters little."""
 _LEAST_SIZE = 1e-300  # Keeps the penalty above 0 where no predictor varies.
 
 
-def _metric(view: ViewModel, standardised: bool) -> Array:
+def signal_metric(view: ViewModel, standardised: bool) -> Array:
     """M such that |u M| is the size of the signal of u, in a mean square over the features."""
     loadings = view.loadings[view.used]
     if standardised and view.unit is not None:
         loadings = loadings / view.unit[view.used, None]
     return symmetric_power(loadings.T @ loadings / len(loadings), 0.5)
-
-
-def tuned_on(present: Array) -> Array:
-    """The views for which the prediction is tuned, of samples that have the ``present`` ones."""
-    if present.shape[-1] <= MOST_VIEWS_TUNED_APART:
-        return present
-    return np.broadcast_to(present.any(axis=-1, keepdims=True), present.shape)
 
 
 def _tuned(signals: Array, covariates: Array, targets: Array) -> tuple[float, float]:
@@ -61,7 +51,7 @@ def predicted_scores(model: Model, k: int, design: Array, found: Findings, score
     views = list(model.views.values())
     present = found["present"]
     lacking = np.flatnonzero(~present[:, k])
-    metric = _metric(views[k], standardised=False)
+    metric = signal_metric(views[k], standardised=False)
     level = anchors.scores[k][rows].mean(axis=0)
     targets = (anchors.scores[k][rows] - level) @ metric
 
@@ -69,7 +59,7 @@ def predicted_scores(model: Model, k: int, design: Array, found: Findings, score
     parts = []
     for j, view in enumerate(views):
         alone = np.vstack([anchors.scores[j][rows], found[f"alone{j}"][lacking]])
-        parts.append(np.nan_to_num(alone) @ _metric(view, standardised=True))
+        parts.append(np.nan_to_num(alone) @ signal_metric(view, standardised=True))
     spread = anchors.design.std(axis=0) * np.sqrt(design.shape[1])
     covariates = np.vstack([anchors.design[rows], design[lacking]])
     parts.append(covariates / np.where(spread > 0, spread, np.inf))
@@ -84,7 +74,7 @@ def predicted_scores(model: Model, k: int, design: Array, found: Findings, score
         return np.isin(owner, np.flatnonzero(pattern)) & (owner != k)
 
     scores = scores.copy()
-    for tuning_views, alike in patterns(tuned_on(present[lacking])):
+    for tuning_views, alike in patterns(anchors.tuned_on(present[lacking])):
         weight, penalty = _tuned(
             known[:, columns_of(tuning_views)], known[:, is_covariate], targets
         )

@@ -33,7 +33,6 @@ from mvfa.labels.design import Covariates
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import LEAST_GROUPS, constant_within, groups_of
 from mvfa.results.model import Anchors, Model, Training
-from mvfa.results.prediction.absent_views import tuned_on
 from mvfa.results.prediction.new_samples import Inference, infer
 
 LEAST_ANCHORS = 12
@@ -62,7 +61,7 @@ def predict(
     values = found.design[:, wanted]
     if model.anchors is not None and values.size and model.layout.n_factors:
         evidence = kept_evidence(found.findings)
-        for views, rows in patterns(tuned_on(found.findings["present"])):
+        for views, rows in patterns(model.anchors.tuned_on(found.findings["present"])):
             calibrated = _calibrated(model, training, found, evidence, wanted, views, rows)
             values[rows] = values[rows] if calibrated is None else calibrated
     return _labelled(values, variables, found.samples).rename(term)
@@ -151,7 +150,7 @@ def _calibrated(
     anchors, unknown, variance = model.anchors, found.unknown, model.factor_variance
     assert anchors is not None and unknown is not None
     held = np.column_stack([np.isfinite(x).all(axis=1) for x in anchors.scores])
-    usable = tuned_on(held)[:, views].all(axis=1)
+    usable = anchors.tuned_on(held)[:, views].all(axis=1)
     usable &= unknown.distribution.known[anchors.rows][:, wanted].all(axis=1)
     if usable.sum() < LEAST_ANCHORS:
         return None

@@ -9,12 +9,15 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
+from mvfa.core.likelihoods.censored import DETECTED, NOT_DETECTED
 from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.missing_covariates.levels import LEAST_LEVELS, UnknownLevels
 from mvfa.core.scoring.sample_model import Findings
+from mvfa.core.screening.limits import Limits
 from mvfa.engines.jobs.depth import estimated_size_factors
-from mvfa.engines.jobs.products import FittedView
+from mvfa.engines.jobs.dirty import gross_entries, has_values, with_non_detects
+from mvfa.engines.jobs.projections import FittedView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 from mvfa.io.classic import check_sources
@@ -24,11 +27,16 @@ from mvfa.labels.groups import many_levels
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples, with_sample_dim
 from mvfa.labels.size_factors import check_size_factors, size_factors_for
-from mvfa.labels.sources import LabelledSource, naming_culprits
+from mvfa.labels.sources import HIDDEN, LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
-from mvfa.results.model import Model, Training
+from mvfa.results.model import Model, Training, ViewModel
 from mvfa.results.prediction.absent_views import predicted_scores
-from mvfa.results.prediction.reconstruction import expected_values, fitted_view, fitted_views
+from mvfa.results.prediction.reconstruction import (
+    expected_values,
+    fitted_view,
+    fitted_views,
+    given_detection,
+)
 
 
 @dataclass(frozen=True)
@@ -95,11 +103,26 @@ def infer(
             if name in views:
                 source, at = sources[name].source, views[name][1].ravel()[sources[name].order]
                 offset = _offset(model, training, k, ds, source, at, runner)
+                source = edited(model.views[name], source, at, runner)
                 fitted[k] = model.views[name].aligned_with(source, at, offset)
         in_detail = hidden is not None or (imputing and len(model.views) > 1)
         detailed = np.ones(len(means), bool) if in_detail else None
         findings = model.infer(fitted, means, runner, detailed, imputing, unknown)
     return Inference(samples, findings.get("design", design), findings, views, unknown)
+
+
+def edited(view: ViewModel, source: Source, positions: Array, runner: Runner) -> Source:
+    """New samples as the fit saw its own: non-detects marked, and gross entries set aside."""
+    used = view.used[positions] & (positions >= 0)
+    if view.kind.gaps_are_low:
+        return with_non_detects(source, has_values(source, used, runner))
+    if view.limits is None:
+        return source
+    limits = Limits(
+        np.where(used, view.limits.low[positions], -np.inf),
+        np.where(used, view.limits.high[positions], np.inf),
+    )
+    return gross_entries(source, limits, runner).set_aside_in(source)
 
 
 def _covariates(
@@ -223,6 +246,11 @@ def impute(model: Model, ds: xr.Dataset, found: Inference, shrink: bool) -> xr.D
         known = densified(array.data)
         chunks = getattr(known, "chunks", None)
         guess = expected_values(view, scores, positions, shrink, offset, std, chunks, known.dtype)
+        if view.kind.gaps_are_low:
+            outcome = np.where(present, NOT_DETECTED, np.nan)
+            if HIDDEN in array.encoding:  # Cross-validation scores only values that it had.
+                outcome[:] = DETECTED
+            guess = given_detection(view, guess, positions, outcome)
         values = np.where(np.isnan(known), guess, known)
         complete = array.variable.copy(deep=False, data=values)
         filled[names[name]] = complete.drop_encoding().transpose(*ds[names[name]].dims)

@@ -159,8 +159,15 @@ def expected_values(
             return view.kind.mean(*arguments)
         return arguments[0].map_blocks(view.kind.mean, *arguments[1:], dtype=dtype)
 
+    def capped(values: Any) -> Any:
+        if view.depth is None or view.depth.ceiling is None:
+            return values
+        ceiling = np.column_stack([view.depth.ceiling, np.zeros(len(view.mean))])[positions]
+        sizes = np.exp(offset)[:, None]
+        return np.minimum(values, fitted_values(sizes, ceiling, chunks, dtype))
+
     if spread is None or std is None:
-        return mean(predictor(scores, weights))
+        return capped(mean(predictor(scores, weights)))
     # Var[u'v] = Var[u]'E[v^2] + Var[v]'(u - centre)^2
     second = np.hstack([view.loadings**2 + spread.variance, spread.weights()])
     variance = fitted_values(
@@ -168,7 +175,34 @@ def expected_values(
     )
     fitted = mean(predictor(scores, weights), variance)
     null = mean(predictor(scores[:, :0], spread.null[:, None]))
-    return fitted + spread.null_weight[positions].astype(dtype) * (null - fitted)
+    return capped(fitted + spread.null_weight[positions].astype(dtype) * (null - fitted))
+
+
+def given_detection(view: ViewModel, expected: Any, positions: Array, outcome: Array) -> Any:
+    """The means of a censored view's values, if each sample's are `DETECTED` or `NOT_DETECTED`.
+
+    An ``outcome`` of NaN is neither.
+    ``expected`` may be lazy, and its features are those at ``positions``.
+    """
+    assert view.shift is not None and view.unit is not None and view.parameter is not None
+    parameter = view.parameter
+    shift = view.shift
+    divisor = view.scale * view.unit
+    completed = view.kind.completed
+
+    def moved(values: Array, at: Array, outcome: Array) -> Array:
+        predictor = (values - shift[at]) / divisor[at]
+        given = completed(outcome, predictor, parameter[at]) * divisor[at] + shift[at]
+        return np.where(np.isinf(outcome) & view.used[at], given, values).astype(values.dtype)
+
+    by_sample = outcome.reshape(-1, *[1] * positions.ndim)
+    if isinstance(expected, np.ndarray):
+        return moved(expected, positions, by_sample)
+    import dask.array as da
+
+    at = da.from_array(positions, expected.chunks[1:])
+    by_sample = da.from_array(by_sample, (expected.chunks[0], *by_sample.shape[1:]))
+    return da.map_blocks(moved, expected, at, by_sample, meta=expected._meta)
 
 
 def _even_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,25 +7,34 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.observed_view import View
-from mvfa.core.dependence import null_contrasts
+from mvfa.core.dependence import null_of_values
 from mvfa.core.likelihoods.noise_prior import moderated
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.pca import leading
 
 SHOWN_BEYOND = 10
 """Components past the most that a search may keep, so that a scree plot shows the noise too."""
-RANK_SIZE = 1500
-"""The most samples whose linear dependence is looked for, at the cube of their number."""
+
+
+def weighted_rows(view: View, matrix: Array) -> Array:
+    """A noisy sample pulled in, until its noise is that of a usual one."""
+    root = view.entries.root_weight
+    return matrix if root is None else matrix * root[:, None]
 
 
 def linearised(view: View) -> Array:
     """A held view as centred columns of variance near 1, with 0 in the gaps."""
     values = view.entries.matrix()
     seen = ~np.isnan(values)
+    intercept, dispersion = view.likelihood.start(view.margins, view.unit)
     if view.likelihood.identity_link:
-        return np.where(seen, values - np.nanmean(values, axis=0), 0.0)
+        values = np.where(
+            seen, view.likelihood.completed(values, intercept, dispersion.parameter), 0
+        )
+        weight = weighted_rows(view, np.ones((len(values), 1)))[:, 0] ** 2
+        mean = weight @ values / (weight @ seen)
+        return weighted_rows(view, (values - mean) * seen)
     offset = np.zeros(len(values)) if view.offset is None else view.offset
-    intercept = view.likelihood.start(view.margins, view.unit)[0]
     result = np.where(seen, view.likelihood.linearise(values, offset[:, None] + intercept), 0.0)
     # No transform of small counts is free of depth, so a quadratic in it is taken out.
     trend = orthonormal_basis(offset[:, None] ** np.arange(3) * view.present[:, None])
@@ -35,14 +44,10 @@ def linearised(view: View) -> Array:
 
 
 def null_directions(view: View, matrix: Array) -> Array:
-    """`null_contrasts` over all samples. A view with gaps can show none but the mean."""
-    n = view.n_present
-    if n > RANK_SIZE or view.n_entries < n * view.n_features:
-        return view.present[:, None] / np.sqrt(n)
-    contrasts = null_contrasts(matrix[view.present], view.n_features)
-    of_all_samples = np.zeros((len(matrix), contrasts.shape[1]))
-    of_all_samples[view.present] = contrasts
-    return of_all_samples
+    """The contrasts of the samples that are 0 in every feature of the linearised ``matrix``."""
+    if view.null is not None:
+        return view.null
+    return null_of_values(np.where(np.isnan(view.entries.matrix()), np.nan, matrix))
 
 
 @dataclass(frozen=True)

@@ -69,14 +69,19 @@ class SingleView:
         likelihood = self.view.likelihood
         if not likelihood.identity_link:
             return None
-        return Dispersion(likelihood.parameter(self.components.noise))
+        start = likelihood.start(self.view.margins, self.view.unit)[1]
+        return likelihood.with_noise(start, self.components.noise)
 
     def residuals(self, state: State, k: int, residualiser: Residualiser) -> Array:
         """What a state, whose view k this is, leaves of it; in columns of length 1."""
         matrix = self.matrix
         if self.view.likelihood.identity_link:  # A regression would take the gaps for zeros.
-            fitted = state.factors.mean[:, state.structure.own[k]] @ state.loadings[k].mean
-            matrix = matrix - fitted * ~np.isnan(self.view.entries.matrix())
+            loadings = state.loadings[k]
+            fitted = state.factors.mean[:, state.structure.own[k]] @ loadings.mean
+            fitted += loadings.intercept
+            values = self.view.entries.matrix()
+            values = self.view.likelihood.completed(values, fitted, loadings.dispersion.parameter)
+            matrix = components.weighted_rows(self.view, np.nan_to_num(values - fitted))
         return unit_columns(residualiser(matrix))
 
     def missed_factors(self, state: State, k: int) -> Array:

@@ -1,0 +1,1 @@
+"""Finds gross entries and noisy samples, before any factor can be spent on them."""
