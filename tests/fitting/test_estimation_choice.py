@@ -83,7 +83,7 @@ def test_orthogonal_conditions_and_the_papers_selections_get_its_estimator():
         ({"likelihood": LINKED, "size_factors": {"a": [1.0] * 80}}, "not list"),
         ({"max_rank": 0}, "max_rank"),
         ({"max_rank": 1, "ranks": BLOCKS}, "2 factors, but max_rank=1"),
-        ({"estimation": "bayes", "ranks": {"b": 20}}, "view 'b' 20 factors"),
+        ({"estimation": "bayes", "ranks": {"b": 20}}, "20 factors in 'b' alone"),
     ],
 )
 def test_what_cannot_be_done_is_refused(options, message):

@@ -1,7 +1,7 @@
 """The variational bound from the textbook: E log p(y, all unknowns) + the entropy of q.
 
-    y_ij = b_j + u_i'v_j + N(0, s_j), with a flat prior on b_j and an inverse-gamma one on s_j;
-    or y_ij has that predictor through a link.
+    y_ij = b_j + u_i'v_j + N(0, s_j / w_i), with a flat prior on b_j, an inverse-gamma one on s_j,
+    and known weights w; or y_ij has that predictor through a link.
     v_jf / unit_j ~ sum_g weight_fg N(0, grid_g)
     u_if = x_i'beta_f + N(0, sigma_f^2), with beta_f ~ N(0, sigma_f^2 diag(ratio_f))
 
@@ -49,17 +49,19 @@ def loading_posterior(observation, precision, grid, weights):
     return chance @ means, chance @ (variances + means**2) - (chance @ means) ** 2, divergence
 
 
-def gaussian_feature(squares, n, precision, freedom, scale):
-    """q(s) is inverse-gamma with the given E[1 / s], and q(b | v, s) has the variance s / n."""
+def gaussian_feature(squares, weights, precision, freedom, scale):
+    """q(s) is inverse-gamma with the given E[1 / s]. q(b | v, s) has the variance s / sum(w)."""
+    n = len(weights)
     shape = (freedom + n - 1) / 2
     rate, prior_shape, prior_rate = shape / precision, freedom / 2, freedom * scale / 2
     log_s = np.log(rate) - special.digamma(shape)
     likelihood = -(n * (np.log(2 * np.pi) + log_s) + precision * squares + 1) / 2
-    entropy_of_mean = (np.log(2 * np.pi * np.e / n) + log_s) / 2
+    entropy_of_mean = (np.log(2 * np.pi * np.e / weights.sum()) + log_s) / 2
+    entropy_of_mean += np.log(weights.mean()) / 2  # The arbitrary height of its flat prior.
     prior = prior_shape * np.log(prior_rate) - special.gammaln(prior_shape)
     prior -= (prior_shape + 1) * log_s + prior_rate * precision
     entropy = shape + np.log(rate) + special.gammaln(shape) - (1 + shape) * special.digamma(shape)
-    return likelihood + entropy_of_mean + prior + entropy
+    return likelihood + np.log(weights).sum() / 2 + entropy_of_mean + prior + entropy
 
 
 def log_probability(kind, values, predictor, theta):
@@ -73,6 +75,8 @@ def view_bound(values, view, fitted, means, covariances, depth):
     total, rank, kind = 0.0, means.shape[1], view.likelihood.name
     inputs = np.column_stack([means, np.ones(len(means))])
     second = inputs[:, :, None] * inputs[:, None] + np.pad(covariances, [(0, 0), (0, 1), (0, 1)])
+    root = view.entries.root_weight
+    weights = np.ones(len(values)) if root is None else root**2
     for j, column in enumerate(values.T):
         mean, variance = np.append(np.ones(rank), fitted.intercept[j]), np.zeros(rank)
         for f in np.flatnonzero(~depth):
@@ -89,9 +93,9 @@ def view_bound(values, view, fitted, means, covariances, depth):
         predictor = unit * inputs[seen] @ mean
         spread = unit**2 * np.einsum("iab,ab->i", second[seen], moments) - predictor**2
         if kind == "gaussian":
-            squares = np.sum((column[seen] - view.shift[j] - predictor) ** 2 + spread)
+            squares = weights[seen] @ ((column[seen] - view.shift[j] - predictor) ** 2 + spread)
             prior = fitted.dispersion.prior
-            total += gaussian_feature(squares, seen.sum(), parameter / unit**2, *prior)
+            total += gaussian_feature(squares, weights[seen], parameter / unit**2, *prior)
         else:
             predictor += 0 if view.offset is None else view.offset[seen]
             nodes = predictor[:, None] + np.sqrt(np.abs(spread))[:, None] * NODES

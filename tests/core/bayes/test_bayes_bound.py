@@ -49,6 +49,19 @@ def test_the_bound_is_the_textbook_one(absent, scattered, covariates):
     assert len(fit.history) > 2 and np.all(np.diff(fit.history) >= 0)
 
 
+@pytest.mark.parametrize(("absent", "scattered"), [(0, 0), (0.3, 0), (0.1, 0.1)])
+def test_noisy_samples_have_their_weight_in_the_bound(absent, scattered):
+    ds = mixed(50, (30, 9, 8), PARTLY).assign_coords(a_id=np.arange(30))
+    ds["a"][:6] += np.random.default_rng(0).normal(0, 3, (6, 30))
+    ds = with_gaps(ds, absent, scattered)
+    fit, estimate = estimated(ds, "x", PARTLY)
+    assert estimate.problem.views[0].entries.root_weight.min() < 0.4
+    for view, sample, feature in fit.gross_entries[["view", "sample", "feature"]].values:
+        ds[view].loc[sample, feature] = np.nan
+    expected = dense_bound(ds, estimate.problem, estimate.state)
+    assert float(fit.history[-1]) == pytest.approx(expected, abs=2e-3)
+
+
 def test_the_bound_is_in_the_units_of_the_data_whatever_the_scaling():
     ds = small()
     plain, scaled = (estimated(ds, "x", PARTLY, scale=scale)[0] for scale in (None, "view"))
@@ -72,7 +85,7 @@ def test_under_a_link_the_bound_is_just_below_the_one_by_quadrature():
 
 def test_the_ascent_ends_where_no_parameter_can_raise_the_dense_bound():
     ds = with_gaps(small(), 0.2, 0.1)
-    estimate = estimated(ds, "x", PARTLY)[1]
+    estimate = estimated(ds, "x", PARTLY, robust=False)[1]
     problem = estimate.problem
     state = Ascent(problem, estimate.state).run(1e-4, 300).state
     factors, prior, (first, *rest) = state.factors, state.prior, state.loadings

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from toy import toy
 
+from mvfa.results.model import Anchors
 from mvfa.results.prediction import absent_views, covariate_prediction
 
 NAMES = list("abcdef")
@@ -34,7 +35,7 @@ def test_one_tuning_imputes_as_well_as_one_for_each_set_of_views(fit, monkeypatc
     tunings = counted(monkeypatch, absent_views, "_tuned")
     found = fit.impute(GAPPY)
     assert len(tunings) == len(NAMES)
-    monkeypatch.setattr(absent_views, "MOST_VIEWS_TUNED_APART", len(NAMES))
+    monkeypatch.setattr(Anchors, "tuned_on", lambda self, present: present)
     assert error(found) < 1.05 * error(fit.impute(GAPPY))
 
 
