@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_limits
 
-from benchmarks.real import counts, gaussian, sharing
+from benchmarks.real import counts, dirty, gaussian, sharing
 from benchmarks.report import main
 
 CASES = {
@@ -21,6 +21,14 @@ CASES = {
     "mutations": counts.mutations,
     "microbiome": counts.microbiome,
     "simulated_counts": counts.simulated,
+    "odd_samples": dirty.odd_samples,
+    "lone_factors": dirty.lone_factors,
+    "gross_entries": dirty.gross_entries,
+    "swaps": dirty.swaps,
+    "non_detects": dirty.non_detects,
+    "fold_change": dirty.fold_change,
+    "expected_counts": dirty.expected_counts,
+    "cost_of_screening": dirty.cost_of_screening,
 }
 
 if __name__ == "__main__":
