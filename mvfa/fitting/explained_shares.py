@@ -17,23 +17,34 @@ from mvfa.fitting.study import Study
 from mvfa.labels.sources import LabelledSource
 from mvfa.results.model import Model, Training, ViewModel
 
+MOST_OVERSHOOT = 2.0
+"""A sound fit may expect somewhat more than a feature's greatest count, but not twice as much."""
+
 
 def _of_piece(
     piece: Piece, *, likelihood: Likelihood, scores: Array, loadings: Array, **operands: Array
 ) -> Partials:
-    totals = explained_and_total(likelihood, piece.blocks[0], scores @ loadings.T, **operands)
+    block = piece.blocks[0]
+    signal = scores @ loadings.T
+    totals = explained_and_total(likelihood, block, signal, **operands)
     partials: Partials = {("totals", piece.row): totals}
     if likelihood.has_depth:
-        at_median_depth = piece.blocks[0] * np.exp(-operands["offset"])[:, None]
-        partials["range", piece.column] = Range.of(at_median_depth)
+        observed = block * np.exp(-operands["offset"])[:, None]
+        fitted = np.where(np.isnan(block), np.nan, likelihood.mean(signal + operands["intercept"]))
+        partials["observed", piece.column] = Range.of(observed)
+        partials["fitted", piece.column] = Range.of(fitted)
     return partials
 
 
 def _joined(partials: Partials) -> dict[str, Array]:
-    greatest = [part.greatest for part in ordered(partials, "range")]
+    observed, fitted = (
+        np.concatenate([np.empty(0), *(part.greatest for part in ordered(partials, name))])
+        for name in ("observed", "fitted")
+    )
+    borne_out = (fitted > observed) & (fitted < MOST_OVERSHOOT * observed)
     return {
         "totals": np.concatenate(ordered(partials, "totals")),
-        "ceiling": np.concatenate([np.empty(0), *greatest]),
+        "ceiling": np.where(borne_out, fitted, observed),
     }
 
 

@@ -62,8 +62,9 @@ class Depth(_ReadOnly):
     coordinate: str | None
     """The name that they had."""
     ceiling: Array | None = None
-    """Each feature's greatest count in the fit, at the median depth. An expected count stays below
-    it: the log link would carry an unusual sample's far beyond its total. Version 2 has none."""
+    """Each feature's greatest count at the median depth, or the fit's if that is a little more.
+    An expected count stays below it: the log link would carry an unusual sample's far beyond its
+    total. Version 2 has none."""
 
 
 @dataclass(frozen=True, eq=False)

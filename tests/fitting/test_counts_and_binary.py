@@ -187,7 +187,7 @@ def test_no_factor_follows_depth_alone():
 @pytest.mark.parametrize("estimation", ["ml", "bayes"])
 def test_counts_and_calls_that_are_fitted_as_gaussian_get_a_warning(estimation):
     warnings.filterwarnings("ignore", ".*clearly differ")
-    options = {"ranks": (0, 0), "estimation": estimation}
+    options = {"ranks": (0, 0), "estimation": estimation, "robust": False}
     for name, kind in LINKED.items():
         with pytest.warns(UserWarning, match=f"likelihood={{'{name}': '{kind}'}}") as caught:
             with_gaps(DS, 0, 0.1).sifa.fit(views=name, **options)

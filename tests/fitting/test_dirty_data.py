@@ -153,7 +153,8 @@ def test_an_expected_count_stays_within_the_sample_s_depth(tmp_path):
     ds = mixed(likelihood={"a": "counts"})
     ds.sifa.fit(likelihood={"a": "counts"}, robust=False).to_netcdf(tmp_path / "fit.nc")
     fit = mvfa.open_result(tmp_path / "fit.nc")
-    greatest = (ds["a"] / fit.size_factors["a"]).max("sample")
+    greatest = (np.maximum(ds["a"], fit.reconstruct()["a"]) / fit.size_factors["a"]).max("sample")
     far_out = fit.inverse_transform(fit.factors[:20] * 30)["a"]
     np.testing.assert_allclose(far_out.max("sample")[0], greatest[0])
+    assert far_out.max() < ds["a"].sum("a_id").median()
     assert (far_out <= greatest * (1 + 1e-9)).all()

@@ -7,6 +7,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.screening.limits import Limits, reach, upper_reach
 from mvfa.core.screening.screen import failed, screen
+from mvfa.engines.bayes.pilot_draw import distinct_rows
 from mvfa.engines.jobs.dirty import GrossEntries
 from mvfa.engines.jobs.parts import Part
 from mvfa.engines.jobs.survey import Survey
@@ -74,12 +75,13 @@ def with_suspects(columns: Array, survey: Survey, most: int) -> Array:
 def screened(survey: Survey, part: Part) -> Screening:
     """The view's gross entries are yet to be listed."""
     block, rows, columns = part
-    found = screen(block, survey.count.sum())
+    distinct = distinct_rows([block])  # Copies predict each other, and would all seem quiet.
+    found = screen(block if distinct.all() else block[distinct], survey.count.sum())
     limits = moment_limits(survey)
     limits.low[columns] = np.where(survey.used[columns], found.limits.low, -np.inf)
     limits.high[columns] = np.where(survey.used[columns], found.limits.high, np.inf)
     noise = np.ones(len(rows))
-    noise[rows] = found.noise
+    noise[np.flatnonzero(rows)[distinct]] = found.noise
     return Screening(limits, noise, found.freedom, GrossEntries.none())
 
 

@@ -1,18 +1,25 @@
 """Whether a view's features have equal noise, as the paper's estimator assumes."""
 
+import numpy as np
+
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search.single_view import SingleView
 from mvfa.core.likelihoods.noise_prior import spread_exceeds
 
 
 def has_unequal_noise(single: SingleView, freedom: float = tuning.NEARLY_EQUAL) -> bool:
-    """Whether what its components leave varies more than a prior of that ``freedom`` allows."""
+    """Whether what its factors leave varies more than a prior of that ``freedom`` allows."""
     view = single.view
     dof = view.margins.dof
     if single.handful:
         variances = view.margins.squares / dof
         return bool(variances.max() > tuning.HANDFUL_RATIO * variances.min())
-    squares = single.components.residual_squares * view.unit**2
-    # The components have used up some of the degrees of freedom.
-    left = 1 - min(single.components.rank, single.limit) / single.freedom
-    return spread_exceeds(squares * left, dof * left, freedom)
+    if view.complete:  # Its components do as well as a fit, and cost far less.
+        left = 1 - min(single.components.rank, single.limit) / single.freedom
+        squares = single.components.residual_squares * view.unit**2
+        return spread_exceeds(squares * left, dof * left, freedom)
+    dispersion = single.fit.loadings[0].dispersion
+    prior_dof, scale = dispersion.prior
+    # The inverse of `moderated`.
+    squares = (prior_dof + dof) * view.unit**2 / dispersion.parameter - prior_dof * scale
+    return spread_exceeds(np.maximum(squares, 1e-12 * dof * scale), dof, freedom)
