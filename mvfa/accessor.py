@@ -50,6 +50,9 @@ class SIFAAccessor:
             A name or list of names in the Dataset (1-D or 2-D), or a DataArray, Dataset, Series
             or DataFrame, aligned by sample label. Strings, booleans and categoricals are coded
             against their first level; dates count in days. ``None`` fits without supervision.
+            Or a formula in the Dataset's names, such as
+            ``"~ genotype * diet + s(week, by=arm) + s(x, y) + (1 | subject)"``, with interactions,
+            smooth curves and maps, and random effects. The last three select ``"bayes"``.
         ranks
             A mapping from block to rank, where a block is ``"joint"``, a view, or a tuple of
             views, and one left out has rank 0; or the sequence ``(joint, view 1, ..., view K)``.
@@ -77,6 +80,7 @@ class SIFAAccessor:
             The name of a coordinate whose samples belong together, such as the visits of a
             subject. The search for shared factors, adjusted shares, permutations, resamples and
             folds respect it. For a random effect of the group, name it among the covariates too.
+            A formula's ``(1 | subject)`` sets it, unless it is given.
         max_rank
             The most factors in one view, shared ones included. By default the Bayesian search
             stops at 100. No search gives a view more than about half its samples or features.
@@ -193,13 +197,16 @@ class SIFAAccessor:
         progress: bool | Literal["auto"] = "auto",
         **options: Any,
     ) -> CovariateTest:
-        """Permutation p-values for the linear effect of each term on each block and factor.
+        """Permutation p-values for the effect of each term on each block and factor.
 
         For each term the model is fitted again without it, so that the factors owe nothing to
         the term that they are tested against. The other terms, and the factors of wider blocks,
         are held fixed. With ``groups``, a term that is constant within groups is permuted between
         them, and any other within them. Arguments not listed here are those of `fit`;
         ``covariate_model`` must be linear.
+
+        If a formula has smooth or random terms, they are tested too. The signs of whitened
+        residuals are then flipped, group by group, in place of permutations.
 
         Parameters
         ----------

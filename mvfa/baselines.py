@@ -55,7 +55,13 @@ class _Input:
     def __init__(
         self, ds: xr.Dataset, covariates: Covariates, views: Iterable[str] | None, sample_dim: str
     ) -> None:
-        self.design = build_design(ds, covariates, sample_dim)
+        design = build_design(ds, covariates, sample_dim)
+        if design.formula is not None and design.formula.flexible:
+            raise ValueError(
+                f"The baselines take no smooth or random terms, such as "
+                f"{design.formula.flexible[0]!r}."
+            )
+        self.design = design.parametric(design.build_terms())
         if self.design.unknown is not None:
             gaps = self.design.coding.count_gaps(self.design.unknown)
             raise ValueError(f"{gaps} The baselines need them all; drop those samples.")

@@ -13,7 +13,9 @@ from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.analyses.fit import fit
 from mvfa.fitting.options import Options
+from mvfa.labels.design import formula_coordinates
 from mvfa.labels.foreign_tables import as_pandas
+from mvfa.labels.formula import is_formula, parse
 from mvfa.labels.rows import unmasked
 
 
@@ -31,7 +33,7 @@ class SIFA(TransformerMixin, BaseEstimator):
         covariates form one view. NaN marks a missing value.
     covariates
         The columns that are covariates, given in the same way. In a DataFrame they may be
-        categorical.
+        categorical. Or a formula in the names of columns, such as ``"~ s(age) + (1 | subject)"``.
     estimation, likelihood, max_rank, robust
         As for ``ds.sifa.fit``.
     size_factors
@@ -102,7 +104,9 @@ class SIFA(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: object = None) -> Self:
         """Fit to ``X``, of shape ``(sample, column)``."""
         table = self._table(X, fitting=True)
-        covariates = _positions(table, self.covariates, "covariates")
+        formula = is_formula(self.covariates, table.columns)
+        wanted = _formula_columns(table, self.covariates) if formula else self.covariates
+        covariates = _positions(table, wanted, "covariates")
         sizes = {
             name: int(_positions(table, [column], f"the size factors of {name!r}")[0])
             for name, column in (self.size_factors or {}).items()
@@ -125,9 +129,13 @@ class SIFA(TransformerMixin, BaseEstimator):
         for column in groups:
             label = self.groups if isinstance(self.groups, str) else "group"
             ds.coords[label] = "sample", table.iloc[:, column].to_numpy()
+        if formula:  # It finds its covariates in the Dataset.
+            ds.coords.update(formula_coordinates(terms, "sample"))
         given = {"views": None, "size_factors": named, "groups": label}
         options = Options.among(self.get_params(deep=False) | given)
-        self.result_ = fit(ds, terms, self.ranks, options, progress=False)
+        self.result_ = fit(
+            ds, self.covariates if formula else terms, self.ranks, options, progress=False
+        )
         self.n_iter_ = self.result_.n_iter
         return self
 
@@ -186,6 +194,14 @@ class SIFA(TransformerMixin, BaseEstimator):
             ds[name] = ("sample", f"{name}_id"), values
             ds.coords[f"{name}_id"] = np.asarray(columns.columns)
         return ds, table.iloc[:, covariates] if len(covariates) else None
+
+
+def _formula_columns(table: pd.DataFrame, text: str) -> list[int]:
+    """The positions of the columns that a formula names. An array's are `0`, `1` and so on."""
+    formula = parse(text)
+    names = [str(name) for name in table.columns]
+    formula.check_names(names)
+    return [names.index(name) for name in formula.variables]
 
 
 def _positions(table: pd.DataFrame, columns: Any, owner: str) -> Array:

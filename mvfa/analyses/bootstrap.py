@@ -105,8 +105,8 @@ def _check_enough_groups(study: Study) -> None:
 
 def _subject_columns(study: Study) -> Array:
     """Marks the columns of the design whose term names the groups, or has very many levels."""
-    coding = study.design.coding
-    naming = naming_groups(coding, study.design.matrix, study.groups)
+    coding = study.parametric.coding
+    naming = naming_groups(coding, study.parametric.matrix, study.groups)
     return naming | np.isin(coding.columns.terms, many_levels(coding))
 
 

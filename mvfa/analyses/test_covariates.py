@@ -11,11 +11,13 @@ import xarray as xr
 from mvfa._messages import check_integer, listing, warn
 from mvfa._progress import Progress, ProgressOption
 from mvfa._typing import Array
+from mvfa.core.bayes.mixed_design import MixedDesign
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.statistics.grouping import group_sums
 from mvfa.core.statistics.permutation import Outcome, PartialRegression, between_groups, calibrated
 from mvfa.fitting.choice import plan
 from mvfa.fitting.copied_covariates import warn_of_copied_covariates
+from mvfa.fitting.mixed_terms import MixedTerm
 from mvfa.fitting.options import Options
 from mvfa.fitting.outcome import fitted
 from mvfa.fitting.study import Study
@@ -47,12 +49,12 @@ class _Term:
 
     @classmethod
     def of(cls, study: Study, basis: Array, name: str) -> "_Term":
-        coding = study.design.coding
+        coding = study.parametric.coding
         tested = np.array(coding.columns.terms, dtype=object) == name
         if study.groups is None:
             return cls(basis[:, tested], basis[:, ~tested])
         known = _fully_known(study)
-        design = study.design.matrix[known]
+        design = study.parametric.matrix[known]
         naming = naming_groups(coding, design, study.groups[known])
         if naming[tested].any():  # Its null is that the groups are alike, and so are all samples.
             return cls(basis[:, tested], basis[:, ~tested])
@@ -100,7 +102,7 @@ class _Results:
         }
         coords = {
             "block": np.array(blocks, dtype=str),
-            "term": study.design.coding.terms,
+            "term": study.term_names,
             "factor": model.factors().labels["factor"].values,
         }
         attrs = {"n_permutations": n_permutations, "options": study.describe()}
@@ -122,10 +124,8 @@ def permutation_test(
     known = _fully_known(study)
     _check_testable(study, known)
     warn_of_copied_covariates(planned)
-    coding = study.design.coding
-    basis = study.learner.expand(study.design.matrix)
-    one_pool = np.zeros(len(basis), np.int32)
-    bar = Progress(progress, "SIFA test", len(coding.terms))
+    one_pool = np.zeros(len(known), np.int32)
+    bar = Progress(progress, "SIFA test", len(study.term_names))
     with bar, fitted(planned, one_pool) as (fit, solution):
         layout = fit._model.layout
         present = np.column_stack(solution.present)
@@ -135,18 +135,28 @@ def permutation_test(
             held_fixed = above if options.conditions == "general" else above[:0]
             positions = np.arange(factors.start, factors.stop)
             blocks.append(_Block(positions, held_fixed, fit._training.factors, present, known))
-        results = _Results.empty(len(blocks), layout.n_factors, len(coding.terms))
-        for t, name in enumerate(coding.terms if blocks else ()):
-            other_columns = np.array([owner != name for owner in coding.columns.terms])
+        results = _Results.empty(len(blocks), layout.n_factors, len(study.term_names))
+        for t, (term, other_columns) in enumerate(_terms(study, known) if blocks else ()):
             scores = solution.scores_without(layout, other_columns)
-            term = _Term.of(study, basis, name)
             for b, block in enumerate(blocks):
-                generator = np.random.default_rng([study.seed, b])
-                outcome, match = block.test(scores, term, n_permutations, generator)
+                outcome, match = block.test(scores, term, n_permutations, (study.seed, b))
                 results.enter(b, block.factors, t, outcome, match)
             bar.advance()
     _warn_of_untestable_terms(study, results.p_value)
     return CovariateTest(results.labelled(study, fit._model, n_permutations))
+
+
+def _terms(study: Study, known: Array) -> Iterator[tuple[_Term | MixedTerm, Array]]:
+    """Each term, and marks for the estimator's columns of all the others."""
+    if study.terms is not None and study.terms.flexible:
+        design = MixedDesign.of(study.terms, study.design.matrix)
+        for t in range(design.n_terms):
+            yield MixedTerm.of(study, study.terms, design, t, known), design.term != t
+        return
+    basis = study.learner.expand(study.design.matrix)
+    owners = study.parametric.coding.columns.terms
+    for name in study.term_names:
+        yield _Term.of(study, basis, name), np.array([owner != name for owner in owners])
 
 
 def _fully_known(study: Study) -> Array:
@@ -162,7 +172,7 @@ def _check_testable(study: Study, known: Array) -> None:
     if not study.linear:
         raise ValueError(
             "test_covariates tests linear effects, so covariate_model must be 'linear'. To test "
-            "a curve, pass its basis, such as powers of the covariate, as one 2-D term."
+            "a curve, give a formula such as '~ s(age)'."
         )
     # What stands in a covariate's gaps was drawn given the views, so those samples are not tested.
     if not known.any():
@@ -175,7 +185,7 @@ def _check_testable(study: Study, known: Array) -> None:
 
 
 def _warn_of_untestable_terms(study: Study, p_values: Array) -> None:
-    untestable = np.array(study.design.coding.terms, dtype=object)[np.isnan(p_values).any(axis=0)]
+    untestable = np.array(study.term_names, dtype=object)[np.isnan(p_values).any(axis=0)]
     if not len(untestable):
         return
     message = f"The terms {listing(untestable)} add nothing to the others, and cannot be tested."
@@ -201,7 +211,7 @@ class _Block:
     """``(sample,)``: marks those that may be tested."""
 
     def test(
-        self, scores: Scores, term: _Term, count: int, generator: np.random.Generator
+        self, scores: Scores, term: _Term | MixedTerm, count: int, seed: tuple[int, ...]
     ) -> tuple[Outcome, Array]:
         """The outcome of ``count`` permutations, and how well the scores match each factor."""
         n_factors = len(self.factors)
@@ -210,12 +220,17 @@ class _Block:
         if len(rows) < LEAST_SAMPLES:
             return Outcome.uniform(n_factors, np.nan, np.nan), np.full(n_factors, np.nan)
         weights = weights[rows]
-        term = term.take(rows)
         values = scores.values[np.ix_(rows, self.factors)]
         shared = scores.values[np.ix_(rows, self.above)]
         order, match = _matched(self.fitted[np.ix_(rows, self.factors)], values, shared, weights)
+        error = scores.mean_error(rows, weights)[self.above]
+        if isinstance(term, MixedTerm):
+            error = error[:, [*self.above, *self.factors[order]]]
+            return term.test(values[:, order], shared, error, rows, weights, count, seed), match
+        term = term.take(rows)
+        generator = np.random.default_rng(seed)
         if len(self.above):
-            error = scores.mean_error(rows, weights)[self.above][:, [*self.above, *self.factors]]
+            error = error[:, [*self.above, *self.factors]]
             values, shared = calibrated(values, shared, error, term.columns, term.others, weights)
 
         regression, permuted = _permutations(

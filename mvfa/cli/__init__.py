@@ -23,6 +23,10 @@ def _pairs(text: str) -> dict[str, str]:
     return {view.strip(): value.strip() for view, _, value in pairs}
 
 
+def _terms(text: str) -> str | list[str]:
+    return text if "~" in text else _names(text)
+
+
 def _ranks(text: str) -> Any:
     if text == "auto":
         return text
@@ -54,8 +58,16 @@ def _parser() -> _Parser:
     )
     add("-o", "--output", required=True, help="the netCDF file to write")
     add("--overwrite", action="store_true", help="replace the output if it exists")
-    add("--covariates", help="a table of covariates, or the names of some that the inputs hold")
-    add("--terms", type=_names, help="the columns of the covariates table to use (default: all)")
+    add(
+        "--covariates",
+        help="a table of covariates; or the names, or a formula, of some that the inputs hold",
+    )
+    add(
+        "--terms",
+        type=_terms,
+        help="the columns of the covariates table to use (default: all), or a formula in them, "
+        "such as '~ diet * sex + s(age) + (1 | subject)'",
+    )
     add(
         "--ranks", type=_ranks, default="auto", help="joint=2,gene=2,a+b=1 or 2,2,2 (default: auto)"
     )
@@ -121,8 +133,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
 
     def say(kind: str, message: object) -> None:
-        text = as_flags(" ".join(str(message).split()), getattr(arguments, "flags", ()))
-        print(f"mvfa: {kind}: {text}", file=sys.stderr)
+        pointer = getattr(message, "pointer", "")  # Into a formula; its spaces matter.
+        words = str(message).removesuffix(pointer).split()
+        text = as_flags(" ".join(words), getattr(arguments, "flags", ()))
+        print(f"mvfa: {kind}: {text}{pointer}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():

@@ -33,7 +33,7 @@ def fit(arguments: Namespace) -> None:
     options = Options.among(vars(arguments))
     with ExitStack() as stack:
         loaded = load(paths, arguments)
-        ds, covariates = stack.enter_context(loaded.ds), loaded.covariates
+        ds, covariates = stack.enter_context(loaded.ds), loaded.formula or loaded.covariates
         if not arguments.quiet:
             given = vars(arguments)
             _print(describe(loaded, given.get("views"), given.get("sample_dim", "sample")))

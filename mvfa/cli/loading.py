@@ -15,6 +15,9 @@ from mvfa.inputs.formats.single_cell import holds_cells
 from mvfa.inputs.read_options import COVARIATES
 from mvfa.inputs.same_samples import SampleLabels, harmonise
 from mvfa.inputs.sheet import Sheet, read_sheet
+from mvfa.labels.design import formula_coordinates
+from mvfa.labels.formula import Formula, is_formula, parse
+from mvfa.labels.samples import rows_for
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
@@ -27,6 +30,8 @@ class Loaded:
     on_disk: bool = False
     unused: list[str] = field(default_factory=list)
     """The columns of the sample sheet that are not fitted."""
+    formula: str | None = None
+    """If there is one, it is the argument of the fit, and ``covariates`` has its names."""
 
 
 def named_paths(texts: list[str]) -> list[tuple[str, Path]]:
@@ -55,7 +60,11 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
     if arguments.covariates and Path(arguments.covariates).exists():
         sheet_path = Path(arguments.covariates)
     elif arguments.covariates:
-        terms = [name.strip() for name in arguments.covariates.split(",")]
+        terms = arguments.covariates
+        terms = terms if is_formula(terms) else [name.strip() for name in terms.split(",")]
+    formula = parse(terms) if isinstance(terms, str) else None
+    text = None if formula is None else formula.text
+    terms = terms if formula is None else formula.variables
 
     arrays = [_holds_arrays(path) for _, path in paths]
     if any(arrays) and not all(arrays):
@@ -63,7 +72,7 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
     if all(arrays):
         ds = _open([path for _, path in paths])
         if sheet_path is None:
-            return Loaded(ds, terms, on_disk=True)
+            return Loaded(ds, terms, on_disk=True, formula=text)
         # The labels of a table are text.
         labels = {str(x): x for x in ds.indexes.get(given.get("sample_dim", "sample"), ())}
         table = reading.open_sheet(sheet_path, options, [COVARIATES])
@@ -72,12 +81,15 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
         listed = sheet.sample_labels()
         harmonise([stored, listed])
         labels = dict(zip(stored.labels, labels.values(), strict=True))
-        terms, unused = _terms(terms, sheet, [], roles)
+        terms, unused = _terms(formula or terms, sheet, [], roles)
         frame = sheet.frame.set_axis([labels.get(label, label) for label in listed.labels])
         dim = given.get("sample_dim", "sample")
         for name in frame.columns.intersection(roles):
             ds.coords[name] = dim, frame[name].reindex(ds.get_index(dim)).to_numpy()
-        return Loaded(ds, frame[terms], True, unused)
+        if formula is not None:
+            in_order = rows_for(ds.get_index(dim), frame.index, "The covariates")
+            ds.coords.update(formula_coordinates(frame[terms].iloc[in_order], dim))
+        return Loaded(ds, frame[terms], True, unused, text)
 
     if len(set(names)) < len(names):
         raise ValueError(f"The views {listing(names)} need different names; give NAME=PATH.")
@@ -86,13 +98,13 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
     options |= {"join": given.get("join", "outer"), "categorical": categorical}
     found = reading.read(dict(paths), sheet_path, **options)
     own = [str(name) for name, x in found.ds.coords.items() if x.dims == ("sample",)][1:]
-    if arguments.covariates and sheet_path is None and not set(terms) <= set(own):
+    if arguments.covariates and not (sheet_path or formula or set(terms) <= set(own)):
         raise FileNotFoundError(
             f"--covariates {arguments.covariates} is no file, and the inputs' own annotations of "
             f"the samples are {listing(own, 30)}."
         )
-    terms, unused = _terms(terms, found.sheet, own, roles)
-    return Loaded(found.ds, terms or None, False, unused)
+    terms, unused = _terms(formula or terms, found.sheet, own, roles)
+    return Loaded(found.ds, terms or None, False, unused, text)
 
 
 def _by_file(option: str, texts: list[str], views: list[str]) -> Any:
@@ -113,13 +125,16 @@ def _by_file(option: str, texts: list[str], views: list[str]) -> Any:
 
 
 def _terms(
-    asked: list[str] | None, sheet: Sheet | None, own: list[str], roles: list[str]
+    asked: Formula | list[str] | None, sheet: Sheet | None, own: list[str], roles: list[str]
 ) -> tuple[Any, list[str]]:
     """The covariates to fit, and the sheet's other columns.
 
     ``own`` are the inputs' annotations, and ``roles`` the columns that another option has named.
     """
     columns = [] if sheet is None else [*sheet.frame, *sheet.faults]
+    if isinstance(asked, Formula):
+        asked.check_names(columns + own)
+        asked = asked.variables
     for term in asked or ():
         check_choice("--terms", term, list(dict.fromkeys(columns + own)))
     if sheet is None:
@@ -128,7 +143,7 @@ def _terms(
     aliases = [
         name for name, x in sheet.frame.items() if x.dtype.kind == "O" and x.nunique() == len(x)
     ]
-    terms = asked or [name for name in columns if name not in aliases + roles]
+    terms = [name for name in columns if name not in aliases + roles] if asked is None else asked
     try:
         sheet.check(terms)
     except ValueError as error:

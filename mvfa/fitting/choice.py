@@ -131,6 +131,12 @@ def _choose(
             f"The views {listing(non_gaussian)} are {kinds}, which only estimation='bayes' "
             f"can fit; but that cannot be used, as {cause}."
         )
+    if study.flexible and (asked == "ml" or ml_because):
+        cause = ml_because or f"estimation='ml' was given{', or came with the ranks' * inherited}"
+        raise ValueError(
+            f"The smooth or random terms {listing(study.flexible)} need estimation='bayes'; but "
+            f"that cannot be used, as {cause}."
+        )
     if asked == "bayes" and ml_because:
         raise ValueError(
             f"estimation='bayes' cannot be used, as {ml_because}; use estimation='ml'."
@@ -140,6 +146,8 @@ def _choose(
     elif non_gaussian:
         verb = "is" if len(non_gaussian) == 1 else "are"
         study.decide("bayes", f"{listing(non_gaussian)} {verb} not Gaussian")
+    elif study.flexible:
+        study.decide("bayes", f"the term {study.flexible[0]!r} needs a prior")
     elif ml_because or not automatic:
         study.decide("ml", ml_because or "the ranks were given")
     elif many := many_levels(study.design.coding):

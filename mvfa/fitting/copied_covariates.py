@@ -102,7 +102,7 @@ def _comparable(study: Study) -> list[tuple[Variable, int]]:
     """The numbers and the categories of two levels, each with its one column of the design."""
     coding = study.design.coding
     pairs = zip(coding.variables, coding.positions, strict=True)
-    return [(variable, int(columns[0])) for variable, columns in pairs if len(columns) == 1]
+    return [(x, int(at[0])) for x, at in pairs if len(at) == 1 and x.kind != "label"]
 
 
 def _known_values(study: Study, column: int) -> Array:

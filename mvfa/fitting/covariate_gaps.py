@@ -16,7 +16,6 @@ from mvfa.core.likelihoods import Likelihood
 from mvfa.core.linalg import unit_columns
 from mvfa.core.missing_covariates.distribution import (
     MOST_ROWS,
-    CovariateDistribution,
     evenly,
     patterns,
 )
@@ -101,7 +100,7 @@ def draw_gaps(study: Study, runner: Runner) -> None:
     components = _components(study, runner, rows)
     joined = np.hstack([design[rows], *(view.scores for view in components)])
     mask = np.hstack([unknown[rows], *(view.absent for view in components)])
-    distribution = CovariateDistribution(joined, mask, study.design.coding.positions)
+    distribution = study.design.coding.distribution(joined, mask)
     generator = np.random.default_rng(SEED)
     filled = design.copy(order="K")
     for pattern, members in patterns(mask & lacking[rows, None]):
@@ -119,8 +118,8 @@ def _infer(
     design = study.design.matrix
     mask = study.design.unknown
     assert mask is not None
-    distribution = CovariateDistribution(design, mask, model.coding.positions)
-    unknown = Unknown(design, mask, distribution, model.function, keep_evidence)
+    distribution = model.coding.distribution(design, mask)
+    unknown = model.unknown(design, mask, distribution, keep_evidence)
     # The size factors as they were read. Those of the result have been corrected by an E-step,
     # which would correct them again.
     first_pass = estimator.first_pass()
@@ -165,7 +164,7 @@ def integrate_gaps(
     """The result with the unknown covariates integrated out, as `transform` would do it."""
     if study.design.unknown is None:
         return model, training
-    if study.linear and model.layout.n_factors:
+    if study.linear_in_covariates and model.layout.n_factors:
         model = _refitted(study, runner, estimator, model, training)
     found, _ = _infer(study, runner, estimator, model, keep_evidence=False)
     anchors = model.anchors

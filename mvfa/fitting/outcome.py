@@ -16,9 +16,9 @@ from mvfa.results.fit_result import SIFAResult
 
 
 def carry_out(planned: Plan) -> SIFAResult:
-    """Fit. Under a tuned covariate model, the covariates' gaps are first drawn from rough fits."""
+    """Fit. Unless f is linear in the covariates, their gaps are first drawn from rough fits."""
     study = planned.study
-    if study.design.unknown is not None and not study.linear:
+    if study.design.unknown is not None and not study.linear_in_covariates:
         for _round in range(REDRAWS):
             with fitted(planned, warning=False) as (result, _):
                 study.use_design(redrawn(study, planned.runner, planned.estimator, result._model))

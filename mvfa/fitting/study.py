@@ -19,6 +19,7 @@ from mvfa._typing import Array
 from mvfa._version import __version__
 from mvfa.core import regression
 from mvfa.core.ml.ascent import Settings
+from mvfa.core.regression.formula_function import FormulaLearner
 from mvfa.engines.jobs.survey import Survey
 from mvfa.engines.ml.reduction import Reduction, Request
 from mvfa.engines.passes.checkpoint import Checkpoint, digest
@@ -35,7 +36,8 @@ from mvfa.fitting.options import Options
 from mvfa.fitting.view_checks import check_gaussian
 from mvfa.io.classic import check_sources
 from mvfa.labels.cf import decoded
-from mvfa.labels.design import Covariates, build_design
+from mvfa.labels.design import Covariates, Design, build_design
+from mvfa.labels.formula import Formula, parse
 from mvfa.labels.frames import Frame
 from mvfa.labels.groups import dealt, groups_of, random_term
 from mvfa.labels.size_factors import likelihoods_of, size_factors_of
@@ -48,14 +50,36 @@ LEAST_THREADED_ENTRIES = 2**19
 """On a smaller matrix, BLAS threads cost more than they give."""
 
 
+def _with_implied_groups(options: Options, design: Design) -> Options:
+    """Unless groups are given, they are those of the written random effect with the most levels."""
+    if options.groups is not None or design.formula is None or not design.formula.text:
+        return options
+    names = parse(design.formula.text).grouping
+    finest = max(names, key=lambda name: len(design.coding.named(name)[0].levels), default=None)
+    return replace(options, groups=finest)
+
+
+def _refuse_covariate_model(formula: Formula, name: str) -> None:
+    if not formula.text:
+        raise ValueError(
+            f"The covariate {formula.grouping[0]!r} has too many levels for covariate_model="
+            f"{name!r}. Use the linear model, which gives it a random effect."
+        )
+    raise ValueError(
+        f"A formula with interactions, smooths or random effects is a covariate model itself, and "
+        f"cannot be combined with covariate_model={name!r}. For a curve, write s(name)."
+    )
+
+
 class Study:
     """Checks all that can be checked without reading the views."""
 
     def __init__(self, ds: xr.Dataset, covariates: Covariates, options: Options) -> None:
-        self.options = options
         sample_dim = options.sample_dim
         check_sources(ds)
         self.design = build_design(ds, covariates, sample_dim, options.groups)
+        formula = self.design.formula
+        self.options = options = _with_implied_groups(options, self.design)
         with_likelihood = options.likelihood or ()
         self.arrays = select_views(
             ds, options.views, sample_dim, self.design.taken, with_likelihood
@@ -68,8 +92,12 @@ class Study:
         self.groups: Array | None = None
         """``(sample,)``: the number of each one's group."""
         if options.groups is not None:
-            self.groups, _ = groups_of(ds, options.groups, sample_dim)
+            random = formula is not None and options.groups in formula.grouping
+            self.groups, _ = groups_of(ds, options.groups, sample_dim, whole=not random)
             ds = ds.assign_coords({options.groups: decoded(ds[options.groups]).variable})
+        if formula is not None:  # A plot draws the samples at these times and places.
+            along = [name for name in self.design.taken if ds[name].ndim == 1]
+            ds = ds.assign_coords({name: decoded(ds[name]).variable for name in along})
         self.samples = Frame.of(ds, (sample_dim,), scalars=True)
         if options.random_state is None:
             self.seed = int(np.random.default_rng().integers(2**31))
@@ -80,27 +108,32 @@ class Study:
         has_covariates = self.design.matrix.shape[1] > 0
         self._model_in_use = self.model if has_covariates else regression.Linear()
         self.linear = isinstance(self._model_in_use, regression.Linear)
-        """Whether f is linear in the covariates, with nothing to tune."""
+        """Whether f is linear in a fixed basis, with nothing to tune."""
+        self.flexible = [] if formula is None else formula.flexible
+        """The names of the smooth and the random terms."""
+        if formula is not None and not formula.only_main_effects and not self.linear:
+            _refuse_covariate_model(formula, self.model.describe()["name"])
 
         kinds = likelihoods_of(options.likelihood, self.names)
         self.likelihoods = dict(zip(self.names, kinds, strict=True))
         self.size_factors = size_factors_of(options.size_factors, self.likelihoods, ds, sample_dim)
         gaussian = all(kind.constant_weight for kind in kinds)
-        self.needs_bayes = options.estimation == "bayes" or not gaussian
+        self.needs_bayes = options.estimation == "bayes" or not gaussian or bool(self.flexible)
         """Whether the request itself rules out maximum likelihood."""
         self.estimation = options.estimation
         self.reason = ""
 
+        self._expand()
         least_squares = self.linear and not self.needs_bayes
         # A term that names subjects suits one estimator alone, so its check awaits the choice.
         self._check_awaits_choice = (
             least_squares
             and options.estimation == "auto"
-            and random_term(self.design.coding, self.design.matrix) is not None
+            and random_term(self.parametric.coding, self.parametric.matrix) is not None
         )
-        check_design(self.design, least_squares and not self._check_awaits_choice)
+        check_design(self.parametric, least_squares and not self._check_awaits_choice)
         self._inspected: set[int] = set()
-        self.use_design(self.design.matrix)
+        self._prepare()
         if self.design.unknown is not None:
             warn(
                 f"{self.design.coding.count_gaps(self.design.unknown)} The samples stay, and a "
@@ -115,7 +148,28 @@ class Study:
     def use_design(self, matrix: Array) -> None:
         """Take these values for the covariates, and prepare the covariate model on them."""
         self.design = replace(self.design, matrix=matrix)
-        self.learner = self._model_in_use.prepare(matrix, self.design.coding.columns, self.seed)
+        self._expand()
+        self._prepare()
+
+    def _expand(self) -> None:
+        self.terms = self.design.build_terms()
+        """Those of a formula that is more than a list of covariates."""
+        self.parametric = self.design.parametric(self.terms)
+        """The design of its parametric terms; without such a formula, the design itself."""
+
+    def _prepare(self) -> None:
+        design = self.parametric
+        learner = self._model_in_use.prepare(design.matrix, design.coding.columns, self.seed)
+        self.learner = learner if self.terms is None else FormulaLearner(self.terms, learner)
+
+    @property
+    def term_names(self) -> list[str]:
+        return self.design.coding.terms if self.terms is None else self.terms.names
+
+    @property
+    def linear_in_covariates(self) -> bool:
+        """Unlike `linear`, this rules out interactions and smooths too."""
+        return self.linear and self.terms is None
 
     def use_sources(self, sources: Sequence[Source]) -> None:
         """Let all later passes see the views with these edits."""
@@ -126,7 +180,7 @@ class Study:
         self.estimation = estimation
         self.reason = reason
         if self._check_awaits_choice and estimation == "ml":
-            check_least_squares(self.design)
+            check_least_squares(self.parametric)
 
     def check_n_folds(self, n_folds: int) -> None:
         """Refuse more folds than there are groups, or samples."""
@@ -176,8 +230,10 @@ class Study:
     def describe(self) -> dict[str, Any]:
         """The options, ready for JSON."""
         options = self.options
+        formula = self.design.formula
         return {
             "covariates": self.design.coding.terms,
+            **({"formula": formula.text} if formula and formula.text else {}),
             "views": self.names,
             "estimation": self.estimation,
             "estimation_reason": self.reason,

@@ -1,6 +1,7 @@
 """How covariates become the columns of a design matrix, for the fit and for new samples."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal
@@ -11,12 +12,15 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.regression.covariate_model import Columns
 from mvfa.labels.frames import Frame
 
 Table = dict[str, Any]
 """A Series for each term, or a DataFrame if the term is 2-D."""
-Kind = Literal["numeric", "datetime", "timedelta", "categorical"]
+Kind = Literal["numeric", "datetime", "timedelta", "categorical", "label", "product"]
+"""A ``label`` is a category with a random effect. It takes one column, of level numbers from 1 up.
+A ``product`` is a column of an interaction, which no design holds: see `parametric_coding`."""
 
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["floating", "integer", "mixed-integer-float", "decimal"], "numeric"),
@@ -83,20 +87,23 @@ class Variable:
     """The first level is the baseline."""
 
     @classmethod
-    def learn(cls, term: str, column: str | None, values: Any) -> "Variable":
+    def learn(cls, term: str, column: str | None, values: Any, random: bool = False) -> "Variable":
         label = cls(term, column, "numeric").label
         if (gaps := find_gaps(values)).any():
             if gaps.all():
                 raise ValueError(f"Covariate {label!r} is missing for every sample; leave it out.")
             values = values[~gaps]
         kind = _kind(values, label)
-        if kind != "categorical":
+        kind = "label" if random else kind
+        if kind not in ("categorical", "label"):
             return cls(term, column, kind)
         levels = pd.Categorical(values).remove_unused_categories().categories
         return cls(term, column, kind, tuple(dict.fromkeys(map(_text, levels))))
 
     @property
     def label(self) -> str:
+        if self.kind == "product":
+            return str(self.column)
         return self.term if self.column is None else f"{self.term}[{self.column}]"
 
     @property
@@ -104,6 +111,13 @@ class Variable:
         if self.kind == "categorical":
             return [f"{self.label}[{level}]" for level in self.levels[1:]]
         return [self.label]
+
+    def in_own_type(self, numbers: Array) -> Array:
+        """Values of a design's column, as the dates or the durations that they may stand for."""
+        if self.kind == "numeric":
+            return numbers
+        durations = np.round(numbers * 86_400e6).astype("timedelta64[us]")
+        return durations + np.datetime64("1970-01-01") if self.kind == "datetime" else durations
 
     def knows(self, values: Any) -> Array:
         """Which values are among the levels."""
@@ -123,6 +137,10 @@ class Variable:
         return matrix
 
     def _encode(self, values: Any) -> Array:
+        if self.kind == "label":  # A new level is no mistake, but one whose effect is unknown.
+            codes, seen = pd.factorize(values)
+            positions = pd.Index(self.levels).get_indexer(pd.Index([*map(_text, seen)]))
+            return np.where(positions < 0, np.nan, positions + 1.0)[codes, None]
         if self.kind == "categorical":
             codes, seen = pd.factorize(values)
             names = [_text(value) for value in seen]
@@ -161,10 +179,11 @@ class Coding:
     variables: tuple[Variable, ...]
 
     @classmethod
-    def learn(cls, table: Table) -> "Coding":
+    def learn(cls, table: Table, random: Collection[str] = ()) -> "Coding":
+        """``random`` names the terms that have a random effect."""
         return cls(
             tuple(
-                Variable.learn(term, name, column)
+                Variable.learn(term, name, column, term in random)
                 for term, values in table.items()
                 for name, column in _columns(term, values).items()
             )
@@ -195,6 +214,24 @@ class Coding:
         """The columns of each variable."""
         edges = np.cumsum([0, *(len(variable.labels) for variable in self.variables)])
         return [np.arange(start, stop) for start, stop in pairwise(edges)]
+
+    def named(self, term: str) -> list[Variable]:
+        return [variable for variable in self.variables if variable.term == term]
+
+    def columns_of(self, term: str) -> Array:
+        return np.flatnonzero([owner.term == term for owner in self.owners])
+
+    @property
+    def level_columns(self) -> list[int]:
+        """The columns that hold level numbers, which are no quantities."""
+        return [j for j, owner in enumerate(self.owners) if owner.kind == "label"]
+
+    def distribution(
+        self, design: Array, unknown: Array | None, first: int = -1, groups: Array | None = None
+    ) -> CovariateDistribution:
+        """That of a design with these columns, and any further ones that only predict."""
+        labels = self.level_columns
+        return CovariateDistribution(design, unknown, self.positions, first, groups, labels)
 
     def advice_on_width(self) -> str:
         """What to do about a design that has too many columns."""
@@ -239,6 +276,9 @@ class Coding:
                 levels = np.nan_to_num(values) @ np.arange(1, len(labels))
                 known = np.isfinite(values).all(axis=1)
                 terms[variable.term].append(np.where(known, labels[levels.astype(int)], ""))
+            elif variable.kind == "label":
+                numbers = [f"{level:09.0f}" if level > 0 else "" for level in values[:, 0]]
+                terms[variable.term].append(np.array(numbers, object))
             else:
                 terms[variable.term].append(values[:, 0])
         variables = {}

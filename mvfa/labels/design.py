@@ -1,7 +1,7 @@
 """The ``covariates`` argument, in any of its forms, as columns aligned with the samples."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,17 +10,29 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
-from mvfa.core.missing_covariates.distribution import CovariateDistribution
+from mvfa.core.regression.terms import Terms
 from mvfa.engines.passes.resources import check_memory
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.coding import Coding, Table
 from mvfa.labels.foreign_tables import as_column, as_pandas
+from mvfa.labels.formula import Formula, TermRequest, is_formula, parse
+from mvfa.labels.formula_terms import (
+    build_terms,
+    check_variables,
+    parametric_coding,
+    parametric_gaps,
+)
 from mvfa.labels.samples import check_samples, rows_for
 
 Covariates: TypeAlias = (
     str | Sequence[str] | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame | None
 )
 _DESIGN_BYTES = 24  # For each entry: the design, its centred copy, and the basis of any estimator.
+MANY_LEVELS = 100
+"""A categorical term with this many levels names subjects, and is best seen as a random effect."""
+MOST_INDICATORS = 10**8
+"""The entries of such a term that are held as a dense matrix, which then needs some 6 GB. A larger
+one is fitted as the sparse random effect of a formula."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,21 @@ class Design:
     """Variables of the Dataset that serve as covariates, and so are no views."""
     unknown: Array | None = None
     """``(sample, covariate)``: the gaps, if there are any."""
+    formula: Formula | None = None
+
+    def build_terms(self) -> Terms | None:
+        """None if the covariates enter just as they are."""
+        if self.formula is None or self.formula.only_main_effects:
+            return None
+        return build_terms(self.formula, self.coding, self.matrix)
+
+    def parametric(self, terms: Terms | None) -> "Design":
+        """The design that the parametric ones of these terms would be, as a list of covariates."""
+        if terms is None:
+            return self
+        matrix = terms.parametric_columns(self.matrix)
+        unknown = parametric_gaps(terms, self.unknown)
+        return Design(matrix, parametric_coding(terms, self.coding), self.taken, unknown)
 
 
 def build_design(
@@ -42,11 +69,21 @@ def build_design(
 ) -> Design:
     """The term that is also ``groups`` holds labels, even if they are whole numbers."""
     check_samples(ds, sample_dim)
-    table = covariate_table(ds, covariates, sample_dim)
+    formula = None
+    if is_formula(covariates, ds.variables):
+        formula = parse(str(covariates))
+        names = {str(name): name for name in _along(ds, sample_dim)}
+        formula.check_names(names)
+        table = _aligned({x: ds[names[x]] for x in formula.variables}, ds, sample_dim)
+    else:
+        table = covariate_table(ds, covariates, sample_dim)
     labels = table.get(str(groups)) if groups is not None else None
     if isinstance(labels, pd.Series) and labels.dtype.kind in "iuf" and not (labels % 1).any():
         table[str(groups)] = labels.astype("category")
-    coding = Coding.learn(table)
+    coding = Coding.learn(table, formula.grouping if formula else ())
+    if (sparse := _with_sparse_levels(formula, coding, ds.sizes[sample_dim])) is not None:
+        formula = sparse
+        coding = Coding.learn(table, formula.grouping)
     # A column that only shares its name with a view must not make that view vanish.
     shapes = {term: values.ndim for term, values in table.items()}
     taken = tuple(name for name, data in ds.data_vars.items() if shapes.get(str(name)) == data.ndim)
@@ -54,10 +91,30 @@ def build_design(
         needed = _DESIGN_BYTES * width * ds.sizes[sample_dim]
         check_memory(needed, "The covariates", coding.advice_on_width())
     matrix = coding.encode(table, ds.sizes[sample_dim])
+    if formula is not None and not formula.only_main_effects:
+        check_variables(formula, coding, matrix)
     if not (unknown := np.isnan(matrix)).any():
-        return Design(matrix, coding, taken)
-    distribution = CovariateDistribution(matrix, unknown, coding.positions)
-    return Design(distribution.expected(matrix, unknown), coding, taken, unknown)
+        return Design(matrix, coding, taken, formula=formula)
+    filled = coding.distribution(matrix, unknown).expected(matrix, unknown)
+    return Design(filled, coding, taken, unknown, formula)
+
+
+def _with_sparse_levels(formula: Formula | None, coding: Coding, n_samples: int) -> Formula | None:
+    """The same covariates, with a random effect for each category that is too large to hold.
+
+    None if there is no such category. The Bayesian estimator shrinks its levels in either form.
+    """
+    least_levels = max(MANY_LEVELS, MOST_INDICATORS / max(n_samples, 1))
+    plain = [x for x in coding.variables if x.kind == "categorical" and x.column is None]
+    large = {x.term for x in plain if len(x.levels) >= least_levels}
+    if not large:
+        return None
+    if formula is None:
+        formula = Formula("", tuple(TermRequest(x, "parametric", (x,)) for x in coding.terms))
+    large -= {name for term in formula.terms if len(term.variables) > 1 for name in term.variables}
+    kept = [term for term in formula.terms if term.name not in large]
+    random = [replace(term, kind="random") for term in formula.terms if term.name in large]
+    return replace(formula, terms=(*kept, *random)) if random else None
 
 
 def design_for(
@@ -94,7 +151,7 @@ def _table_for(
 ) -> Table:
     table: Table = {}
     if coding.terms:
-        source = ds if covariates is None else covariates
+        source = ds if covariates is None or is_formula(covariates, ds.variables) else covariates
         if isinstance(source, xr.Dataset):
             names = [name for name in source.variables if str(name) in coding.terms]
             terms = {name: source[name] for name in names if str(name) != hidden}
@@ -115,6 +172,17 @@ def _gathered(table: Table, coding: Coding) -> Table:
             if column is not None:
                 found.setdefault(variable.term, {})[variable.column] = column
     return {term: pd.DataFrame(columns) for term, columns in found.items()}
+
+
+def formula_coordinates(table: pd.DataFrame | None, sample_dim: str) -> dict[str, Any]:
+    """The columns of a table whose rows are the samples, as coordinates for a formula to name."""
+    columns = () if table is None else table.items()
+    return {str(name): (sample_dim, _stored(values)) for name, values in columns}
+
+
+def _stored(values: pd.Series) -> Any:
+    """A categorical keeps the order of its levels."""
+    return values.array if isinstance(values.dtype, pd.CategoricalDtype) else values.to_numpy()
 
 
 def samples_of(covariates: Any, sample_dim: str) -> xr.Dataset:

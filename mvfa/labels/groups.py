@@ -7,17 +7,19 @@ import xarray as xr
 from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.labels.coding import Coding, find_gaps
-from mvfa.labels.design import covariate_table
-
-MANY_LEVELS = 100
-"""A categorical term with this many levels names subjects, and is best seen as a random effect."""
+from mvfa.labels.design import MANY_LEVELS, covariate_table
 
 LEAST_GROUPS = 5
 """Fewer groups have too few different resamples to show a spread."""
 
 
-def groups_of(ds: xr.Dataset, name: str, sample_dim: str) -> tuple[Array, pd.Index]:
-    """The number of each sample's group, and the groups' labels, sorted where they can be."""
+def groups_of(
+    ds: xr.Dataset, name: str, sample_dim: str, whole: bool = False
+) -> tuple[Array, pd.Index]:
+    """The number of each sample's group, and the groups' labels, sorted where they can be.
+
+    A sample without a label is a group by itself, unless the labels must be ``whole``.
+    """
     valid = [key for key, x in ds.variables.items() if x.dims == (sample_dim,)]
     if name not in valid:
         raise ValueError(
@@ -25,13 +27,17 @@ def groups_of(ds: xr.Dataset, name: str, sample_dim: str) -> tuple[Array, pd.Ind
             f"{listing(valid, 30)}."
         )
     (values,) = covariate_table(ds, name, sample_dim).values()
-    if (gaps := find_gaps(values)).any():
+    gaps = find_gaps(values)
+    if whole and gaps.any():
         raise ValueError(
             f"groups={name!r} is missing for the samples {listing(values.index[gaps])}. Give a "
             "sample that belongs with no other a label of its own."
         )
-    codes, labels = pd.factorize(values, sort=True)
-    return codes, pd.Index(np.asarray(labels))
+    codes = np.empty(len(values), int)
+    codes[~gaps], labels = pd.factorize(values[~gaps], sort=True)
+    codes[gaps] = len(labels) + np.arange(gaps.sum())
+    alone = [f"unknown ({sample})" for sample in values.index[gaps]]
+    return codes, pd.Index([*labels, *alone] if alone else np.asarray(labels))
 
 
 def dealt(groups: Array, n_hands: int, generator: np.random.Generator) -> Array:

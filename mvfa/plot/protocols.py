@@ -46,7 +46,10 @@ class Details(Protocol):
 
     @property
     def first_variable(self) -> str:
-        """The first covariate that has a partial effect of its own."""
+        """The first covariate that has a partial effect of its own; or a formula's fullest term."""
+
+    def has_two_values(self, term: str) -> bool:
+        """Whether a covariate is like 0 and 1, with nothing in between."""
 
     @property
     def likelihoods(self) -> Mapping[str, str]:

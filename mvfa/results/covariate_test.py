@@ -58,7 +58,11 @@ class CovariateTest:
 
     @property
     def statistic(self) -> xr.DataArray:
-        """``(block, term)``: Pillai's trace of the block's scores on the term."""
+        """``(block, term)``: Pillai's trace of the block's scores on the term.
+
+        If the formula has smooth or random terms, it is a log Bayes factor for the term, and so
+        is each factor's statistic.
+        """
         return self._table["statistic"].copy(deep=True)
 
     @property

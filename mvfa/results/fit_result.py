@@ -133,8 +133,16 @@ class SIFAResult:
 
     @property
     def coefficients(self) -> xr.DataArray:
-        """``(covariate, factor)`` in the covariates' own units, for linear and lasso models."""
-        values, coding = self._model.function.coefficients, self._model.coding
+        """``(covariate, factor)`` in the covariates' own units, for linear and lasso models.
+
+        Of a formula, these are the parametric terms. An interaction's columns are products of
+        centred ones, so a main effect is the average over the covariates that it interacts with.
+        """
+        values, coding = self._model.function.coefficients, self._model.parametric_coding
+        if values is None and self._model.formula is not None:
+            raise AttributeError(
+                "Smooth and random terms have no coefficients; use partial_effect(term)."
+            )
         if values is None:
             raise AttributeError(
                 f"The {self.options['covariate_model']['name']} covariate model has no "
@@ -477,8 +485,12 @@ class SIFAResult:
         A numeric term is sampled at ``n_points`` across its range, and a categorical one at its
         levels. A 2-D term gives ``(covariate, point, factor)``, with the coordinate ``value``;
         one of its columns can be named instead, as in ``"genotype[PC1]"``.
+
+        After a fit with a formula, ``term`` is one of its terms or covariates. The result has a
+        dimension for each covariate of the term, so ``"s(week, by=arm)"`` gives a curve for each
+        arm and ``"s(x, y)"`` a map. The coordinates ``lower`` and ``upper`` hold a 95% band.
         """
-        return partial_effects.partial_effect(self._model, self._training.design, term, n_points)
+        return partial_effects.partial_effect(self._model, self._training, term, n_points)
 
     def summary(self) -> str:
         """The fit in a few tables of text."""

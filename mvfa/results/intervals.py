@@ -28,7 +28,10 @@ class Bootstrap:
     def coefficients(self) -> xr.Dataset:
         """Over ``(covariate, factor)``, for the linear and lasso models."""
         if "coefficients" not in self._stored.parts:
-            raise AttributeError("Only the linear and lasso covariate models have coefficients.")
+            raise AttributeError(
+                "Only the linear and lasso covariate models have coefficients, and of a formula "
+                "only the parametric terms."
+            )
         return self._stored.parts["coefficients"].copy(deep=True)
 
     @property
@@ -45,8 +48,8 @@ class Bootstrap:
         if f"shares_by_{by}" not in self._stored.parts:
             raise ValueError(
                 "Intervals for shares need factors, the linear or lasso covariate model, and "
-                "clearly more samples than covariate columns. A bootstrap from a version 1 archive "
-                "lacks them; run it again."
+                "clearly more samples than covariate columns; and no smooth or random term. A "
+                "bootstrap from a version 1 archive lacks them; run it again."
             )
         return self._stored.parts[f"shares_by_{by}"].copy(deep=True)
 

@@ -11,8 +11,10 @@ import xarray as xr
 from mvfa._typing import Array
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
+from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.regression.covariate_model import Function
+from mvfa.core.regression.formula_function import FormulaFunction
 from mvfa.core.scoring.sample_model import Findings, SampleModel
 from mvfa.core.scoring.sample_noise import SampleNoise
 from mvfa.core.screening.limits import Limits
@@ -23,6 +25,7 @@ from mvfa.engines.jobs.whole_rows import NonGaussianView
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 from mvfa.labels.coding import Coding
+from mvfa.labels.formula_terms import parametric_coding
 from mvfa.labels.frames import Frame
 from mvfa.labels.ranks import factor_frame
 
@@ -242,6 +245,31 @@ class Model(_ReadOnly):
     @cached_property
     def layout(self) -> Layout:
         return Layout(self.blocks, len(self.views))
+
+    @property
+    def formula(self) -> FormulaFunction | None:
+        """f, if it is more than a function of the covariates as they stand."""
+        return self.function if isinstance(self.function, FormulaFunction) else None
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of all terms. Without such a formula, each covariate is one."""
+        return self.coding.terms if self.formula is None else self.formula.terms.names
+
+    @property
+    def parametric_coding(self) -> Coding:
+        """The columns that the coefficients of f belong to."""
+        if self.formula is None:
+            return self.coding
+        return parametric_coding(self.formula.terms, self.coding)
+
+    def unknown(
+        self, design: Array, mask: Array, distribution: CovariateDistribution, keep_evidence: bool
+    ) -> Unknown:
+        """What is needed to integrate out the covariates in ``mask``."""
+        variance = None if self.formula is None else self.formula.level_variance(design.shape[1])
+        parts = design, mask, distribution, self.function, keep_evidence
+        return Unknown(*parts, level_variance=variance)
 
     def source_of(self, block: Block) -> str:
         if len(block.views) == len(self.views):

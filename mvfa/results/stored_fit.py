@@ -85,7 +85,7 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         "total_variance": ("factor", None if training.unknown is None else model.total_variance),
     }
     own = own.assign({name: x for name, x in optional.items() if x[1] is not None})
-    if model.function.coefficients is not None:
+    if model.function.coefficients is not None and model.formula is None:
         own["coefficients"] = ("covariate", "factor"), model.function.coefficients
     by_sample = {name: (("factor",), getattr(training, name)) for name in _BY_SAMPLE}
     by_sample["design"] = ("covariate",), training.design

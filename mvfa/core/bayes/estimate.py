@@ -10,11 +10,13 @@ from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import Ascent, sweep
 from mvfa.core.bayes.factor_prior import RidgeDesign
 from mvfa.core.bayes.factor_step import Problem, State
+from mvfa.core.bayes.mixed_design import MixedDesign
 from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.pilot import Pilot, extend
 from mvfa.core.bayes.search.given_ranks import fit_ranks
 from mvfa.core.bayes.search.single_view import SingleView
 from mvfa.core.bayes.search.structure import Found, Samples, search
+from mvfa.core.bayes.working_response import working_response
 from mvfa.core.blocks import Layout
 from mvfa.core.linalg import orthonormal_basis
 from mvfa.core.regression.covariate_model import Function, Learner, Rows
@@ -31,6 +33,8 @@ class Covariates:
     groups: Array | None = None
     names_groups: Array | None = None
     """``(column,)``: marks a linear term that has a level for each group."""
+    mixed: MixedDesign | None = None
+    """That of a formula with smooth or random terms. The ``basis`` is then its parametric part."""
 
     def regress(
         self, targets: Array, weights: Array, rows: Array | slice = slice(None)
@@ -40,6 +44,8 @@ class Covariates:
 
     def design(self, function: Callable[[], Function]) -> RidgeDesign:
         """The basis itself; or for a tuned model, the span of what it has fitted, as one term."""
+        if self.mixed is not None:
+            return self.mixed
         if self.linear:
             return RidgeDesign(self.basis, self.term)
         ones = np.ones(len(self.basis))
@@ -74,21 +80,6 @@ class Estimate:
         return cls(run.problem, run.state, tuple(run.history), run.n_iter, run.converged)
 
 
-def working_response(state: State, means: Array) -> tuple[Array, Array]:
-    """What the views alone say of each score, and its precision as a measure of f(x).
-
-    With rho = Var[u | y] / sigma^2, they are f + (E[u | y] - f) / (1 - rho),
-    and (1 - rho) / sigma^2.
-    """
-    visible = ~state.structure.depth
-    informed = np.maximum(1 - state.factors.variance / state.prior.variance, 0)[:, visible]
-    # A sample that says next to nothing of a factor has no response; one that none informs, all.
-    informed *= informed > 1e-3 * informed.max(axis=0)
-    informed[:, ~informed.any(axis=0)] = 1.0
-    residuals = (state.factors.mean - means)[:, visible] / np.where(informed, informed, np.inf)
-    return means[:, visible] + residuals, informed / state.prior.variance[visible]
-
-
 class Stages:
     """The stages of a fit: the `single_views`, then `search` or `start`, then `finish`.
 
@@ -119,7 +110,7 @@ class Stages:
     def samples(self) -> Samples:
         """Those of the pilot."""
         covariates = self.covariates
-        design = self.problem.design.matrix
+        design = self.problem.design.parametric
         if covariates.groups is None:
             return Samples(design, None)
         if covariates.linear and covariates.names_groups is not None:
@@ -150,6 +141,9 @@ class Stages:
                 lambda: self.covariates.regress(*response, self.pilot.rows)
             )
             pilot = replace(pilot, design=design.of_rows(self.pilot.rows))
+            state = sweep(pilot, state.structure, state.factors, state.loadings)
+        if self.covariates.mixed is not None:
+            # The search has turned the factors, and a shrinkage may be left at the wrong maximum.
             state = sweep(pilot, state.structure, state.factors, state.loadings)
         tolerance = tuning.TOLERANCE_PER_ENTRY * self.settings.tol
         max_steps = self.settings.max_iter - 1  # The start was one.

@@ -1,5 +1,6 @@
 """The prior of a factor: u = X b + N(0, sigma^2), with b ~ N(0, sigma^2 ratio) term by term."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,7 +43,11 @@ class _ArrowGram:
 
 @dataclass(frozen=True)
 class RidgeDesign:
-    """Centred covariates of order 1, and the number of the term that each column belongs to."""
+    """Centred covariates of order 1, and the number of the term that each column belongs to.
+
+    `MixedDesign` adds smooth and random terms. Of those, ``matrix`` lacks the indicators, so
+    products with the design go through `times` and `cross`.
+    """
 
     matrix: Array
     term: Array
@@ -54,6 +59,41 @@ class RidgeDesign:
     def of_rows(self, rows: Array) -> "RidgeDesign":
         matrix = self.matrix[rows]
         return RidgeDesign(matrix - matrix.mean(axis=0), self.term)
+
+    def of_resample(self, rows: Array, unit: Array) -> "RidgeDesign":
+        """``rows`` hold whole ones of each sample's ``unit``, and some of those more than once."""
+        return self.of_rows(rows)
+
+    def only(self, kept: Array) -> "RidgeDesign":
+        """With 0 in all columns but the marked ones, which make up whole terms."""
+        return RidgeDesign(self.matrix * kept, self.term)
+
+    @property
+    def parametric(self) -> Array:
+        """The columns that may account for an agreement of views."""
+        return self.matrix
+
+    @property
+    def broad(self) -> Array:
+        """The columns along which a factor that is too weak to stand out is looked for."""
+        return self.matrix
+
+    def times(self, coefficients: Array) -> Array:
+        """``(sample, factor)``: X b, for ``(factor, column)`` coefficients."""
+        return self.matrix @ coefficients.T
+
+    def cross(self, values: Array) -> Array:
+        """``(factor, column)``: u'X, for ``(sample, factor)`` values."""
+        return values.T @ self.matrix
+
+    def ratio_range(self, n: int) -> tuple[Array | float, Array | float]:
+        """The least and the most, for all terms or for each."""
+        least, most = tuning.RATIO_RANGE
+        return least / n, most / n
+
+    def other_starts(self) -> Iterator[tuple[int, float]]:
+        """A term and a ratio to try for it, where the evidence may have several maxima."""
+        yield from ()
 
     @cached_property
     def member(self) -> Array:
@@ -111,7 +151,7 @@ class FactorPrior:
     """``(factor,)``: KL of q(b), and what its spread adds to E[(u - Xb)^2] / 2 sigma^2."""
 
     def means(self, design: RidgeDesign) -> Array:
-        return design.matrix @ self.coefficients.T
+        return design.times(self.coefficients)
 
     def where(self, marks: Array, other: "FactorPrior") -> "FactorPrior":
         """This prior for the marked factors, and the other for the rest."""
@@ -133,7 +173,7 @@ def fit_prior(
         empty = np.zeros((n_factors, len(design.member)))
         coefficients = np.zeros((n_factors, design.term.size))
         return FactorPrior(squares / n, coefficients, empty, empty, np.zeros(n_factors))
-    cross = factors.mean.T @ design.matrix * ~depth[:, None]
+    cross = design.cross(factors.mean) * ~depth[:, None]
     return prior_from_sums(design, cross, squares, n, depth, ratios)
 
 
@@ -144,12 +184,16 @@ def prior_from_sums(
     n: int,
     depth: Array,
     ratios: Array | None = None,
+    n_steps: int = tuning.FIRST_RATIO_STEPS,
 ) -> FactorPrior:
-    """`fit_prior` from E[u'X] and E[u'u]. Of the design's matrix only X'X matters."""
+    """`fit_prior` from E[u'X] and E[u'u]. Of the design's matrix only X'X matters.
+
+    It takes ``n_steps`` from a fresh start, and one from given ``ratios``.
+    """
 
     def given(ratios: Array) -> tuple[FactorPrior, Array]:
         """The best prior at these ratios, and minus twice its evidence."""
-        ratios = np.clip(ratios * ~depth[:, None], *np.divide(tuning.RATIO_RANGE, n))
+        ratios = np.clip(ratios * ~depth[:, None], *design.ratio_range(n))
         ridge = design.ridge(cross, ratios)
         left = squares - np.sum(ridge.coefficients * cross, axis=1)
         variance = np.maximum(left, 1e-12 * squares) / n
@@ -158,15 +202,18 @@ def prior_from_sums(
         prior = FactorPrior(variance, ridge.coefficients, ratios, ridge.dof, cost)
         return prior, n * np.log(variance) + ridge.log_determinant
 
-    n_steps = 1
-    if ratios is None:
-        ratios = np.full((len(squares), len(design.member)), tuning.FIRST_RATIO / n)
-        n_steps = tuning.FIRST_RATIO_STEPS
-    best, loss = given(ratios)
-    for _ in range(n_steps):
+    def better(best: FactorPrior, loss: Array, ratios: Array) -> tuple[FactorPrior, Array]:
+        trial, trial_loss = given(ratios)
+        return trial.where(trial_loss < loss, best), np.minimum(loss, trial_loss)
+
+    first = np.full((len(squares), len(design.member)), tuning.FIRST_RATIO / n)
+    best, loss = given(first if ratios is None else ratios)
+    for term, ratio in design.other_starts() if ratios is None else ():
+        start = best.ratios.copy()
+        start[:, term] = ratio
+        best, loss = better(best, loss, start)
+    for _ in range(n_steps if ratios is None else 1):
         # MacKay's fixed point: ratio = |b|^2 / (sigma^2 dof). It is kept where it is better.
         sizes = best.coefficients**2 @ design.member.T / best.variance[:, None]
-        trial, trial_loss = given(sizes / np.maximum(best.dof, 1e-12))
-        best = trial.where(trial_loss < loss, best)
-        loss = np.minimum(loss, trial_loss)
+        best, loss = better(best, loss, sizes / np.maximum(best.dof, 1e-12))
     return best

@@ -132,11 +132,11 @@ class _BlockScores:
 
     @classmethod
     def of(cls, design: RidgeDesign, factors: Factors, rows: Array) -> "_BlockScores":
-        matrix = design.matrix[rows] - design.matrix[rows].mean(axis=0)
+        design = design.of_rows(rows)
         scores = factors.mean[rows] - factors.mean[rows].mean(axis=0, dtype=float)
         covariance = factors.basis * factors.scales[rows].sum(axis=0, dtype=float) @ factors.basis.T
         second = scores.T @ scores + covariance
-        return cls(RidgeDesign(matrix, design.term), scores, second, scores.T @ matrix)
+        return cls(design, scores, second, design.cross(scores))
 
     def regression(
         self, wider: Array, own: Array, grouping: Grouping | None
@@ -165,7 +165,7 @@ class _BlockScores:
         noise = max(weights @ left @ weights, 1e-12 * second[-1, -1]) / max(n - len(both), 1)
         errors = np.maximum(noise * np.diagonal(precision), 1e-300)
         if grouping is not None:
-            residuals = self.scores[:, both] - self.design.matrix @ effects.T
+            residuals = self.scores[:, both] - self.design.times(effects)
             # What each sample adds to each slope's error.
             influence = residuals[:, :-1] @ precision * (residuals @ weights)[:, None]
             errors *= grouping.design_effect(influence)

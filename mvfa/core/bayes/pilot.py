@@ -9,6 +9,7 @@ from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import sweep
 from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move
+from mvfa.core.bayes.mixed_design import MixedDesign
 from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.state import Factors, Loadings, storage_type
 
@@ -77,7 +78,9 @@ def extend(problem: Problem, pilot: Pilot, state: State) -> State:
             scored = evaluate(problem, structure, factors, state.prior, loadings, state.information)
             factors = replace(scored.factors, mean=factors.mean + factor_move(problem, scored))
             del scored
-    return sweep(problem, structure, factors, loadings, state.prior.ratios)
+    # Few subjects have two samples in a pilot, so a mixed model's ratios are found afresh.
+    ratios = None if isinstance(problem.design, MixedDesign) else state.prior.ratios
+    return sweep(problem, structure, factors, loadings, ratios)
 
 
 def _at_their_prior(problem: Problem, pilot: Pilot, state: State) -> Factors:

@@ -100,6 +100,10 @@ ONE_FACTOR_CORRELATION = 0.93
 """Individual factors that the same covariates drive seldom agree as closely as this."""
 EXPLAINED_SHARE = 0.5
 """The covariates must remove this share of a correlation, or a weak one would do without them."""
+CLEAR_SHAPE = 10.0
+"""Times the residual variance. Two views that share a curve then correlate by 0.9 in that shape."""
+LEAST_SHAPES = 5
+"""Curves with fewer degrees of freedom agree too well by chance for any agreement to count."""
 
 # Rough fits, and what their residuals show
 
@@ -111,6 +115,8 @@ MOST_ADDED = 8
 """The new factors that a view may get in one round."""
 DRIVEN_MARGIN = 2.0
 """Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
+BROAD_SHAPES = 8
+"""Of each smooth, that count among those covariates. More would raise the edge past any use."""
 SPARED = 4
 """One factor in so many outlasts a round of pruning in any case."""
 LEAST_LOG_BAYES_FACTOR = 1.0
@@ -137,6 +143,12 @@ end a term keeps a thousandth of its effect, and can still grow back."""
 FIRST_RATIO = 10.0
 FIRST_RATIO_STEPS = 6
 """A new factor's ratios start at a clear effect, and take so many steps; later sweeps take one."""
+MOST_FLEXIBLE_RATIO = 1e6
+"""Of a smooth or a random term. A curve's finest shapes have a millionth of its prior variance."""
+FLEXIBLE_STARTS = 1e-2, 1.0, 1e2, 1e4
+"""Ratios that such a term tries first. A curve that waves but has no trend is lost from below."""
+SETTLED_RATIO_STEPS = 25
+"""For a mixed model that is fitted once, as for a share or a test, and not in every sweep."""
 WEIGHT_REFITS = 5
 """EM steps in the mixture weights cost little beside the exponentials that they reuse."""
 

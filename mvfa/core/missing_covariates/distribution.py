@@ -188,6 +188,8 @@ class CovariateDistribution:
     ``variables`` holds the columns of each. Any other column only serves as a predictor, and keeps
     its scale. ``first`` is a column whose variable is always listed value by value, if discrete.
     Rows in the same one of the ``groups`` are left out together, to judge a regression.
+    ``labels`` are the columns that hold a random effect's level numbers. They neither predict nor
+    are predicted, and a gap in one is 0.
     """
 
     def __init__(
@@ -197,15 +199,19 @@ class CovariateDistribution:
         variables: Sequence[Array],
         first: int = -1,
         groups: Array | None = None,
+        labels: Sequence[int] = (),
     ) -> None:
         self.design = design
         self.groups = groups
         self.known = np.ones(design.shape, bool) if unknown is None else ~unknown
         self.variables = [columns for columns in variables if len(columns)]
+        self.variables = [columns for columns in self.variables if columns[0] not in labels]
         self.variables.sort(key=lambda columns: first not in columns)
         n_known = np.maximum(self.known.sum(axis=0), 1)
         self.centre = np.sum(design, axis=0, where=self.known) / n_known
         self.scale = np.ones(design.shape[1])
+        self.centre[list(labels)] = 0.0
+        self.scale[list(labels)] = np.inf
         self._levels: list[_Levels | None] = []
         for columns in self.variables:
             seen = design[np.ix_(self.known[:, columns[0]], columns)]

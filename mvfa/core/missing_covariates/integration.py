@@ -232,6 +232,8 @@ class Unknown:
     keep_evidence: bool = False
     """Whether a pass is to return what the views say of the samples that lack anything."""
     least_bandwidth: float = LEAST_BANDWIDTH
+    level_variance: Array | None = None
+    """``(column, factor)``: that of a random effect, which a new subject adds to C."""
 
     def take(self, rows: Array | slice) -> "Unknown":
         return replace(self, design=self.design[rows], mask=self.mask[rows])
@@ -246,7 +248,11 @@ class Unknown:
             # A candidate holds a row of the design and its factors, or a matrix over the factors.
             width = max(smoother.n_steps * (len(pattern) + n_factors), n_factors**2)
             for slab in conditional.slabs(rows, width):
-                yield slab, smoother.mixture(np.where(pattern, 0.0, self.design[slab]))
+                mixture = smoother.mixture(np.where(pattern, 0.0, self.design[slab]))
+                if self.level_variance is not None:
+                    widened = mixture.covariance_ff + np.diag(pattern @ self.level_variance)
+                    mixture = replace(mixture, covariance_ff=widened)
+                yield slab, mixture
 
     def weighed(self, evidence: Evidence, covariance: Array) -> Iterator[tuple[Array, Weighed]]:
         """The `mixtures` after the views' ``evidence``, for factors with the covariance Sigma."""

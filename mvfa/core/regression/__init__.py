@@ -7,6 +7,7 @@ from mvfa._typing import Array
 from mvfa.core.regression.basis import BasisFunction
 from mvfa.core.regression.covariate_model import CovariateModel, Function
 from mvfa.core.regression.external import Predictors, Regressor, Unarchived
+from mvfa.core.regression.formula_function import FormulaFunction
 from mvfa.core.regression.linear import Lasso, Linear
 from mvfa.core.regression.smooth import Kernel, SparseAdditive, Spline
 
@@ -53,4 +54,6 @@ def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Function:
     """Rebuild a function from its `Function.state`."""
     if settings["kind"] == "regressor":
         return Unarchived(arrays["dof"])
+    if settings["kind"] == "formula":
+        return FormulaFunction.restore(settings, arrays)
     return BasisFunction.restore(settings, arrays)

@@ -61,12 +61,12 @@ def _spline_basis(design: Array, columns: Columns, n_knots: int | None) -> Basis
         natural = scipy.linalg.null_space(np.hstack([np.ones_like(knots), knots]).T)
         # For f(x) = sum a_i |x - knot_i|^3, the integral of f''^2 is proportional to a'Ka.
         roughness = natural.T @ radial(knots, knots, 0.0) @ natural
-        transform = natural @ _whitening(roughness, 1e-12)
+        transform = natural @ whitening(roughness, 1e-12)
         radials.append(Radial((j,), 0.0, knots, np.ascontiguousarray(transform)))
     return replace(basis, radials=tuple(radials))
 
 
-def _whitening(penalty: Array, tolerance: float) -> Array:
+def whitening(penalty: Array, tolerance: float) -> Array:
     """T with T' ``penalty`` T = I, less the directions below ``tolerance`` times the largest."""
     values, vectors = np.linalg.eigh(penalty)
     keep = np.flatnonzero(values > tolerance * values[-1])[::-1]
@@ -242,20 +242,20 @@ class Kernel(ModelOptions):
         basis = Basis.standardising(design)
         curved = tuple(_curved(design, columns))
         if curved:
-            points = _landmarks(basis(design)[:, curved], self.n_landmarks)
+            points = covering_points(basis(design)[:, curved], self.n_landmarks)
             bandwidths = np.sqrt(len(curved)) * np.array(_BANDWIDTHS)
             if self.bandwidth:
                 bandwidths = np.array([self.bandwidth])
             radials = []
             for bandwidth in bandwidths:
                 # The norm of f(x) = sum a_i k(x, point_i) is a'Ka, which the whitening makes |a|^2.
-                transform = _whitening(radial(points, points, bandwidth), 1e-8)
+                transform = whitening(radial(points, points, bandwidth), 1e-8)
                 radials.append(Radial(curved, float(bandwidth), points, transform))
             basis = replace(basis, radials=tuple(radials))
         return BasisLearner(basis, partial(_best_bandwidth, basis))
 
 
-def _landmarks(x: Array, count: int) -> Array:
+def covering_points(x: Array, count: int) -> Array:
     """Points that cover the data, each farthest from those before it, whatever the row order."""
     outwards = np.argsort(np.sum(x**2, axis=1), kind="stable")
     stride = 1 + len(x) // _LANDMARK_CANDIDATES

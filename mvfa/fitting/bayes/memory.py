@@ -32,10 +32,10 @@ def check_first_pass(study: Study) -> None:
     height, widths = pilot_shape(shapes)
     of_views = height * (PILOT_BYTES * sum(widths) + SEARCH_BYTES * max(widths))
     of_views += SAMPLE_BYTES * shapes[0][0]
-    of_design = DESIGN_BYTES * study.design.matrix.size
+    of_design = DESIGN_BYTES * study.parametric.matrix.size
     remedy = f"{_FEWER}, or try estimation='ml' with given ranks."
     if of_design > of_views:
-        remedy = study.design.coding.advice_on_width()
+        remedy = study.parametric.coding.advice_on_width()
     check_memory(of_views + of_design, f"The first pass over views of the shapes {shapes}", remedy)
 
 

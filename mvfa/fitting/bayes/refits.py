@@ -79,7 +79,8 @@ class BayesRefits:
         present = [part.view.present for part in taken]
         if len(taken) < layout.n_views or not all(linked(present, x.views) for x in layout.blocks):
             return None
-        problem = Problem([part.view for part in taken], self.full.problem.design.of_rows(rows))
+        design = self.full.problem.design.of_resample(rows, self.unit)
+        problem = Problem([part.view for part in taken], design)
         level = state.factors.mean[rows].mean(axis=0)
         factors = replace(
             state.factors, mean=state.factors.mean[rows] - level, scales=state.factors.scales[rows]
@@ -115,9 +116,10 @@ class BayesRefits:
             self._sums[k] += [deviations, deviations**2]
         self._count += 1
         slopes = None
-        if self.run.study.linear:
-            slopes = state.prior.coefficients[order].T * length @ match
-            slopes /= Basis.standardising(self.run.study.design.matrix).scale[:, None]
+        if self.model.function.coefficients is not None and self.run.study.linear:
+            scale = Basis.standardising(self.run.study.parametric.matrix).scale
+            slopes = state.prior.coefficients[order, : len(scale)].T * length @ match
+            slopes /= scale[:, None]
         return Refit(slopes, shares[:, order] @ layout.membership, cosines, mixing, found.converged)
 
     def loading_norms(self) -> list[Array]:
@@ -158,9 +160,8 @@ def _explained(found: Estimate, k: int) -> float:
 
 def scores_without(study: Study, layout: Layout, full: Estimate, kept: Array) -> Scores:
     """What the views alone say of the factors, after a fit with only the ``kept`` covariates."""
-    design = full.problem.design
     options = study.options
-    problem = replace(full.problem, design=replace(design, matrix=design.matrix * kept))
+    problem = replace(full.problem, design=full.problem.design.only(kept))
     structure = full.state.structure
     views = problem.views
     state = sweep(problem, structure, full.state.factors, full.state.loadings)

@@ -6,15 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.estimate import Estimate, working_response
+from mvfa.core.bayes.estimate import Estimate
+from mvfa.core.bayes.factor_prior import FactorPrior
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.loading_step import TINY
 from mvfa.core.bayes.mixture import NormalMeans, batches
 from mvfa.core.bayes.operands import Operands
+from mvfa.core.bayes.working_response import working_response
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.regression.basis import Basis, BasisFunction
 from mvfa.core.regression.covariate_model import Function
+from mvfa.core.regression.formula_function import FormulaFunction
+from mvfa.core.regression.terms import Terms
 from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples, relative_noise
 from mvfa.core.scoring.sample_noise import SampleNoise
 from mvfa.core.screening.limits import Limits
@@ -256,12 +260,30 @@ def _units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
     return _Units(layout, order, length * signs_of(layout, loadings))
 
 
+def _of_formula(run: BayesRun, terms: Terms, prior: FactorPrior, units: _Units) -> FormulaFunction:
+    order = units.order
+    coefficients = prior.coefficients[order].T * units.multiplier
+    weights, flexible = np.split(coefficients, [terms.n_parametric])
+    basis = Basis.standardising(run.study.parametric.matrix)
+    dof = prior.dof[order].sum(axis=1)
+    linear = BasisFunction(basis, weights, np.zeros(len(order)), dof, linear=True)
+    ratios = prior.ratios[order, len(terms.parametric) :].T
+    variances = ratios * prior.variance[order] * units.multiplier**2
+    function = FormulaFunction(terms, linear, flexible, variances)
+    # The estimator had every column centred.
+    level = function(run.study.design.matrix).mean(axis=0)
+    return function.affine(np.eye(len(order)), -level)
+
+
 def _function(run: BayesRun, estimate: Estimate, units: _Units) -> tuple[Function, Array]:
     """f and the variance that it leaves, for the factors in the result's units."""
     state = estimate.state
     prior = state.prior
     covariates = run.stages.covariates
     order = units.order
+    if run.study.terms is not None:
+        variance = prior.variance[order] * units.multiplier**2
+        return _of_formula(run, run.study.terms, prior, units), variance
     if covariates.linear or not len(order):
         basis = Basis.standardising(run.study.design.matrix)
         weights = np.zeros((len(basis.centre), 0))

@@ -13,6 +13,7 @@ from mvfa.core.bayes import tuning
 from mvfa.core.bayes.ascent import log_bayes_factors
 from mvfa.core.bayes.estimate import Covariates, Estimate, Settings, Stages
 from mvfa.core.bayes.factor_step import State
+from mvfa.core.bayes.mixed_design import MixedDesign
 from mvfa.core.bayes.search.components import SHOWN_BEYOND
 from mvfa.core.bayes.search.structure import Found, Ranks
 from mvfa.core.blocks import Block, Layout, in_order
@@ -88,11 +89,17 @@ class BayesRun:
     def stages(self) -> Stages:
         study = self.study
         options = study.options
-        term = np.unique(study.design.coding.columns.terms, return_inverse=True)[1]
+        parametric = study.parametric
+        term = np.unique(parametric.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
         settings = Settings(options.tol, options.max_iter, options.max_rank, self.report, self.note)
-        naming = naming_groups(study.design.coding, study.design.matrix, study.groups)
-        covariates = Covariates(study.learner, basis, term, study.linear, study.groups, naming)
+        naming = naming_groups(parametric.coding, parametric.matrix, study.groups)
+        mixed = None
+        if study.terms is not None and study.terms.flexible:
+            mixed = MixedDesign.of(study.terms, study.design.matrix)
+        covariates = Covariates(
+            study.learner, basis, term, study.linear, study.groups, naming, mixed
+        )
         return Stages(self.reading.views, self.reading.pilot, covariates, settings)
 
     def report(self, bound: float) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mvfa._messages import listing
 from mvfa._typing import Array
+from mvfa.core.regression.terms import RandomTerm, Term
 from mvfa.labels.rows import densified
 from mvfa.labels.samples import check_samples
 from mvfa.labels.views import as_view
@@ -17,6 +18,10 @@ from mvfa.results.findings import diagnosis
 from mvfa.results.findings.leading import Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.prediction.reconstruction import expected_values
+
+
+def _n_covariates(term: Term | RandomTerm) -> int:
+    return len(term.parts) if isinstance(term, Term) else 1
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,25 @@ class PlotDetails:
 
     @property
     def covariate_std(self) -> Array:
-        return self.training.design.std(axis=0)
+        design = self.training.design
+        if self.model.formula is not None:
+            design = self.model.formula.terms.parametric_columns(design)
+        return design.std(axis=0)
 
     @property
     def first_variable(self) -> str:
+        if self.model.formula is not None:
+            terms = self.model.formula.terms
+            fullest = max(terms.smooth or terms.parametric or terms.random, key=_n_covariates)
+            return fullest.name
         return self.model.coding.variables[0].label
+
+    def has_two_values(self, term: str) -> bool:
+        columns = [j for j, x in enumerate(self.model.coding.owners) if x.label == term]
+        values = self.training.design[:, columns]
+        if self.training.unknown is not None:
+            values = values[~self.training.unknown[:, columns]]
+        return len(np.unique(values)) == 2
 
     @property
     def likelihoods(self) -> dict[str, str]:

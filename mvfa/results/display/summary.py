@@ -36,13 +36,18 @@ def facts(model: Model, training: Training) -> dict[str, str]:
         for name, view in model.views.items()
     ]
     terms = ", ".join(options["covariates"][:12]) + ", ..." * (len(options["covariates"]) > 12)
+    model_name = options["covariate_model"]["name"]
+    covariates = f"{terms} ({model_name})" if terms else "none"
+    if "formula" in options:
+        covariates = " ".join(options["formula"].split())
+        covariates += f" ({model_name})" * (model_name != "linear")
     scaled = f", scaled by {options['scale']}" if options["scale"] else ""
     state = f"{'' if training.converged else 'NOT '}converged after {training.n_iter} E-steps"
     reason = options.get("estimation_reason")
     return {
         "samples": f"{len(training.factors):,}",
         "views": ", ".join(views) + scaled,
-        "covariates": f"{terms} ({options['covariate_model']['name']})" if terms else "none",
+        "covariates": covariates,
         "ranks": _ranks(model),
         "estimation": options["estimation"] + (f", because {reason}" if reason else ""),
         "conditions": options["conditions"],

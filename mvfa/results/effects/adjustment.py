@@ -28,7 +28,7 @@ LEAST_TOTAL = 0.5
 
 @dataclass(frozen=True)
 class Adjusted:
-    """One block's variances. Without a ``regression``, the terms are not told apart."""
+    """One block's variances."""
 
     driven: Array
     """``(factor, term, term)``: the covariance of the terms' contributions; or 1 x 1, their sum."""
@@ -40,6 +40,8 @@ class Adjusted:
     regression: Regression | None = None
     random: tuple[int, float] | None = None
     """The position of a random term, and the share of its variance that its levels here span."""
+    by_term: bool = True
+    """Whether the terms are told apart."""
 
     @property
     def total(self) -> Array:
@@ -59,7 +61,7 @@ class Adjusted:
 
 
 @dataclass(frozen=True)
-class _Scores:
+class BlockScores:
     """One block's scores as loadings fitted without each sample would give them."""
 
     rows: Array
@@ -70,12 +72,12 @@ class _Scores:
     """The residual variance that ``values`` lack: a factor without a random part shows none."""
     least: Array
 
-    def mixed(self, matrix: Array) -> "_Scores":
+    def mixed(self, matrix: Array) -> "BlockScores":
         error, hidden, least = np.array([self.error, self.hidden, self.least]) @ matrix**2
         return replace(self, values=self.values @ matrix, error=error, hidden=hidden, least=least)
 
 
-def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scores:
+def block_scores(model: Model, training: Training, own: slice, known: Array) -> BlockScores:
     variance, means = model.factor_variance[own], training.factor_means[:, own]
     random, ml = variance > 0, training.options["estimation"] == "ml"
     reliability = random * (1 - training.factors_std[:, own] ** 2 / np.where(random, variance, 1))
@@ -119,12 +121,12 @@ def _scores(model: Model, training: Training, own: slice, known: Array) -> _Scor
     hidden *= np.where(random, (1 - c * average) ** 2 * n / np.maximum(n - 1 - dof, 1), 1.0)
     # The residual variance is known to no better than two standard errors of the noise in it.
     least = np.maximum(LEAST_TOTAL * (1 - c) ** 2 * variance, 2 * error * np.sqrt(2 / n))
-    return _Scores(rows, weights, means + residuals - c * factors, error, hidden, least)
+    return BlockScores(rows, weights, means + residuals - c * factors, error, hidden, least)
 
 
 def _of_fitted_function(model: Model, training: Training, own: slice) -> Adjusted:
     """An adjusted R-squared, with the degrees of freedom of the fitted f."""
-    scores = _scores(model, training, own, np.ones(len(training.design), bool))
+    scores = block_scores(model, training, own, np.ones(len(training.design), bool))
     n, root = len(scores.rows), np.sqrt(scores.weights)[:, None]
     means, values = (
         root * (x - scores.weights @ x / n)
@@ -136,7 +138,8 @@ def _of_fitted_function(model: Model, training: Training, own: slice) -> Adjuste
     free = np.maximum(n - 1 - dof, 1)
     left = np.sum((values - np.clip(slope, 0, 1) * means) ** 2, axis=0) / free + scores.hidden
     total = (np.sum(values**2, axis=0) + free * scores.hidden) / max(n - 1, 1)
-    return Adjusted((total - left)[:, None, None], left, scores.error, scores.least)
+    driven = (total - left)[:, None, None]
+    return Adjusted(driven, left, scores.error, scores.least, by_term=False)
 
 
 def adjusted_blocks(
@@ -161,7 +164,7 @@ def adjusted_blocks(
     mixed = options["estimation"] == "ml" and options["conditions"] == "general"
     blocks = []
     for own, above in zip(layout.slices, layout.above, strict=True):
-        scores = _scores(model, training, own, known) if linear else None
+        scores = block_scores(model, training, own, known) if linear else None
         if scores is None or member.shape[1] + 1 > MOST_COLUMNS * len(scores.rows):
             blocks.append(_of_fitted_function(model, training, own))
             continue

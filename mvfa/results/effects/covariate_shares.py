@@ -1,6 +1,7 @@
 """The variance of each block or factor, split among the terms that drive it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +10,14 @@ import xarray as xr
 from mvfa._messages import listing, warn
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.filled_design import Filled
+from mvfa.core.regression.formula_function import FormulaFunction
 from mvfa.core.statistics.driven_variance import split
+from mvfa.labels.formula_terms import parametric_gaps
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import groups_of
 from mvfa.labels.ranks import block_label
 from mvfa.results.effects.adjustment import Adjusted, adjusted_blocks
+from mvfa.results.effects.mixed_blocks import mixed_blocks
 from mvfa.results.model import Model, Training
 
 MOST_UNSURE = 0.5
@@ -27,10 +31,13 @@ class Effects:
     """The shares of one fit, ``by`` block or factor."""
 
     def __init__(self, model: Model, training: Training, by: str) -> None:
+        if model.formula is not None and not model.formula.terms.flexible:
+            model, training = _as_linear(model.formula, model, training)
         self.model, self.training, self.by = model, training, by
-        terms, layout = model.coding.terms, model.layout
+        terms, layout = model.terms, model.layout
         member = np.array(model.coding.columns.terms, dtype=object) == np.c_[terms].astype(object)
         self.member = member.reshape(len(terms), training.design.shape[1])
+        """``(term, design column)``. With smooth or random terms, only its length is used."""
         weight = np.ones(layout.n_factors)
         if training.options["estimation"] == "bayes" and by == "block":
             # Length 1 in the data's units would let the view with the largest units decide.
@@ -52,6 +59,9 @@ class Effects:
         return Filled.of(self.training.design, self.training.unknown, self.model.coding.positions)
 
     def blocks(self, mixing: Array | None = None) -> list[Adjusted]:
+        if self.model.formula is not None:
+            mixed = mixed_blocks(self.model, self.training, self.model.formula.terms)
+            return [block.adjusted() for block in mixed]
         return adjusted_blocks(self.model, self.training, self._filled, self.member, mixing)
 
     @cached_property
@@ -74,7 +84,7 @@ class Effects:
         parts = [np.empty(shape)]
         for block, own in zip(blocks, self.model.layout.slices, strict=True):
             driven = block.driven
-            if block.regression is None:
+            if not block.by_term:
                 assert raw is not None
                 sums = raw[own].sum(axis=(1, 2), keepdims=True)
                 driven = driven * raw[own] / np.where(sums > 0, sums, np.inf)
@@ -95,14 +105,24 @@ class Effects:
             adjusted = self._shares(driven - self._pooled(chance.T), total)
         elif covariance.size:
             adjusted = self.adjusted(self._fitted_blocks, covariance)
-        renames = avoiding(model.coding.terms, ["unexplained"])
-        terms = [*(renames.get(term, term) for term in model.coding.terms), "unexplained"]
+        renames = avoiding(model.terms, ["unexplained"])
+        terms = [*(renames.get(term, term) for term in model.terms), "unexplained"]
         names = [block_label(block, list(model.views)) for block in model.layout.blocks]
         blocks = xr.Dataset(coords={"block": np.array(names, dtype=str)})
         rows = blocks if self.by == "block" else model.factors().labels
         coords = rows.assign_coords(term=terms).coords
         dims = (self.by, "term")
         return xr.Dataset({"share": (dims, share), "adjusted_share": (dims, adjusted)}, coords)
+
+
+def _as_linear(
+    formula: FormulaFunction, model: Model, training: Training
+) -> tuple[Model, Training]:
+    """A fit of parametric terms, as the linear one on their columns that it is."""
+    design = formula.terms.parametric_columns(training.design)
+    unknown = parametric_gaps(formula.terms, training.unknown)
+    linear = replace(model, function=formula.linear, coding=model.parametric_coding)
+    return linear, replace(training, design=design, unknown=unknown)
 
 
 def adjustable(training: Training) -> bool:
@@ -167,6 +187,8 @@ def _contributions(model: Model, design: Array, centre: Array, member: Array) ->
     of two terms is halved between them. What higher interactions leave is shared evenly.
     """
     function = model.function
+    if model.formula is not None:  # Its terms simply add up.
+        return np.array(model.formula.contributions(design))
     if (coefficients := function.coefficients) is not None:
         return np.array([(design - centre)[:, own] @ coefficients[own] for own in member])
     full, empty = function(design), function(centre[None])

@@ -7,17 +7,21 @@ from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.coding import Variable
 from mvfa.labels.frames import Frame
-from mvfa.results.model import Model
+from mvfa.results.effects.term_effects import term_effect
+from mvfa.results.model import Model, Training
 
 _BACKGROUND = 200
 
 
-def partial_effect(model: Model, design: Array, term: str, n_points: int) -> xr.DataArray:
+def partial_effect(model: Model, training: Training, term: str, n_points: int) -> xr.DataArray:
     check_integer("n_points", n_points, 2)
+    if (effect := term_effect(model, training, term, n_points)) is not None:
+        return effect
     coding = model.coding
+    design = training.design
     variables = [item for item in coding.variables if term in (item.term, item.label)]
     if not variables:
-        raise ValueError(f"Unknown term {term!r}; choose from {listing(coding.terms, 30)}.")
+        raise ValueError(f"Unknown term {term!r}; choose from {listing(model.terms, 30)}.")
     if len(variables) == 1:
         points, curve = _curve(model, design, variables[0], n_points)
         frame = Frame((term,), points.shape, xr.Dataset(coords={term: points}))
@@ -40,10 +44,7 @@ def _curve(model: Model, design: Array, variable: Variable, n_points: int) -> tu
     else:
         points = np.linspace(design[:, columns].min(), design[:, columns].max(), n_points)
         settings = points[:, None]
-        if variable.kind != "numeric":
-            points = np.round(points * 86_400e6).astype("timedelta64[us]")
-        if variable.kind == "datetime":
-            points = points + np.datetime64("1970-01-01")
+        points = variable.in_own_type(points)
     background = design[:: -(-len(design) // _BACKGROUND)]
 
     own, middle = np.isin(np.arange(design.shape[1]), columns), design.mean(axis=0)

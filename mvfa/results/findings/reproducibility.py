@@ -36,6 +36,7 @@ class _Refits:
         stored = training.options
         self.dim = stored["sample_dim"]
         self.ds = fitted_views(model, training, ds)
+        self.taken = model.coding.terms
         self.options = {name: stored[name] for name in PLAIN_OPTIONS if name in stored}
         self.options["robust"] = stored.get("robust", False)
         self.options["views"] = list(model.views)
@@ -56,9 +57,13 @@ class _Refits:
         if training.unknown is not None:
             design = np.where(training.unknown, np.nan, design)
         self.covariates = model.coding.decoded(design, self.dim)
+        self.formula = stored.get("formula")
+        if self.formula is not None:  # It finds its covariates in the Dataset, under their names.
+            pairs = zip(model.coding.terms, self.covariates.values(), strict=True)
+            self.ds = self.ds.assign({name: values.variable for name, values in pairs})
 
     def _coordinate(self, name: str, values: Array) -> str:
-        name = avoiding([name], [*self.ds.variables, *self.ds.dims]).get(name, name)
+        name = avoiding([name], [*self.ds.variables, *self.ds.dims, *self.taken]).get(name, name)
         self.ds.coords[name] = self.dim, values
         return name
 
@@ -68,7 +73,7 @@ class _Refits:
         try:
             with held_warnings():  # The fit itself has given them.
                 return subsample.sifa.fit(
-                    covariates, random_state=seed, progress=False, **self.options
+                    self.formula or covariates, random_state=seed, progress=False, **self.options
                 )
         except ValueError as error:
             raise ValueError(f"A subsample of {KEPT:.0%} cannot be fitted. {error}") from error

@@ -52,16 +52,23 @@ def predicted_scores(model: Model, k: int, design: Array, found: Findings, score
     present = found["present"]
     lacking = np.flatnonzero(~present[:, k])
     metric = signal_metric(views[k], standardised=False)
-    level = anchors.scores[k][rows].mean(axis=0)
-    targets = (anchors.scores[k][rows] - level) @ metric
 
     # The anchors stand above the new samples, and the covariates after all the views' signals.
+    covariates = np.vstack([anchors.design[rows], design[lacking]])
+    spread = anchors.design.std(axis=0) * np.sqrt(design.shape[1])
+    means = np.zeros((len(covariates), model.layout.n_factors))
+    if model.formula is not None:  # No line in the covariates would do; f is taken out instead.
+        means = model.formula(covariates)
+        spread = np.zeros_like(spread)
+    of_anchors, of_lacking = np.split(means[:, model.layout.of_view[k]], [rows.sum()])
+    residuals = anchors.scores[k][rows] - of_anchors
+    level = residuals.mean(axis=0)
+    targets = (residuals - level) @ metric
     parts = []
     for j, view in enumerate(views):
         alone = np.vstack([anchors.scores[j][rows], found[f"alone{j}"][lacking]])
+        alone -= means[:, model.layout.of_view[j]]
         parts.append(np.nan_to_num(alone) @ signal_metric(view, standardised=True))
-    spread = anchors.design.std(axis=0) * np.sqrt(design.shape[1])
-    covariates = np.vstack([anchors.design[rows], design[lacking]])
     parts.append(covariates / np.where(spread > 0, spread, np.inf))
     owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     is_covariate = owner == len(views)
@@ -87,5 +94,6 @@ def predicted_scores(model: Model, k: int, design: Array, found: Findings, score
             system += penalty * max(np.trace(system), _LEAST_SIZE) * np.eye(len(system))
             slopes = np.linalg.solve(system, roots[:, None] * cross[used])
             predicted = new[np.ix_(alike[own], used)] * roots @ slopes
-            scores[lacking[alike[own]]] = level + np.linalg.solve(metric, predicted.T).T
+            expected = level + of_lacking[alike[own]]
+            scores[lacking[alike[own]]] = expected + np.linalg.solve(metric, predicted.T).T
     return scores

@@ -17,11 +17,7 @@ from mvfa.core.missing_covariates.calibration import (
     left_out,
     tempered,
 )
-from mvfa.core.missing_covariates.distribution import (
-    CovariateDistribution,
-    evenly,
-    patterns,
-)
+from mvfa.core.missing_covariates.distribution import evenly, patterns
 from mvfa.core.missing_covariates.integration import some_of
 from mvfa.core.missing_covariates.levels import expected_given_others
 from mvfa.core.regression.ridge import N_FOLDS
@@ -55,6 +51,11 @@ def predict(
         raise ValueError(
             f"Covariate {term!r} has several categorical columns. To predict them, fit them as "
             "separate terms."
+        )
+    if variables[0].kind == "label":
+        raise ValueError(
+            f"Covariate {term!r} has a random effect, whose levels are not predicted. To predict "
+            "them, fit it as an ordinary term."
         )
     found = infer(model, training, ds, covariates, hidden=term)
     wanted = np.array([owner == term for owner in coding.columns.terms], bool)
@@ -155,7 +156,9 @@ def _calibrated(
     if usable.sum() < LEAST_ANCHORS:
         return None
     in_sample, anchors = anchors, _as_if_new(model, training, anchors)
-    columns, design = np.flatnonzero(wanted), anchors.design[usable]
+    # A random effect has been fitted to the anchors themselves, so they stand for new subjects.
+    of_levels = np.isin(np.arange(len(wanted)), model.coding.level_columns)
+    columns, design = np.flatnonzero(wanted), np.where(of_levels, 0.0, anchors.design[usable])
     of_anchors = _anchors_evidence(model, anchors, np.flatnonzero(usable), views)
     scores = [x[usable] for x in anchors.scores]
     known = np.hstack([design, _predictors(model, scores, of_anchors, views)])
@@ -163,8 +166,7 @@ def _calibrated(
     gaps = ~unknown.distribution.known[anchors.rows[usable]]
     extra = [(0, 0), (0, known.shape[1] - len(wanted))]
     groups = _groups(training, anchors.rows[usable], design[:, columns])
-    positions = model.coding.positions
-    ridge = CovariateDistribution(known, np.pad(gaps, extra), positions, columns[0], groups)
+    ridge = model.coding.distribution(known, np.pad(gaps, extra), columns[0], groups)
 
     # Only samples that are tuned on can be taken out of f, and a group must go whole.
     some = evenly(np.arange(len(design)), TUNING_ANCHORS if groups is None else len(design))
@@ -174,10 +176,10 @@ def _calibrated(
     weights = np.diagonal(posterior.information, axis1=1, axis2=2)[seen.patterns.index]
     residuals = posterior.gradient / np.where(weights > 1e-8 * weights.max(axis=0), weights, np.inf)
     by_model = left_out(
-        replace(unknown, design=design[some], mask=gaps[some] | wanted),
+        replace(unknown, design=design[some], mask=gaps[some] | wanted | of_levels),
         some_of(of_anchors, some),
         variance,
-        Influence.of(training.design, residuals, model.function.dof),
+        Influence.of(np.where(of_levels, 0.0, training.design), residuals, model.function.dof),
         columns,
         (np.arange(len(some)) if groups is None else groups) % N_FOLDS,
     )

@@ -10,7 +10,6 @@ from mvfa._messages import listing, warn
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.core.likelihoods.censored import DETECTED, NOT_DETECTED
-from mvfa.core.missing_covariates.distribution import CovariateDistribution
 from mvfa.core.missing_covariates.integration import Unknown
 from mvfa.core.missing_covariates.levels import LEAST_LEVELS, UnknownLevels
 from mvfa.core.scoring.sample_model import Findings
@@ -139,20 +138,27 @@ def _covariates(
     if not (mask := np.isnan(design)).any():
         return design, None
     wanted = np.array([term == hidden for term in coding.columns.terms])
-    if (others := mask & ~wanted).any():
+    of_levels = np.isin(np.arange(len(wanted)), coding.level_columns)
+    if (new := mask & of_levels).any():
+        warn(
+            f"{coding.count_gaps(new)} A level that is missing, or that the fit has not seen, "
+            "counts as a new one: its random effect is integrated out."
+        )
+    if (others := mask & ~wanted & ~of_levels).any():
         warn(
             f"{coding.count_gaps(others)} They are integrated out, over their distribution in the "
             "training samples."
         )
     first = int(wanted.argmax()) if wanted.any() else -1
-    distribution = CovariateDistribution(training.design, training.unknown, coding.positions, first)
+    distribution = coding.distribution(training.design, training.unknown, first)
     design = np.where(mask, distribution.centre, design)
-    parts = design, mask, distribution, model.function, hidden is not None
+    keep_evidence = hidden is not None
     # Only a categorical covariate has several columns.
     many = [x for x in coding.positions if len(x) >= LEAST_LEVELS and mask[:, x].any()]
-    if many and model.function.coefficients is not None:
+    if many and model.function.coefficients is not None and model.formula is None:
+        parts = design, mask, distribution, model.function, keep_evidence
         return design, UnknownLevels(*parts, columns=max(many, key=len))
-    return design, Unknown(*parts)
+    return design, model.unknown(design, mask, distribution, keep_evidence)
 
 
 def predict(model: Model, training: Training, covariates: Covariates, shrink: bool) -> xr.Dataset:

@@ -12,7 +12,7 @@ from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search import veto
 from mvfa.core.bayes.search.chance import Shuffles, fisher, threshold
 from mvfa.core.bayes.search.view_signal import Residualiser, Signal, ridge_weights
-from mvfa.core.linalg import orthonormal_basis
+from mvfa.core.linalg import orthonormal_basis, unit_columns
 from mvfa.core.statistics.grouping import Grouping
 
 LEAST_FREEDOM = 3
@@ -47,11 +47,15 @@ class Comparison:
     groups: Array | None = None
     within_groups: bool = False
     """Whether only the deviations from the groups' means are compared."""
+    shapes: Array | None = None
+    """``(sample, shape)``. If there are any, only the coordinates along them are compared."""
 
     def overlap(self, one: Signal, other: Signal) -> Overlap:
         """A ridge canonical correlation analysis, on the samples that both have."""
         nothing = Overlap(one.basis[:, :0])
         rows = one.present & other.present
+        if self.shapes is not None:
+            return self._along_shapes(one, other, rows, self.shapes)
         grouping = Grouping.of(self.groups, rows)
         if not one.rank or not other.rank or not self._possible(rows, grouping):
             return nothing
@@ -76,6 +80,32 @@ class Comparison:
             versions = self._not_explained(versions, (one, other), rows, grouping)
         n_views = np.maximum(1.0 * one.present + other.present, 1)
         return Overlap(np.linalg.qr((versions[0] + versions[1]) / n_views[:, None])[0], margin)
+
+    def _along_shapes(self, one: Signal, other: Signal, rows: Array, shapes: Array) -> Overlap:
+        """The same analysis, with the shapes in the place of samples.
+
+        So few could never show that the covariates account for an agreement, so here those are
+        taken out first.
+        """
+        nothing = Overlap(one.basis[:, :0])
+        if not one.rank or not other.rank or rows.sum() < tuning.LEAST_SHAPES:
+            return nothing
+        known = np.hstack([one.residualiser.known, other.residualiser.known, self.design])
+        known = orthonormal_basis(known[rows])
+        shapes = unit_columns(shapes[rows])
+        axes, triangle = np.linalg.qr(shapes - known @ (known.T @ shapes))
+        axes = axes[:, np.abs(np.diagonal(triangle)) > 1e-6][:, : rows.sum() - known.shape[1]]
+        if axes.shape[1] < tuning.LEAST_SHAPES:
+            return nothing
+        first, second = (_smoothest(signal, rows, axes) for signal in (one, other))
+        fixed = axes.T @ first[rows]
+        basis = axes.T @ second[rows]
+        left, values, right = np.linalg.svd(fixed.T @ basis)
+        shuffled = Shuffles(basis[:, :0], flips=True).products(fixed @ left, basis @ right.T)
+        count, margin = self._significant(fisher(values), shuffled)
+        total = first @ left[:, :count] + second @ right[:count].T
+        n_views = np.maximum(1.0 * one.present + other.present, 1)
+        return Overlap(np.linalg.qr(total / n_views[:, None])[0], margin)
 
     def _possible(self, rows: Array, grouping: Grouping | None) -> bool:
         if self.within_groups:
@@ -128,20 +158,38 @@ class Comparison:
         return [x @ weights for x, weights in zip(versions, kept, strict=True)]
 
 
+def _smoothest(signal: Signal, rows: Array, axes: Array) -> Array:
+    """Scores with orthonormal coordinates along ``axes``: as many as so few axes can compare."""
+    coordinates = axes.T @ signal.components[rows]
+    _, sizes, turn = np.linalg.svd(coordinates, full_matrices=False)
+    count = min(axes.shape[1] // tuning.LEAST_SHAPES, np.sum(sizes > 1e-7 * sizes[0]))
+    return signal.components @ turn[:count].T / sizes[:count]
+
+
 def shared_directions(
-    signals: list[Signal], partial: bool, design: Array, groups: Array | None
+    signals: list[Signal],
+    partial: bool,
+    design: Array,
+    groups: Array | None,
+    shapes: Array | None = None,
 ) -> list[Shared]:
     """Take the shared directions out of ``signals``.
 
     Where a few groups differ in many ways, their means agree by chance so well that they hide
-    what the samples within them share. So the deviations are compared by themselves too.
+    what the samples within them share. So the deviations are compared by themselves too, and
+    for a like reason so are the ``shapes`` of smooth terms.
     """
     n_tests = sum(min(one.rank, other.rank) for one, other in combinations(signals, 2))
-    ways = [False] if groups is None else [False, True]
-    comparison = Comparison(tuning.FALSE_ALARMS / max(n_tests * len(ways), 1), design, groups)
+    plain = Comparison(tuning.FALSE_ALARMS, design, groups)
+    ways = [plain]
+    if groups is not None:
+        ways.append(replace(plain, within_groups=True))
+    if shapes is not None and shapes.shape[1] >= tuning.LEAST_SHAPES:
+        ways.append(replace(plain, shapes=shapes))
+    false_alarms = tuning.FALSE_ALARMS / max(n_tests * len(ways), 1)
     found: list[Shared] = []
-    for within_groups in ways:
-        found += _take_all(signals, partial, replace(comparison, within_groups=within_groups))
+    for way in ways:
+        found += _take_all(signals, partial, replace(way, false_alarms=false_alarms))
     return found
 
 

@@ -49,6 +49,8 @@ class Shuffles:
     null: Array
     """Orthonormal contrasts that are 0 in the view: its mean, and any batches it was centred by."""
     grouping: Grouping | None = None
+    flips: bool = False
+    """Whether signs are drawn too, for rows that are shapes of a curve and not samples."""
 
     def products(self, fixed: Array, basis: Array) -> Array:
         """``(shuffle, a, b)``: fixed' basis, with the samples of the orthonormal basis shuffled."""
@@ -66,6 +68,8 @@ class Shuffles:
         single = basis.astype(np.float32)
         for size in sizes:
             batch = single[_permutations(order, size, generator)]
+            if self.flips:
+                batch *= generator.choice(np.array([-1, 1], np.float32), (size, len(order), 1))
             yield self._like_the_view(batch) if self.null.shape[1] > 1 else batch
 
     def _of_groups(

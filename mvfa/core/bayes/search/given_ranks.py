@@ -57,7 +57,7 @@ def fit_ranks(problem: Problem, views: Sequence[SingleView], layout: Layout) -> 
         replace(view, max_rank=len(own) + tuning.SPARE_COMPONENTS)
         for view, own in zip(views, layout.of_view, strict=True)
     ]
-    design = problem.design.matrix
+    design = problem.design.parametric
     starts = [_columns(views, layout, known=design, spare=0)]
     if any(len(block.views) > 1 for block in layout.blocks):
         starts.append(_columns(views, layout, known=design, spare=tuning.SPARE_COMPONENTS))

@@ -106,7 +106,7 @@ class SingleView:
         root_p = np.sqrt(self.view.n_features)
         values, scores = leading(residuals, room)
         scores = scores[:, np.sqrt(values * dof) > np.sqrt(dof) + root_p]
-        covariates = orthonormal_basis(residualiser(self.design.matrix))
+        covariates = orthonormal_basis(residualiser(self.design.broad))
         if not scores.shape[1] and covariates.shape[1]:
             values, driven = leading(covariates.T @ residuals, 1)
             edge = np.sqrt(covariates.shape[1]) + root_p + tuning.DRIVEN_MARGIN

@@ -14,6 +14,7 @@ from mvfa.core.bayes.ascent import gains, restructured
 from mvfa.core.bayes.factor_step import Problem, State
 from mvfa.core.bayes.search.agreement import Shared, shared_directions
 from mvfa.core.bayes.search.single_view import SingleView
+from mvfa.core.bayes.search.smooth_scores import SmoothScores
 from mvfa.core.bayes.search.starts import Column, begin, pruned
 from mvfa.core.bayes.search.widening import widened_support
 from mvfa.core.pca import varimax
@@ -26,7 +27,7 @@ class Samples:
     """What makes views agree without a shared factor."""
 
     design: Array
-    """The covariates, but for any that name the groups: those act through the shuffles."""
+    """The parametric covariates, but for any that name the groups and act through shuffles."""
     groups: Array | None
 
 
@@ -60,8 +61,12 @@ def as_columns(
 
 def _first_columns(views: Sequence[SingleView], partial: bool, samples: Samples) -> list[Column]:
     """The directions that views share, and for each view as many more as it had factors alone."""
-    signals = [view.signal for view in views]
-    shared = shared_directions(signals, partial, samples.design, samples.groups)
+    shapes = None
+    if (smooth := SmoothScores.of(views[0].design, samples.groups)) is None:
+        signals = [view.signal for view in views]
+    else:
+        signals, shapes = smooth.signals(views)
+    shared = shared_directions(signals, partial, samples.design, samples.groups, shapes)
     individual = []
     for view, left in zip(views, signals, strict=True):
         n_taken = view.scores.shape[1] - left.rank

@@ -46,9 +46,13 @@ class Signal:
     """The scores of the directions that it has given to shared blocks."""
 
     @classmethod
-    def of(cls, scores: Array, matrix: Array, residualiser: Residualiser) -> "Signal":
-        basis, sizes, axes = np.linalg.svd(residualiser(scores), full_matrices=False)
-        keep = sizes > 1e-7 * np.linalg.norm(scores)
+    def of(
+        cls, scores: Array, matrix: Array, residualiser: Residualiser, whitened: Array | None = None
+    ) -> "Signal":
+        """If the scores come ``whitened`` too, those make the basis."""
+        compared = scores if whitened is None else whitened
+        basis, sizes, axes = np.linalg.svd(residualiser(compared), full_matrices=False)
+        keep = sizes > 1e-7 * np.linalg.norm(compared)
         loadings = basis[:, keep].T @ matrix
         scores = scores @ axes[keep].T / sizes[keep]
         return cls(residualiser, basis[:, keep], scores, loadings @ loadings.T, scores[:, :0])

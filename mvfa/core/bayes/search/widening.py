@@ -12,6 +12,7 @@ from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.search.single_view import SingleView
+from mvfa.core.bayes.search.smooth_scores import SmoothScores
 from mvfa.core.linalg import orthonormal_basis, unit_columns
 from mvfa.core.statistics.grouping import Grouping
 
@@ -80,15 +81,24 @@ def _effective_features(residuals: Array, dof: int) -> float:
 
 
 def _shown(
-    single: SingleView, state: State, k: int, groups: Array | None, false_alarms: float
+    single: SingleView,
+    state: State,
+    candidates: Array,
+    k: int,
+    groups: Array | None,
+    false_alarms: float,
 ) -> Array:
-    """``(factor,)``: which factors of other views show in the residuals of view k."""
+    """``(factor,)``: which factors of other views show in the residuals of view k.
+
+    ``candidates`` are their scores, whitened if need be. Those then agree by chance with smooth
+    residuals no better than with any others.
+    """
     structure = state.structure
     mean = state.factors.mean
     rows = single.view.present
     shown = np.zeros(len(structure.depth), bool)
     others = ~structure.support[k] & ~structure.depth
-    residualiser = single.residualiser(mean[:, structure.own[k]], single.design.matrix)
+    residualiser = single.residualiser(mean[:, structure.own[k]], single.design.parametric)
     if not others.any() or residualiser.freedom < tuning.LEAST_RESIDUAL_FREEDOM:
         return shown
     residuals = single.residuals(state, k, residualiser)[rows]
@@ -96,7 +106,7 @@ def _shown(
     if (grouping := Grouping.of(groups, rows)) is not None:
         residuals = unit_columns(_levelled(residuals, grouping, known))
         residuals = unit_columns(residuals - known @ (known.T @ residuals))
-    normal = residualiser(_normal_scores(mean[:, others], rows))[rows]
+    normal = residualiser(_normal_scores(candidates[:, others], rows))[rows]
     shown[others] = _in_one_feature(normal, residuals, residualiser.freedom - 1) < false_alarms
 
     # A sample that is noisy in every view must not pass for agreement.
@@ -108,10 +118,10 @@ def _shown(
         n_features = min(n_features, _effective_features(means, max(grouping.n_groups - 1, 1)))
     noise = np.sqrt(np.vdot(residuals, residuals) / residualiser.freedom / n_features)
     for own in structure.blocks.values():
-        candidates = own[others[own]]
-        if len(candidates):
-            scores = residualiser(mean[:, candidates])[rows]
-            shown[candidates] |= _in_many_features(scores, residuals, n_features, noise)
+        tried = own[others[own]]
+        if len(tried):
+            scores = residualiser(candidates[:, tried])[rows]
+            shown[tried] |= _in_many_features(scores, residuals, n_features, noise)
     return shown
 
 
@@ -120,5 +130,7 @@ def widened_support(views: Sequence[SingleView], state: State, groups: Array | N
     support = state.structure.support
     n_tests = np.sum(~support[:, ~state.structure.depth])
     false_alarms = tuning.WIDENING_FALSE_ALARMS / max(n_tests, 1)
-    shown = [_shown(view, state, k, groups, false_alarms) for k, view in enumerate(views)]
+    smooth = SmoothScores.of(views[0].design, groups) if n_tests else None
+    scores = state.factors.mean if smooth is None else smooth.of_state(state, views)
+    shown = [_shown(view, state, scores, k, groups, false_alarms) for k, view in enumerate(views)]
     return support | shown
