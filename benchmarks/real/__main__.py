@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_limits
 
-from benchmarks.real import counts, dirty, gaussian, sharing
+from benchmarks.real import counts, dirty, formulas, gaussian, sharing
 from benchmarks.report import main
 
 CASES = {
@@ -29,6 +29,14 @@ CASES = {
     "fold_change": dirty.fold_change,
     "expected_counts": dirty.expected_counts,
     "cost_of_screening": dirty.cost_of_screening,
+    "regions": formulas.regions,
+    "mefisto": formulas.mefisto,
+    "visits": formulas.visits,
+    "curves": formulas.curves,
+    "arms": formulas.arms,
+    "smooth_sharing": formulas.smooth_sharing,
+    "turned_tissue": formulas.turned_tissue,
+    "formula_scale": formulas.formula_scale,
 }
 
 if __name__ == "__main__":
