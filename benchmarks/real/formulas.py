@@ -218,7 +218,7 @@ def _mgcv_p_values(studies: list[xr.Dataset]) -> np.ndarray:
     return np.array(printed.stdout.split(), float)
 
 
-def arms(n_studies: int = 200) -> Iterator[Row]:
+def arms(n_studies: int = 100) -> Iterator[Row]:
     """How often the arms' difference is called at 5%, beside mgcv on the true factor."""
     for title, difference, slopes in (
         ("No difference", 0.0, 0.0),

@@ -15,6 +15,7 @@ from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.factor_prior import FactorPrior, Ridge, RidgeDesign, prior_from_sums
 from mvfa.core.bayes.mixed_equations import Gram, MixedEquations
+from mvfa.core.bayes.whitening import WeightedColumns, Whitening
 from mvfa.core.regression.basis import Basis
 from mvfa.core.regression.terms import Terms
 
@@ -85,6 +86,9 @@ class MixedDesign(RidgeDesign):
         return np.hstack([weighted.T @ self.matrix, (self.indicators.T @ weighted).T])
 
     def of_rows(self, rows: Array, weights: Array | None = None) -> "MixedDesign":
+        everyone = np.arange(len(self.matrix))
+        if weights is None and np.array_equal(everyone[rows], everyone):
+            return self  # With its products, which cost more than all else.
         matrix = self.matrix[rows]
         weights = self.weights[rows] if weights is None else weights
         matrix -= weights @ matrix / weights.sum()
@@ -155,6 +159,13 @@ class MixedDesign(RidgeDesign):
     @cached_property
     def gram(self) -> Gram:
         return Gram.of(self.matrix, self.indicators, self.term, self.weights)
+
+    @cached_property
+    def weighted(self) -> WeightedColumns:
+        return WeightedColumns.of(self.matrix, self.indicators, self.term, self.weights)
+
+    def whitening(self, ratios: Array) -> Whitening:
+        return Whitening(self.weighted, ratios)
 
     def equations(self, ratios: Array) -> MixedEquations:
         return MixedEquations(self.gram, ratios)

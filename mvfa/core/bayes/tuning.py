@@ -104,6 +104,8 @@ CLEAR_SHAPE = 10.0
 """Times the residual variance. Two views that share a curve then correlate by 0.9 in that shape."""
 LEAST_SHAPES = 5
 """Curves with fewer degrees of freedom agree too well by chance for any agreement to count."""
+MOST_SHAPES = 100
+"""So many show any agreement that is worth a factor, and each further one costs a longer QR."""
 
 # Rough fits, and what their residuals show
 

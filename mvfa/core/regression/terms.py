@@ -203,6 +203,9 @@ class Terms:
 
 def _side_by_side(terms: tuple[Term, ...], design: Array) -> Array:
     columns = np.empty((len(design), sum(term.width for term in terms)))
-    for rows in in_chunks(len(design)) if terms else ():
-        columns[rows] = np.hstack([term(design[rows]) for term in terms])
+    start = 0
+    for term in terms:
+        for rows in in_chunks(len(design)):
+            columns[rows, start : start + term.width] = term(design[rows])
+        start += term.width
     return columns

@@ -69,7 +69,7 @@ class _Null:
     def of(cls, design: MixedDesign, ratios: Array, scores: Array) -> "_Null | None":
         """None if the parametric columns leave nothing."""
         root = np.sqrt(design.weights)[:, None]
-        whitening = Whitening(design, ratios * design.flexible)
+        whitening = design.whitening(ratios * design.flexible)
         fixed = orthonormal_basis(whitening(np.hstack([root, root * design.parametric])))
         whitened = whitening(root * scores[:, None])[:, 0]
         residuals = whitened - fixed @ (fixed.T @ whitened)

@@ -16,7 +16,6 @@ from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.mixed_design import MixedDesign
 from mvfa.core.bayes.search.single_view import SingleView
 from mvfa.core.bayes.search.view_signal import Signal
-from mvfa.core.bayes.whitening import Whitening
 from mvfa.core.bayes.working_response import working_response
 
 
@@ -51,7 +50,7 @@ class SmoothScores:
         ratios = prior.ratios * self.whitened_terms
         driven = design.parametric @ prior.coefficients[:, : design.n_parametric].T
         for f, own in enumerate(ratios):
-            rest = Whitening(design, own)(values[:, [f]] - driven[:, [f]])
+            rest = design.whitening(own)(values[:, [f]] - driven[:, [f]])
             whitened[rows, f] = driven[:, f] + rest[:, 0]
         return whitened, ratios
 
@@ -76,9 +75,12 @@ class SmoothScores:
         A factor that is nothing but a curve shows only there: elsewhere whitening leaves noise.
         """
         matrix = self.design.matrix
-        columns = matrix * np.sqrt(ratios[self.design.term[: matrix.shape[1]]])
-        variances, axes = np.linalg.eigh(columns.T @ columns)
-        return columns @ axes[:, np.flatnonzero(variances > tuning.CLEAR_SHAPE)[::-1]]
+        n_dense = matrix.shape[1]
+        roots = np.sqrt(ratios[self.design.term[:n_dense]])
+        gram = self.design.weighted.gram[:n_dense, :n_dense]
+        variances, axes = np.linalg.eigh(gram * np.outer(roots, roots))
+        clear = np.flatnonzero(variances > tuning.CLEAR_SHAPE)[::-1]
+        return matrix @ (roots[:, None] * axes[:, clear[: tuning.MOST_SHAPES]])
 
     def of_state(self, state: State, views: Sequence[SingleView]) -> Array:
         """``(sample, factor)``: all factors, each whitened on the samples that have its views."""
