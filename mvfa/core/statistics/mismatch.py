@@ -106,8 +106,10 @@ def log_tail(statistic: Array, weights: Array) -> Array:
 
 
 def _studentised(log_ratio: Array, n: int) -> Array:
-    """The correlations come from n samples, so errors have the tails of Student's t."""
-    return n / 2 * np.log1p(2 * np.maximum(log_ratio, 0) / n)
+    """The variates and their correlations both come from the same n samples. So errors have the
+    tails of Student's t, and sound studies keep to the level with about half as many degrees."""
+    dof = n / 2
+    return dof / 2 * np.log1p(2 * np.maximum(log_ratio, 0) / dof)
 
 
 def _tested(variates: _Variates) -> Mismatches:
