@@ -95,11 +95,11 @@ def _useful_support(problem: Problem, state: State, partial: bool) -> Array:
     support = state.structure.support & (log_bayes_factors(state) > tuning.LEAST_LOG_BAYES_FACTOR)
     if not partial:
         support |= support.sum(axis=0) > 1
-    gain = gains(problem, state)
-    losing = np.argsort(gain)[: np.sum(gain < 0)]
+    surplus = gains(problem, state) - tuning.LEAST_GAIN * problem.n_samples
+    losing = np.argsort(surplus)[: np.sum(surplus < 0)]
     support[:, losing[: math.ceil(len(losing) / 2)]] = False
     # Factors that have split one signal among them all look useless, so the best few always stay.
-    spared = np.argsort(-gain)[: len(gain) // tuning.SPARED]
+    spared = np.argsort(-surplus)[: len(surplus) // tuning.SPARED]
     spared = spared[~support[:, spared].any(axis=0)]
     support[:, spared] = state.structure.support[:, spared]
     if any(view.robust for view in problem.views):

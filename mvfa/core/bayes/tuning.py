@@ -111,6 +111,9 @@ MOST_ADDED = 8
 """The new factors that a view may get in one round."""
 DRIVEN_MARGIN = 2.0
 """Beyond the noise edge of a few covariates, in standard deviations: one time in 300."""
+LEAST_GAIN = 0.005
+"""For each sample. With thousands of them, EM would take for ever to shrink a useless factor; and
+factors that gain almost nothing make the blocks of real cohorts less stable."""
 SPARED = 4
 """One factor in so many outlasts a round of pruning in any case."""
 LEAST_LOG_BAYES_FACTOR = 1.0
