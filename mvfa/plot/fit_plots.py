@@ -12,9 +12,11 @@ from mvfa.plot import features, heatmaps, scatter, shares, style
 from mvfa.plot.diagnostics import draw_diagnostics
 from mvfa.plot.labels import counted, text, texts
 from mvfa.plot.overview import draw_overview
+from mvfa.plot.places import Paths, draw_samples
 from mvfa.plot.protocols import Fit, Intervals, Test
 from mvfa.plot.style import COLOURS, panel, room_for
 from mvfa.plot.subject import Colour, Names, Subject
+from mvfa.plot.term_effects import draw_effect
 
 _MOST_FACTORS = 40  # As many labelled rows as fit on a page.
 _MOST_COVARIATES = 60
@@ -27,8 +29,8 @@ class FitPlots:
     The strongest factor is the first of them. Twelve factors or fewer whose ranks were given are
     all shown, and where no factor leads, the largest are.
 
-    ``color`` is the name of a coordinate or of a feature, a pair ``(view, feature)``, or a
-    DataArray along the samples. A result holds no data, so a feature's measured values come from
+    ``color`` is the name of a coordinate, a factor or a feature, a pair ``(view, feature)``, or
+    a DataArray along the samples. A result holds no data, so a feature's measured values come from
     the Dataset given as ``data``. Without it the fitted values are drawn, and labelled as fitted.
     """
 
@@ -103,19 +105,32 @@ class FitPlots:
         y: str | None = None,
         *,
         color: Colour | None = None,
+        paths: Paths = None,
         data: xr.Dataset | None = None,
         ax: Any = None,
     ) -> Any:
-        """The samples on two factors, by default the first two that lead."""
+        """The samples on two factors, by default the first two that lead.
+
+        ``x`` and ``y`` may be coordinates too. Two of those put the samples at their places, in
+        the colour of a factor. ``paths="subject"`` joins each subject's samples in the order of
+        ``x``, and ``paths=("subject", "week")`` in that of another coordinate.
+        """
         subject = self._subject
-        subject.require_factors(x, y)
+        coordinates = [name for name in (x, y) if subject.is_coordinate(name, data)]
+        subject.require_factors(*(name for name in (x, y) if name not in coordinates))
         names = [subject.names[f] for f in subject.ranked()]
+        color = names[0] if color is None and len(coordinates) == 2 else color
         x = x or next((name for name in names if name != y), y)
         y = y or next((name for name in names if name != x), None)
         colour = None if color is None else subject.variable("color", color, data)
         levels = (colour and colour.levels) or []
         ax = panel(ax, 5.4 + style.room_for_legend(levels), 4.2)
-        scatter.draw_factors(ax, self._fit.factors.sel(factor=[x, y] if y else [x]), colour)
+        if x and y and (coordinates or paths):
+            draw_samples(ax, subject, (x, y), colour, paths, data)
+        elif paths:
+            raise ValueError("This fit has one factor, so paths= needs the time as x.")
+        else:
+            scatter.draw_factors(ax, self._fit.factors.sel(factor=[x, y] if y else [x]), colour)
         return ax
 
     def factors_by_group(
@@ -250,31 +265,47 @@ class FitPlots:
 
         These are the seven that move most. Under ``estimation="bayes"`` each factor is drawn in its
         own standard deviations.
+
+        After a fit with a formula, the default is its fullest term, and 95% bands are drawn. Curves
+        by group and maps take a panel for each factor, and then return a Figure.
         """
         subject = self._subject
         subject.require_terms()
         term = term or subject.details.first_variable
         curves = self._fit.partial_effect(term)
-        if curves.ndim > 2:
+        banded = "lower" in curves.coords and curves["lower"].ndim > 1
+        if curves.ndim > 2 and not banded:
             columns = listing(curves["covariate"].values)
             raise ValueError(f"The term {term!r} has several columns; name one of {columns}.")
         if subject.bayesian:
-            curves = curves / subject.details.factor_std
+            std = subject.details.factor_std
+            ends = {end: curves[end] / std for end in ("lower", "upper") if banded}
+            curves = (curves / std).assign_coords({end: x.variable for end, x in ends.items()})
         named = factors is not None and len(factors) > 0
         curves = curves.isel(factor=subject.chosen(factors if named else None, len(subject.names)))
         if not named:
-            curves = curves.isel(factor=np.sort(np.argsort(-np.ptp(curves.values, axis=0))[:7]))
+            moves = np.ptp(curves.values.reshape(-1, curves.shape[-1]), axis=0)
+            curves = curves.isel(factor=np.sort(np.argsort(-moves)[: 7 if curves.ndim == 2 else 6]))
+        measure = "factor mean" + " (s.d.)" * subject.bayesian
+        if banded:
+            drawn = draw_effect(curves, self._fit.factors, measure, ax)
+            if curves.ndim == 2 and not named:
+                style.note(drawn, self._left_out(curves.sizes["factor"]))
+            return drawn
+        binary = subject.details.has_two_values(term) and len(curves) > 2
+        curves = curves[[0, -1]] if binary else curves
         names, points = texts(curves["factor"].values), curves[curves.dims[0]].values
-        ax, levels = panel(ax, 5.4 + room_for(names), 4.0), points.dtype.kind in "UO"
-        along = np.arange(len(points)) if levels else points
+        ax, levels = panel(ax, 5.4 + room_for(names), 4.0), binary or points.dtype.kind in "UO"
+        along = np.arange(len(points)) - 0.02 * (len(names) - 1) if levels else points
         for curve, name, look in zip(curves.T, names, style.line_styles(len(names)), strict=True):
-            look |= {"marker": "o", "linestyle": ":"} if levels else {}
+            look |= {"marker": "o", "linestyle": "none"} if levels else {}
             ax.plot(along, curve, label=name, **look)
+            along = along + 0.04 if levels else along  # No point then hides another.
         if levels:
             style.label_ticks(ax.xaxis, points.tolist(), 20)
             if room_for(points) * min(len(points), 20) > 4:
                 style.slant(ax)
-        ax.set(xlabel=text(term), ylabel="factor mean" + " (s.d.)" * subject.bayesian)
+        ax.set(xlabel=text(term), ylabel=measure)
         style.legend(ax)
         style.note(ax, "" if named else self._left_out(len(names)))
         return ax

@@ -36,7 +36,7 @@ class SampleVariable:
         known = series.dropna()
         self.title, self.missing = title, series.isna().to_numpy()
         self._calendar = getattr(known.iloc[0], "calendar", None) if len(known) else None
-        self._dates = bool(self._calendar) or series.dtype.kind == "M"
+        self.dates = bool(self._calendar) or series.dtype.kind == "M"
         self.levels: list[str] | None = None
         numeric = self._calendar or series.dtype.kind in "fiuMm"
         if numeric and (continuous or known.nunique() >= _FEWEST_NUMBERS):
@@ -61,7 +61,7 @@ class SampleVariable:
 
     def mark(self, axis: Any) -> None:
         """Write dates along an axis that shows `numbers`, if they are dates."""
-        if not self._dates:
+        if not self.dates:
             return
         short = bool(np.nanmax(self.numbers) - np.nanmin(self.numbers) < 10)
 

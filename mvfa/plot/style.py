@@ -63,6 +63,14 @@ def slant(ax: Any) -> None:
         label.set(rotation=40, ha="right", rotation_mode="anchor")
 
 
+def to_scale(ax: Any, x: Array, y: Array) -> None:
+    """Equal units along both axes, as on a map, unless that would leave only a sliver."""
+    if x.dtype.kind in "fiu" and y.dtype.kind in "fiu":
+        shorter, longer = sorted(np.nanmax(along) - np.nanmin(along) for along in (x, y))
+        if longer < 8 * shorter:
+            ax.set_aspect("equal")
+
+
 def note(ax: Any, words: str) -> None:
     """A remark in small type above a panel."""
     ax.set_title(words, loc="right", fontsize=8, color=DARK_GREY)

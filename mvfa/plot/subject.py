@@ -121,8 +121,19 @@ class Subject:
         values = self.details.values(view, at, data)
         return np.log1p(values) if self.details.likelihoods[view] == "counts" else values
 
-    def variable(self, argument: str, wanted: Colour, data: xr.Dataset | None) -> SampleVariable:
-        """What ``color=`` or a grouping names. A coordinate comes before a feature."""
+    def is_coordinate(self, name: str | None, data: xr.Dataset | None) -> bool:
+        """Whether it names no factor, but something along the samples of the fit or of ``data``."""
+        scores = self.fit.factors
+        known = {**getattr(data, "variables", {}), **scores.coords}
+        return name not in self.names and name in known and known[name].dims == scores.dims[:1]
+
+    def variable(
+        self, argument: str, wanted: Colour, data: xr.Dataset | None, as_axis: bool = False
+    ) -> SampleVariable:
+        """What ``color=`` or a grouping names: a factor, or else a coordinate, or a feature.
+
+        Along an axis, even a few numbers keep their scale, and there is room for any levels.
+        """
         scores = self.fit.factors
         known = {name: c for name, c in scores.coords.items() if c.dims == scores.dims[:1]}
         given = {} if data is None else getattr(data, "variables", {})
@@ -134,13 +145,16 @@ class Subject:
                 f"{argument} must be a name, a pair (view, feature) or a DataArray along the "
                 f"samples, not {type(wanted).__name__}."
             )
+        elif wanted in self.names:
+            found = SampleVariable(scores.sel(factor=wanted).values, text(wanted), continuous=True)
         elif data is not None and wanted in given and wanted not in known:
-            found = SampleVariable(self.details.aligned(data[wanted]).values, text(wanted))
+            values = self.details.aligned(data[wanted]).values
+            found = SampleVariable(values, text(wanted), as_axis)
         elif name := next((x for x in (wanted, f"{wanted}_") if x in known), None):
-            found = SampleVariable(known[name].to_index().to_flat_index(), text(name))
+            found = SampleVariable(known[name].to_index().to_flat_index(), text(name), as_axis)
         else:
             found = self._feature(argument, wanted, data, [*dict.fromkeys([*known, *given])])
-        if not found.drawable:
+        if not found.drawable and not as_axis:
             raise ValueError(
                 f"{argument}={found.title!r} has {len(found.levels or ())} levels, too many to "
                 "tell apart."

@@ -17,6 +17,8 @@ from mvfa.core.regression.terms import Part, level_codes, matern
 
 CURVE_LANDMARKS = 40
 """A curve can then turn some twenty times. Its shrinkage, and not this, makes it smooth."""
+STEPS_BETWEEN_VISITS = 3
+"""Landmarks between a few fixed times change no fitted value, but let a band widen there."""
 MAP_LANDMARKS = 500
 """Some twenty across, which resolves the layers of a cortex. The cost grows as the square."""
 SAMPLES_A_LANDMARK = 2
@@ -85,10 +87,12 @@ def n_landmarks(n_dimensions: int, n_samples: int) -> int:
 
 def _landmarks(places: Array, count: int) -> Array:
     distinct = np.unique(places, axis=0)
+    if places.shape[1] == 1:
+        steps = min((count - 1) // (len(distinct) - 1), STEPS_BETWEEN_VISITS)
+        count = steps * (len(distinct) - 1) + 1 if steps else count
+        return np.quantile(distinct, np.linspace(0, 1, count), axis=0)
     if len(distinct) <= count:
         return distinct
-    if places.shape[1] == 1:
-        return np.quantile(distinct, np.linspace(0, 1, count), axis=0)
     centre = distinct.mean(axis=0)
     return covering_points(distinct - centre, count) + centre
 
@@ -108,7 +112,10 @@ def smooth(design: Array, columns: tuple[int, ...], count: int) -> Part:
     basis = matern(some, points, extent) @ inverse_root
     centre = basis.mean(axis=0)
     basis -= centre
-    variances, axes = np.linalg.eigh(basis.T @ basis / len(basis))
+    # The landmarks count a little too, which keeps and orders the shapes that no sample shows.
+    between = matern(points, points, extent) @ inverse_root - centre
+    gram = basis.T @ basis / len(basis) + 1e-3 * between.T @ between / len(between)
+    variances, axes = np.linalg.eigh(gram)
     kept = np.flatnonzero(variances > 1e-13 * variances[-1])[::-1]
     axes = axes[:, kept] / np.sqrt(variances[kept].sum())
     return Part("kernel", columns, inverse_root @ axes, -centre @ axes, points, extent)

@@ -69,6 +69,8 @@ class PlotDetails:
 
     def has_two_values(self, term: str) -> bool:
         columns = [j for j, x in enumerate(self.model.coding.owners) if x.label == term]
+        if len(columns) != 1:
+            return False
         values = self.training.design[:, columns]
         if self.training.unknown is not None:
             values = values[~self.training.unknown[:, columns]]
