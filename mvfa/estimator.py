@@ -13,7 +13,7 @@ from mvfa._messages import listing
 from mvfa._typing import Array
 from mvfa.analyses.fit import fit
 from mvfa.fitting.options import Options
-from mvfa.labels.design import formula_coordinates
+from mvfa.labels.design import add_coordinates
 from mvfa.labels.foreign_tables import as_pandas
 from mvfa.labels.formula import is_formula, parse
 from mvfa.labels.rows import unmasked
@@ -130,7 +130,7 @@ class SIFA(TransformerMixin, BaseEstimator):
             label = self.groups if isinstance(self.groups, str) else "group"
             ds.coords[label] = "sample", table.iloc[:, column].to_numpy()
         if formula:  # It finds its covariates in the Dataset.
-            ds.coords.update(formula_coordinates(terms, "sample"))
+            add_coordinates(ds, terms, "sample")
         given = {"views": None, "size_factors": named, "groups": label}
         options = Options.among(self.get_params(deep=False) | given)
         self.result_ = fit(

@@ -24,7 +24,7 @@ def _pairs(text: str) -> dict[str, str]:
 
 
 def _terms(text: str) -> str | list[str]:
-    return text if "~" in text else _names(text)
+    return text if text.lstrip().startswith("~") else _names(text)
 
 
 def _ranks(text: str) -> Any:
@@ -148,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", "interrupted")
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        say("error", str(error) or type(error).__name__)
+        say("error", error if str(error) else type(error).__name__)
         return 1
     except Exception as error:
         say("error", f"{type(error).__name__}: {error}")

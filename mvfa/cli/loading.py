@@ -15,7 +15,7 @@ from mvfa.inputs.formats.single_cell import holds_cells
 from mvfa.inputs.read_options import COVARIATES
 from mvfa.inputs.same_samples import SampleLabels, harmonise
 from mvfa.inputs.sheet import Sheet, read_sheet
-from mvfa.labels.design import formula_coordinates
+from mvfa.labels.design import add_coordinates
 from mvfa.labels.formula import Formula, is_formula, parse
 from mvfa.labels.samples import rows_for
 
@@ -88,7 +88,7 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
             ds.coords[name] = dim, frame[name].reindex(ds.get_index(dim)).to_numpy()
         if formula is not None:
             in_order = rows_for(ds.get_index(dim), frame.index, "The covariates")
-            ds.coords.update(formula_coordinates(frame[terms].iloc[in_order], dim))
+            add_coordinates(ds, frame[terms].iloc[in_order], dim)
         return Loaded(ds, frame[terms], True, unused, text)
 
     if len(set(names)) < len(names):

@@ -174,15 +174,14 @@ def _gathered(table: Table, coding: Coding) -> Table:
     return {term: pd.DataFrame(columns) for term, columns in found.items()}
 
 
-def formula_coordinates(table: pd.DataFrame | None, sample_dim: str) -> dict[str, Any]:
-    """The columns of a table whose rows are the samples, as coordinates for a formula to name."""
-    columns = () if table is None else table.items()
-    return {str(name): (sample_dim, _stored(values)) for name, values in columns}
-
-
-def _stored(values: pd.Series) -> Any:
-    """A categorical keeps the order of its levels."""
-    return values.array if isinstance(values.dtype, pd.CategoricalDtype) else values.to_numpy()
+def add_coordinates(ds: xr.Dataset, table: pd.DataFrame | None, sample_dim: str) -> None:
+    """Put in the columns of a table whose rows are the samples, for a formula to name."""
+    for label, values in () if table is None else table.items():
+        name = str(label)
+        if name in ds.dims or (name in ds.variables and ds[name].dims != (sample_dim,)):
+            raise ValueError(f"The covariate {name!r} is named like a view or an axis; rename it.")
+        ordered = isinstance(values.dtype, pd.CategoricalDtype)  # Its first level is the baseline.
+        ds.coords[name] = sample_dim, values.array if ordered else values.to_numpy()
 
 
 def samples_of(covariates: Any, sample_dim: str) -> xr.Dataset:

@@ -188,7 +188,8 @@ def _contributions(model: Model, design: Array, centre: Array, member: Array) ->
     """
     function = model.function
     if model.formula is not None:  # Its terms simply add up.
-        return np.array(model.formula.contributions(design))
+        at_centre = model.formula.contributions(centre[None])
+        return np.array(model.formula.contributions(design)) - at_centre
     if (coefficients := function.coefficients) is not None:
         return np.array([(design - centre)[:, own] @ coefficients[own] for own in member])
     full, empty = function(design), function(centre[None])
