@@ -132,6 +132,14 @@ def test_the_markers_of_a_subgroup_stay(size):
     assert abs(xr.corr(fit.factors, member, "sample")).max() > 0.95
 
 
+def test_a_sample_with_many_mutations_is_not_noisy():
+    generator = np.random.default_rng(0)
+    calls = generator.random((100, 40)) < np.where(np.arange(100) < 3, 0.6, 0.12)[:, None]
+    ds = CLEAN.assign(b=CLEAN["b"].copy(data=calls * 1.0))
+    fit = ds.sifa.fit(likelihood={"b": "gaussian"})
+    assert (fit.sample_noise == 1).all() and "noisy" not in fit.diagnose(ds)["finding"].values
+
+
 def test_the_lipids_of_nutrimouse_stay():
     fit = mvfa.datasets.load_nutrimouse().sifa.fit(["genotype", "diet"])
     assert fit.gross_entries.empty

@@ -125,7 +125,9 @@ class FirstPass:
         # Only now can it be seen what the pilot should have had.
         more_rows = with_rare_views(rows, [survey.present for survey in surveys], seed)
         more_columns = [
-            with_suspects(columns[k], surveys[k], widths[k]) if self._screens(k) else columns[k]
+            with_suspects(columns[k], surveys[k], widths[k])
+            if self._screens(k, surveys[k])
+            else columns[k]
             for k in every
         ]
         if more_rows.sum() > rows.sum() or sum(map(np.sum, more_columns)) > sum(
@@ -146,8 +148,10 @@ class FirstPass:
         kept = np.flatnonzero(more_rows)[distinct]
         self.pilot = Pilot([view for view, _ in parts], kept, [at for _, at in parts])
 
-    def _screens(self, k: int) -> bool:
-        return self.requests[k].robust and self.requests[k].likelihood.constant_weight
+    def _screens(self, k: int, survey: Survey) -> bool:
+        """Among two values none is gross, and a sample with many of the rarer is not noisy."""
+        request = self.requests[k]
+        return request.robust and request.likelihood.constant_weight and not survey.two_valued
 
     def _read(self, rows: Array, columns: list[Array]) -> list[dict[str, Array]]:
         pairs = zip(self.requests, columns, strict=True)
@@ -180,7 +184,7 @@ class FirstPass:
         if likelihood.gaps_are_low:
             read = self._with_non_detects(read, held)
         inspect(read.survey, read.used, held.block)
-        if self._screens(k):
+        if self._screens(k, survey):
             read = self._screened(read, held)
         if likelihood.has_depth:
             read = self._with_depth(request, read, counts)

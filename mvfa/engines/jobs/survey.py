@@ -232,6 +232,15 @@ class Survey:
             varies &= above_rounding | like_its_peers
         return varies
 
+    @property
+    def two_valued(self) -> bool:
+        """Whether every feature has two values at most, as calls of mutations do.
+
+        Only then is the variance (mean - least) (greatest - mean) (Bhatia & Davis 2000).
+        """
+        most = self.count * (self.mean - self.least) * (self.greatest - self.mean)
+        return bool(np.allclose(self.squares[self.used], most[self.used], atol=0))
+
     @cached_property
     def present(self) -> Array:
         """``(sample,)``: marks those that have any value."""

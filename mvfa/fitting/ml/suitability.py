@@ -29,7 +29,7 @@ def check_suitable(study: Study, reduction: Reduction) -> None:
         scaled = (part.block / survey.scale[part.columns])[:, survey.used[part.columns]]
         if _clearly_unequal(thinned(scaled)):
             unequal.append(name)
-        if study.options.robust:
+        if study.options.robust and not survey.two_valued:
             _check_clean(study, k, survey, part)
     if unequal:
         warn(

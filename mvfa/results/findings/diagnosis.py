@@ -42,7 +42,9 @@ def check_screened(training: Training, name: str) -> Array:
 def diagnose(model: Model, training: Training, ds: xr.Dataset) -> tuple[Doubts, Array]:
     """The doubts about all samples, and their noise levels, whether or not the fit used any."""
     given = fitted_views(model, training, ds)
-    views = {name: _with_sample_noise(model, k) for k, name in enumerate(model.views)}
+    views = dict(model.views)
+    if training.doubts is None:
+        views = {name: _with_sample_noise(model, k) for k, name in enumerate(views)}
     sources = [LabelledSource.of(name, given[name]) for name in views]
     everyone = np.ones(len(training.factors), bool)
     with Progress("auto", "SIFA") as bar, naming_culprits(sources, training.samples):
@@ -58,9 +60,9 @@ def diagnose(model: Model, training: Training, ds: xr.Dataset) -> tuple[Doubts, 
 
 
 def _with_sample_noise(model: Model, k: int) -> ViewModel:
-    """View k, with a weak prior for its samples' noise if the fit had none."""
+    """View k, with a weak prior for its samples' noise, which a fit that is not robust lacks."""
     view = list(model.views.values())[k]
-    if view.sample_noise is not None or not view.kind.constant_weight:
+    if not view.kind.constant_weight:
         return view
     noise = np.full(len(view.used), model.noise_variance[k]) if view.noise is None else view.noise
     deviation = np.sqrt(model.total_variance[model.layout.of_view[k]])
