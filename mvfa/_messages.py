@@ -15,6 +15,7 @@ import numpy as np
 _PACKAGE = os.path.dirname(__file__) + os.sep
 Said = list[tuple[str, type[Warning]]]
 _HELD: ContextVar[Said | None] = ContextVar("held_warnings", default=None)
+_NOTED: ContextVar[list[str] | None] = ContextVar("noted_warnings", default=None)
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:
@@ -47,6 +48,8 @@ def check_integer(argument: str, value: object, minimum: int) -> int:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package and its wrappers."""
+    if (noted := _NOTED.get()) is not None:
+        noted.append(message)
     if (held := _HELD.get()) is not None:
         held.append((message, category))
         return
@@ -67,6 +70,17 @@ def held_warnings() -> Iterator[Said]:
         yield held
     finally:
         _HELD.reset(token)
+
+
+@contextlib.contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Keep a note of what `warn` says in this thread. It is still said."""
+    noted: list[str] = []
+    token = _NOTED.set(noted)
+    try:
+        yield noted
+    finally:
+        _NOTED.reset(token)
 
 
 def require(module: str, extra: str) -> ModuleType:

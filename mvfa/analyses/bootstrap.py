@@ -13,6 +13,7 @@ from mvfa._typing import Array
 from mvfa.fitting.bayes.memory import check_resampling
 from mvfa.fitting.choice import plan
 from mvfa.fitting.copied_covariates import warn_of_copied_covariates
+from mvfa.fitting.inheritance import named_as_in
 from mvfa.fitting.interface import Refits
 from mvfa.fitting.options import Options
 from mvfa.fitting.outcome import fitted
@@ -74,6 +75,13 @@ def bootstrap(
     dof = 1 / (1 / (n_resamples - 1) + 1 / n_units)
     quantile = scipy.special.stdtrit(dof, (1 + level) / 2)
 
+    # The resamples' mixings are in the estimator's own signs. No share depends on a sign.
+    shares_by = share_intervals(fit, [refit.mixing for refit in found], level, generator)
+    fit = named_as_in(ranks, fit)
+    if shares_by:
+        names = fit._model.factor_names
+        shares_by["shares_by_factor"] = shares_by["shares_by_factor"].assign_coords(factor=names)
+
     views = {}
     for name, view, norm in zip(study.names, study.views, norms, strict=True):
         deviation = view.by_feature(norm) / np.sqrt(n_resamples - 1)
@@ -85,7 +93,7 @@ def bootstrap(
     if slopes:
         deviation = np.where(subject_columns[:, None], np.nan, np.std(slopes, axis=0, ddof=1))
         parts["coefficients"] = _interval(fit.coefficients, deviation, quantile)
-    parts |= share_intervals(fit, [refit.mixing for refit in found], level, generator)
+    parts |= shares_by
 
     shares = [fit._model.by_source(refit.shares).values for refit in found]
     deviation = np.std(shares, axis=0, ddof=1)

@@ -16,6 +16,7 @@ from mvfa.core.statistics.grouping import group_sums
 from mvfa.core.statistics.permutation import Outcome, PartialRegression, between_groups, calibrated
 from mvfa.fitting.choice import plan
 from mvfa.fitting.copied_covariates import warn_of_copied_covariates
+from mvfa.fitting.inheritance import named_as_in
 from mvfa.fitting.options import Options
 from mvfa.fitting.outcome import fitted
 from mvfa.fitting.study import Study
@@ -146,7 +147,7 @@ def permutation_test(
                 results.enter(b, block.factors, t, outcome, match)
             bar.advance()
     _warn_of_untestable_terms(study, results.p_value)
-    return CovariateTest(results.labelled(study, fit._model, n_permutations))
+    return CovariateTest(results.labelled(study, named_as_in(ranks, fit)._model, n_permutations))
 
 
 def _fully_known(study: Study) -> Array:

@@ -38,6 +38,59 @@ def _ranks(text: str) -> Any:
     return ranks
 
 
+def _add_table_flags(command: argparse.ArgumentParser) -> None:
+    """It comes after a command's other flags."""
+    add = command.add_argument_group(
+        "tables",
+        "as for mvfa.read_tables. From --label-column on, a flag applies to all files, or to one "
+        "if written as in --columns rna='S*' or --sheet covariates=Clinic, and can be repeated",
+        argument_default=argparse.SUPPRESS,
+    ).add_argument
+    add("--join", choices=["outer", "inner", "exact"])
+    add("--features-in-rows", type=_names, metavar="VIEWS", help="some views, or all, or none")
+    add("--categorical", type=_names, metavar="NAMES", help="covariates whose numbers are codes")
+    for name, flag in FILE_FLAGS.items():
+        add("--" + name.replace("_", "-"), action="append", metavar=flag.metavar, help=flag.help)
+    # Messages name options as Python spells them, and are respelled for those that have a flag.
+    command.set_defaults(
+        flags=[action.dest for action in command._actions if action.option_strings]
+    )
+
+
+def _add_report_flags(report: argparse.ArgumentParser) -> None:
+    add = report.add_argument
+    add("result", help="a fit that mvfa wrote")
+    add("inputs", nargs="*", metavar="INPUT", help="the data of the fit, as for mvfa fit")
+    add("-o", "--output", required=True, help="the HTML file to write")
+    add("--tables", metavar="DIR", help="where to put the CSV tables (default: OUTPUT_tables)")
+    add("--overwrite", action="store_true", help="replace an earlier report and its tables")
+    add("--covariates", help="the sample sheet, whose columns can then be tested")
+    add("--label", metavar="NAME", help="the annotation of the features to show and to match")
+
+    add = report.add_argument_group("analyses").add_argument
+    add("--test", action="store_true", help="test the covariates of the fit")
+    add(
+        "--associate",
+        nargs="?",
+        const=[],
+        type=_names,
+        metavar="NAMES",
+        help="test the factors against these variables of the samples (default: all)",
+    )
+    add("--adjust", type=_names, metavar="NAMES", help="variables to hold fixed in those tests")
+    add("--survival", type=_names, metavar="TIME,EVENT", help="also test survival")
+    add("--sets", action="append", metavar="VIEW=FILE", help="a GMT file, for an enrichment")
+    add(
+        "--reproducibility",
+        nargs="?",
+        const=20,
+        type=int,
+        metavar="N",
+        help="fit again on N subsamples (default: 20)",
+    )
+    _add_table_flags(report)
+
+
 def _parser() -> _Parser:
     parser = _Parser(prog="mvfa", description="Supervised integrated factor analysis (SIFA).")
     parser.add_argument("--version", action="version", version=f"mvfa {__version__}")
@@ -92,19 +145,7 @@ def _parser() -> _Parser:
     add("--scheduler", metavar="ADDRESS", help="the address of a dask scheduler")
     add("--checkpoint", metavar="DIR", help="keep finished passes here, and resume from them")
 
-    add = fit.add_argument_group(
-        "tables",
-        "as for mvfa.read_tables. From --label-column on, a flag applies to all files, or to one "
-        "if written as in --columns rna='S*' or --sheet covariates=Clinic, and can be repeated",
-        argument_default=argparse.SUPPRESS,
-    ).add_argument
-    add("--join", choices=["outer", "inner", "exact"])
-    add("--features-in-rows", type=_names, metavar="VIEWS", help="some views, or all, or none")
-    add("--categorical", type=_names, metavar="NAMES", help="covariates whose numbers are codes")
-    for name, flag in FILE_FLAGS.items():
-        add("--" + name.replace("_", "-"), action="append", metavar=flag.metavar, help=flag.help)
-    # Messages name options as Python spells them, and are respelled for those that have a flag.
-    fit.set_defaults(flags=[action.dest for action in fit._actions if action.option_strings])
+    _add_table_flags(fit)
 
     summary = commands.add_parser("summary", help="describe a saved result")
     summary.add_argument("result", help="a file that mvfa wrote")
@@ -113,6 +154,10 @@ def _parser() -> _Parser:
     export.add_argument("result", help="a file that mvfa wrote")
     export.add_argument("folder", help="where to put the tables")
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
+    export.add_argument("--label", metavar="NAME", help="an annotation to add to the top features")
+
+    words = "write an HTML report of a saved fit, and run further analyses"
+    _add_report_flags(commands.add_parser("report", help=words, allow_abbrev=False))
     return parser
 
 

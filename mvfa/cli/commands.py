@@ -9,9 +9,10 @@ from typing import Any
 from mvfa import io
 from mvfa._messages import require
 from mvfa.analyses.fit import fit as fit_views
+from mvfa.cli.description import describe
 from mvfa.cli.export import write_tables
 from mvfa.cli.loading import load, named_paths
-from mvfa.cli.report import describe
+from mvfa.cli.reporting import write_report
 from mvfa.fitting.options import Options
 from mvfa.results.fit_result import SIFAResult
 from mvfa.results.opening import open_result
@@ -52,9 +53,19 @@ def summary(arguments: Namespace) -> None:
     _print(result.summary() if isinstance(result, SIFAResult) else result)
 
 
-def export(arguments: Namespace) -> None:
-    result = open_result(arguments.result)
+def _open_fit(path: str) -> SIFAResult:
+    result = open_result(path)
     if not isinstance(result, SIFAResult):
-        raise ValueError(f"{arguments.result} holds a {type(result).__name__}, not a fit.")
-    for path in write_tables(result, Path(arguments.folder), arguments.overwrite):
+        raise ValueError(f"{path} holds a {type(result).__name__}, not a fit.")
+    return result
+
+
+def export(arguments: Namespace) -> None:
+    result = _open_fit(arguments.result)
+    for path in write_tables(result, Path(arguments.folder), arguments.overwrite, arguments.label):
+        _print(path)
+
+
+def report(arguments: Namespace) -> None:
+    for path in write_report(_open_fit(arguments.result), arguments):
         _print(path)

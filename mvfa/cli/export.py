@@ -15,10 +15,11 @@ from mvfa.labels.frames import avoiding
 from mvfa.results.fit_result import SIFAResult
 
 # By these names an export knows the tables of an earlier one that it would not write over.
-_OPTIONAL = ("coefficients", "covariate_effects", "agreement")
+_OPTIONAL = ("coefficients", "covariate_effects", "covariate_effects_by_factor", "agreement")
 """The tables that only some fits have."""
 _BY_VIEW = ("loadings", "false_sign_rate", "feature_noise")
 """The tables of which there is one for each view."""
+_TOP_FEATURES = 20  # For each factor and view. The loadings have all the others.
 _MOST_LETTERS = 60  # Of a view's name in a file's, so that it can be read at a glance.
 _MOST_BYTES = 200  # Of the 255 that a file's name may have, the rest are for its kind and ending.
 
@@ -41,7 +42,7 @@ def _wide(array: xr.DataArray) -> pd.DataFrame:
     return pd.concat([labels, pd.DataFrame(values, columns=array[across].values)], axis=1)
 
 
-def _tables(fit: SIFAResult) -> dict[str, pd.DataFrame]:
+def _tables(fit: SIFAResult, label: str | None) -> dict[str, pd.DataFrame]:
     arrays = [fit.factors, fit.factors_std, fit.factor_means, fit.variance_explained()]
     if hasattr(fit, "coefficients") and fit.options["covariates"]:
         arrays.append(fit.coefficients)
@@ -56,6 +57,9 @@ def _tables(fit: SIFAResult) -> dict[str, pd.DataFrame]:
         tables[name] = _wide(fit.loadings[view])
     tables["variance_by_factor"] = _wide(fit.variance_explained(by="factor"))
     tables["leading"] = _leading(fit)
+    tables["top_features"] = _top_features(fit, label)
+    if (effects := fit._details.factor_effects()) is not None:
+        tables["covariate_effects_by_factor"] = effects.to_dataframe().reset_index()
     if fit.options["estimation"] == "bayes":
         tables["agreement"] = _wide(fit.agreement)
         for view, name in _file_names("false_sign_rate", fit.loadings).items():
@@ -72,6 +76,26 @@ def _leading(fit: SIFAResult) -> pd.DataFrame:
     shares = fit.variance_explained(by="factor").sum("view").sel(factor=fit.leading)
     columns = {"factor": shares["factor"], "block": shares["block"], "summed_share": shares}
     return pd.DataFrame({name: column.values for name, column in columns.items()})
+
+
+def _top_features(fit: SIFAResult, label: str | None) -> pd.DataFrame:
+    """Of every factor, in each of its views."""
+    uncertainty = fit._training.agreement is not None  # A version 1 archive has neither.
+    of_view = {view: x["factor"].values.tolist() for view, x in fit.loadings.items()}
+    parts = [
+        fit.top_features(name, _TOP_FEATURES, uncertainty=uncertainty, views=view, label=label)
+        .rename_axis("rank")
+        .rename(lambda row: row + 1)
+        .reset_index()
+        .assign(factor=name)
+        for name in fit.factors["factor"].values.tolist()
+        for view, own in of_view.items()
+        if name in own
+    ]
+    if not parts:
+        return pd.DataFrame(columns=["factor", "view", "rank", "feature", "loading"])
+    table = pd.concat(parts, ignore_index=True)
+    return table[[*dict.fromkeys(["factor", "view", *table.columns])]]
 
 
 def _file_names(kind: str, views: Iterable[str]) -> dict[str, str]:
@@ -101,8 +125,7 @@ def _earlier_tables(folder: Path) -> list[Path]:
     views. So a user's own coefficients.csv is not taken for one.
     """
     views = [re.sub(r"^'(?=\s*[=+@-])", "", row[0]) for row in _rows(folder / "noise_variance.csv")]
-    factors = [row[0] for row in _rows(folder / "factor_variance.csv")[1:]]
-    labels = {*factors, *(factor.rpartition("_")[0] for factor in factors)}
+    labels = {label for row in _rows(folder / "factor_variance.csv")[1:] for label in row[:2]}
     labels |= set(map(_as_text, views[1:]))
     names = [*_OPTIONAL, *(x for kind in _BY_VIEW for x in _file_names(kind, views[1:]).values())]
     labels |= {f"{view}_id" for view in views[1:]}  # A view without factors has no other heading.
@@ -123,8 +146,19 @@ def _clear(earlier: list[Path], written: Collection[Path], folder: Path) -> None
         warn(f"{folder} also has {listing(others, 30)}, which this fit did not write.")
 
 
-def write_tables(fit: SIFAResult, folder: Path, overwrite: bool) -> list[Path]:
-    tables = {folder / f"{name}.csv": table for name, table in _tables(fit).items()}
+def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    columns = [x if x.dtype.kind in "fiuMm" else x.map(_as_text) for _, x in table.items()]
+    safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in table], axis=1)
+    plain = safe.select_dtypes(exclude="number").to_csv().isascii() and str([*safe]).isascii()
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        # Excel needs the byte-order mark to read UTF-8.
+        safe.to_csv(temporary, index=False, encoding="utf-8" if plain else "utf-8-sig")
+
+
+def write_tables(
+    fit: SIFAResult, folder: Path, overwrite: bool, label: str | None = None
+) -> list[Path]:
+    tables = {folder / f"{name}.csv": table for name, table in _tables(fit, label).items()}
     if not overwrite and (existing := [path.name for path in tables if path.exists()]):
         raise FileExistsError(
             f"{folder} has {listing(existing)}; pass --overwrite to replace them."
@@ -132,11 +166,6 @@ def write_tables(fit: SIFAResult, folder: Path, overwrite: bool) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     earlier = _earlier_tables(folder) if overwrite else []
     for path, table in tables.items():
-        columns = [x if x.dtype.kind in "fiuMm" else x.map(_as_text) for _, x in table.items()]
-        safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in table], axis=1)
-        plain = safe.select_dtypes(exclude="number").to_csv().isascii() and str([*safe]).isascii()
-        with atomic_path(path, overwrite=overwrite) as temporary:
-            # Excel needs the byte-order mark to read UTF-8.
-            safe.to_csv(temporary, index=False, encoding="utf-8" if plain else "utf-8-sig")
+        write_csv(table, path, overwrite)
     _clear(earlier, tables, folder)
     return list(tables)

@@ -42,7 +42,8 @@ def named_paths(texts: list[str]) -> list[tuple[str, Path]]:
     return pairs
 
 
-def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
+def load(paths: list[tuple[str, Path]], arguments: Namespace, fitting: bool = True) -> Loaded:
+    """Unless it is for ``fitting``, a sheet's columns are all coordinates, and none is a term."""
     given, names = vars(arguments), [name for name, _ in paths]
     options = {
         option: _by_file(option, given[option], names) for option in FILE_FLAGS if option in given
@@ -51,7 +52,8 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
     roles = list(given.get("size_factors", {}).values())
     roles += [given["groups"]] if "groups" in given else []
     # --covariates is a table, or else the names of what the inputs hold themselves.
-    sheet_path, terms = None, arguments.terms
+    sheet_path = None
+    terms: Any = given.get("terms")
     if arguments.covariates and Path(arguments.covariates).exists():
         sheet_path = Path(arguments.covariates)
     elif arguments.covariates:
@@ -72,10 +74,10 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
         listed = sheet.sample_labels()
         harmonise([stored, listed])
         labels = dict(zip(stored.labels, labels.values(), strict=True))
-        terms, unused = _terms(terms, sheet, [], roles)
+        terms, unused = _terms(terms, sheet, [], roles) if fitting else ([], [])
         frame = sheet.frame.set_axis([labels.get(label, label) for label in listed.labels])
         dim = given.get("sample_dim", "sample")
-        for name in frame.columns.intersection(roles):
+        for name in frame.columns.intersection(roles) if fitting else frame.columns:
             ds.coords[name] = dim, frame[name].reindex(ds.get_index(dim)).to_numpy()
         return Loaded(ds, frame[terms], True, unused)
 
@@ -91,7 +93,7 @@ def load(paths: list[tuple[str, Path]], arguments: Namespace) -> Loaded:
             f"--covariates {arguments.covariates} is no file, and the inputs' own annotations of "
             f"the samples are {listing(own, 30)}."
         )
-    terms, unused = _terms(terms, found.sheet, own, roles)
+    terms, unused = _terms(terms, found.sheet, own, roles) if fitting else ([], [])
     return Loaded(found.ds, terms or None, False, unused)
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from mvfa._messages import warn
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
+from mvfa.results.findings.naming import named_like
 from mvfa.results.fit_result import SIFAResult
 from mvfa.results.rank_selection import RankSelection
 
@@ -22,6 +23,14 @@ def inherit(ds: xr.Dataset, ranks: Any, options: Options) -> tuple[Any, Options]
         name: x for name, x in earlier.items() if getattr(options, name) == getattr(default, name)
     }
     return ranks.ranks, replace(options, **unset)
+
+
+def named_as_in(ranks: Any, result: SIFAResult) -> SIFAResult:
+    """With the names and the signs that the user gave to the factors of an earlier fit."""
+    if not isinstance(ranks, SIFAResult):
+        return result
+    model, training = named_like(result._model, result._training, ranks._model)
+    return replace(result, _model=model, _training=training)
 
 
 def warn_of_options_left_behind(earlier: SIFAResult, study: Study) -> None:

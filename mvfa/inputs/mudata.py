@@ -11,6 +11,7 @@ from mvfa._messages import listing, warn
 from mvfa.inputs.arrays import Join, Matrix, from_arrays
 from mvfa.labels.frames import avoiding
 from mvfa.labels.samples import check_unique
+from mvfa.results.findings.choice_of_factors import positions_of
 
 if TYPE_CHECKING:
     from mvfa.results.fit_result import SIFAResult
@@ -131,15 +132,36 @@ def _observations(data: Any, names: str | Sequence[str] | None, views: dict[str,
     return pd.DataFrame(columns, everyone).rename(columns=renames) if columns else None
 
 
-def to_mudata(fit: "SIFAResult", data: Any, *, key: str = "sifa") -> None:
+def to_mudata(
+    fit: "SIFAResult",
+    data: Any,
+    *,
+    key: str = "sifa",
+    factors: Sequence[str] | None = None,
+    weighted: bool = False,
+) -> None:
     """Write a fit into a MuData, or a mapping of AnnData, in place and by label.
 
     The factors go to ``.obsm["X_<key>"]`` of the MuData and of each fitted modality, the
     loadings to each modality's ``.varm["<key>"]``, and the factors' names to ``.uns["<key>"]``.
     A factor that does not touch a modality has zero loadings there, and a sample or feature
     that the fit lacks gets NaN.
+
+    ``factors`` names those to write, such as ``fit.leading``; by default all. Factors have their
+    views' units, so one view can decide all distances. With ``weighted=True``, a factor's variance
+    is its shares of the views, summed, and its loadings are rescaled to match. Use that for
+    neighbours and clusters.
     """
-    modalities, factors = _modalities(data), fit.factors
+    modalities = _modalities(data)
+    scores = fit.factors
+    if factors is not None:
+        scores = scores.isel(factor=positions_of(fit._model, fit._training, factors))
+    weight = np.ones(scores.shape[1])
+    if weighted:
+        share = fit.variance_explained(by="factor").sum("view").sel(factor=scores["factor"]).values
+        variance = scores.values.var(axis=0)
+        weight = np.sqrt(np.divide(share, variance, out=weight, where=share * variance > 0))
+    scores = scores * weight
     if lacking := [name for name in fit.loadings if name not in modalities]:
         raise ValueError(f"The views {listing(lacking)} are not among {listing(modalities, 30)}.")
 
@@ -153,13 +175,13 @@ def to_mudata(fit: "SIFAResult", data: Any, *, key: str = "sifa") -> None:
 
     writes = []
     for name, loadings in fit.loadings.items():
-        full = loadings.reindex(factor=factors["factor"].values, fill_value=0.0)
+        full = loadings.reindex(factor=scores["factor"].values, fill_value=0.0) / weight
         values = by_label(full, modalities[name].var_names, f"the features of {name!r}")
         writes.append((modalities[name].varm, key, values))
     targets = [_whole(modalities[name]) for name in fit.loadings]
     targets += [data] if hasattr(data, "obsm") else []
     for target in targets:
-        writes.append((target.obsm, f"X_{key}", by_label(factors, target.obs_names, "the samples")))
-        writes.append((target.uns, key, {"factors": factors["factor"].values.tolist()}))
+        writes.append((target.obsm, f"X_{key}", by_label(scores, target.obs_names, "the samples")))
+        writes.append((target.uns, key, {"factors": scores["factor"].values.tolist()}))
     for store, name, values in writes:
         store[name] = values

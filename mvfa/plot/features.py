@@ -1,6 +1,5 @@
 """Pictures along the features: one factor's loadings, and its top features."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +28,7 @@ class TopFeatures:
     false_sign_rates: Array | None = None
     intervals: Array | None = None
     """The lower ends, and the upper."""
+    binary: bool = False
 
 
 def _axis(loadings: xr.DataArray, dim: Any) -> Array | None:
@@ -46,9 +46,9 @@ def on_axes(loadings: xr.DataArray) -> bool:
 
 
 def draw_loadings(
-    ax: Any, loadings: xr.DataArray, names: Callable[[Array], list[object]], n: int
+    ax: Any, loadings: xr.DataArray, top: TopFeatures, line_colour: str = COLOURS[0]
 ) -> None:
-    """``names`` gives the labels at flat positions."""
+    """A map or a curve of all of them, or else bars for the ``top`` features."""
     axes = [_axis(loadings, dim) for dim in loadings.dims]
     if loadings.ndim == 2:
         pairs = zip(axes, loadings.shape, strict=True)
@@ -61,25 +61,23 @@ def draw_loadings(
                 label_ticks(side, list(loadings.get_index(dim)), 12)
     elif loadings.ndim == 1 and axes[0] is not None:
         ax.axhline(0, color="grey", linewidth=0.6)
-        ax.plot(axes[0], loadings, color=COLOURS[0])
+        ax.plot(axes[0], loadings, color=line_colour)
         ax.set(xlabel=text(loadings.dims[0]), ylabel="loading")
     else:
-        values = loadings.values.ravel()
-        top = np.argsort(-np.abs(values))[: min(n, np.isfinite(values).sum())]
-        top = top[np.argsort(values[top])]
-        ax.barh(
-            range(len(top)), values[top], color=[COLOURS[3 * (x > 0)] for x in values[top].tolist()]
-        )
-        label_ticks(ax.yaxis, names(top))
+        values = loadings.values.ravel()[top.at]
+        order = np.argsort(values)
+        colours = [COLOURS[3 * (x > 0)] for x in values[order].tolist()]
+        ax.barh(range(len(order)), values[order], color=colours)
+        label_ticks(ax.yaxis, [top.labels[row] for row in order])
         ax.locator_params(axis="x", nbins=4)
-        some = f" (the {len(top)} largest of {len(values):,})" * (len(top) < len(values))
-        ax.set(xlabel="loading" + some, ylim=(-0.6, len(top) - 0.4))
+        some = f" (the top {len(order)} of {loadings.size:,})" * (len(order) < loadings.size)
+        ax.set(xlabel="loading" + some, ylim=(-0.6, len(order) - 0.4))
 
 
-def draw_top_features(ax: Any, top: TopFeatures) -> None:
+def draw_top_features(ax: Any, top: TopFeatures, colour: str | None = None) -> None:
     """A dot for each loading, hollow if its sign is in doubt, with the rate in the margin."""
     rows, rates = np.arange(len(top.at)), top.false_sign_rates
-    colours = [COLOURS[3 * (x > 0)] for x in top.loadings.tolist()]
+    colours = [colour or COLOURS[3 * (x > 0)] for x in top.loadings.tolist()]
     doubtful = np.zeros(len(rows), bool) if rates is None else rates >= SURE
     ax.axvline(0, color=DARK_GREY, linewidth=0.6)
     ax.hlines(rows, 0, top.loadings, GREY, linewidth=0.8)

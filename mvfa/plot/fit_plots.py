@@ -1,14 +1,14 @@
 """Pictures of a fit. Each method chooses what to show, and another module draws it."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mvfa._messages import check_choice, check_integer, listing
-from mvfa.plot import features, heatmaps, scatter, shares, style
+from mvfa.plot import features, findings, heatmaps, scatter, shares, style
 from mvfa.plot.diagnostics import draw_diagnostics
 from mvfa.plot.labels import counted, text, texts
 from mvfa.plot.overview import draw_overview
@@ -30,6 +30,9 @@ class FitPlots:
     ``color`` is the name of a coordinate or of a feature, a pair ``(view, feature)``, or a
     DataArray along the samples. A result holds no data, so a feature's measured values come from
     the Dataset given as ``data``. Without it the fitted values are drawn, and labelled as fitted.
+
+    ``label`` names a coordinate of the features, such as their symbols, to show in place of their
+    identifiers.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -43,12 +46,20 @@ class FitPlots:
         rest = len(self._subject.names) - shown
         return f"{counted(rest, 'other factor')} not shown" * bool(rest)
 
-    def overview(self, *, color: Colour | None = None, data: xr.Dataset | None = None) -> Any:
+    def overview(
+        self,
+        *,
+        color: Colour | None = None,
+        data: xr.Dataset | None = None,
+        factors: Names = None,
+        label: str | None = None,
+    ) -> Any:
         """The story of the fit in one Figure: factors, views, covariates, samples and features.
 
-        By default the samples are coloured by the covariate that drives the two factors most.
+        The samples are placed on the first two of ``factors``, and by default are coloured by the
+        covariate that drives those most. The features are those of the first.
         """
-        return draw_overview(self._subject, color, data)
+        return draw_overview(self._subject, color, data, factors, label)
 
     def variance(self, by: str = "source", *, factors: Names = None, ax: Any = None) -> Any:
         """Each view's variance by source, as bars; or with ``by="factor"``, as a heat map.
@@ -140,12 +151,18 @@ class FitPlots:
         return figure
 
     def loadings(
-        self, view: str | None = None, factor: str | None = None, *, n: int = 20, ax: Any = None
+        self,
+        view: str | None = None,
+        factor: str | None = None,
+        *,
+        n: int = 20,
+        label: str | None = None,
+        ax: Any = None,
     ) -> Any:
         """One factor's loadings in one view; by default the strongest that fit together.
 
-        Named features get bars for the ``n`` largest, a numeric axis gets a curve, and two
-        feature dimensions get a map.
+        Named features get bars for the ``n`` that ``top_features`` picks, a numeric axis gets a
+        curve, and two feature dimensions get a map.
         """
         check_integer("n", n, 1)
         subject = self._subject
@@ -155,7 +172,7 @@ class FitPlots:
         view = subject.views_of(factor, view)[0]
         loadings = subject.loadings[view].sel(factor=factor)
         ax = panel(ax, 6.0, max(3.8, 0.17 * min(n, 80)))
-        features.draw_loadings(ax, loadings, partial(subject.details.labels, view), n)
+        features.draw_loadings(ax, loadings, subject.top(view, factor, n, label=label))
         ax.set_title(f"{text(view)}: {text(factor)}", fontsize=11)
         return ax
 
@@ -166,6 +183,7 @@ class FitPlots:
         *,
         n: int = 10,
         intervals: Intervals | None = None,
+        label: str | None = None,
     ) -> Any:
         """A Figure of the ``n`` top features in each view of a factor, by default the strongest.
 
@@ -175,7 +193,10 @@ class FitPlots:
         """
         subject = self._subject
         factor = factor or subject.strongest(views)
-        tops = [subject.top(view, factor, n, intervals) for view in subject.views_of(factor, views)]
+        tops = [
+            subject.top(view, factor, n, intervals, label)
+            for view in subject.views_of(factor, views)
+        ]
         columns = 2 if len(tops) == 4 else min(len(tops), 3)
         across = 2.9 + room_for(label for top in tops for label in top.labels)
         down = 1.0 + 0.19 * max(len(top.at) for top in tops)
@@ -194,15 +215,18 @@ class FitPlots:
         data: xr.Dataset | None = None,
         n: int = 10,
         color: Colour | None = None,
+        label: str | None = None,
     ) -> Any:
         """A Figure of the ``n`` top features of each view, with the samples sorted by a factor.
 
         Each feature is standardised; counts are first divided by their size factors, and taken as
-        log(1 + count). ``color`` adds a strip above the map.
+        log(1 + count). Binary values are drawn as they are. ``color`` adds a strip above the map.
         """
         subject = self._subject
         factor = factor or subject.strongest(views)
-        tops = [subject.top(view, factor, n) for view in subject.views_of(factor, views)]
+        tops = [
+            subject.top(view, factor, n, label=label) for view in subject.views_of(factor, views)
+        ]
         colour = None if color is None else subject.variable("color", color, data)
         values = [(top, subject.values(top.view, top.at, data)) for top in tops]
         kind = "fitted values, without noise" if data is None else "measured values"
@@ -299,11 +323,62 @@ class FitPlots:
         """
         return draw_diagnostics(*self._subject.details.diagnosis(data), ax)
 
+    def associations(self, table: xr.Dataset, *, ax: Any = None) -> Any:
+        """A heat map of the adjusted p-values of ``fit.associate``, with the signs of its findings.
+
+        Of more than 40 variables it shows those with the strongest evidence.
+        """
+        findings.check_table(table, "variable", "associate")
+        return findings.draw_associations(table, ax)
+
+    def enrichment(self, table: xr.Dataset, *, n: int = 20, ax: Any = None) -> Any:
+        """A dot plot of ``n`` sets from ``fit.enrichment``: the best of each factor, in turn."""
+        findings.check_table(table, "feature_set", "enrichment")
+        return findings.draw_enrichment(table, check_integer("n", n, 1), ax)
+
+    def correlations(self, *, factors: Names = None, ax: Any = None) -> Any:
+        """A heat map of the correlations among factors, over the samples that have their views."""
+        shown = self._subject.chosen(factors, _MOST_FACTORS)
+        return findings.draw_correlations(self._subject.details.informed(shown, None), ax)
+
+    def survival(
+        self,
+        factor: str,
+        time: str,
+        event: str,
+        *,
+        data: xr.Dataset | None = None,
+        n_groups: int = 2,
+        ax: Any = None,
+    ) -> Any:
+        """Kaplan-Meier curves of the samples, in ``n_groups`` equal groups along a factor.
+
+        ``time`` and ``event`` name variables of ``data``, or else coordinates of the fit's samples.
+        A tick marks a censored sample. For a p-value, use ``fit.associate``, which needs no groups.
+        """
+        details = self._subject.details
+        check_integer("n_groups", n_groups, 2)
+        score = details.informed(self._subject.chosen(factor, 1), data).values[:, 0]
+        outcome = details.survival(data, (time, event))
+        known = np.isfinite(score) & np.isfinite(outcome).all(axis=1)
+        if known.sum() < n_groups:
+            raise ValueError(f"Only {known.sum()} samples have {factor!r}, {time!r} and {event!r}.")
+        ax = panel(ax, 6.5)
+        findings.draw_survival(ax, factor, score[known], outcome[known], n_groups)
+        ax.set_xlabel(text(time))
+        return ax
+
     def convergence(self, *, ax: Any = None) -> Any:
         """How far the log-likelihood, or the Bayesian bound, was from its end at each step."""
-        history, ax = self._fit.history.values, panel(ax)
-        ax.plot(history[-1:] - history, ".-", color=COLOURS[0])
-        ax.set_yscale("symlog", linthresh=max(self._subject.options["tol"], 1e-9))
+        history = self._fit.history.values
+        ax = panel(ax)
+        to_gain = history[-1] - history[:-1]  # The last step is the end, and has nothing to show.
+        steps = np.flatnonzero(to_gain > 0)
+        ax.plot(steps, to_gain[steps], ".-", color=COLOURS[0])
+        if len(steps):
+            ax.set_yscale("log")
+        else:
+            style.note(ax, "The fit began at its end.")
         ax.locator_params(axis="x", integer=True)
         what = "bound" if self._subject.bayesian else "log-likelihood"
         ax.set(xlabel="step", ylabel=f"{what} still to gain")

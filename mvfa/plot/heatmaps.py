@@ -50,11 +50,16 @@ def draw_along_factor(
         draw_strip(axes[1], colour, order, legend_columns)
     look = {"cmap": style.colour_map("RdBu_r"), "vmin": -_DEVIATIONS, "vmax": _DEVIATIONS}
     look |= {"aspect": "auto", "interpolation": "nearest"}
+    of_binary = {"cmap": style.colour_map("Greens"), "vmin": 0, "vmax": 1}
     maps = axes[-len(views) :]
+    scales: dict[bool, tuple[Any, list[Any]]] = {}
     for ax, title, (top, values) in zip(maps, texts(t.view for t, _ in views), views, strict=True):
         rows = np.argsort(-top.loadings, kind="stable")
-        shown = style.in_bins(_standardised(values)[np.ix_(order, rows)].T, MOST_COLUMNS)
-        image = ax.imshow(shown, extent=(0, n, len(rows) - 0.5, -0.5), **look)
+        drawn = values if top.binary else _standardised(values)
+        shown = style.in_bins(drawn[np.ix_(order, rows)].T, MOST_COLUMNS)
+        extent = 0, n, len(rows) - 0.5, -0.5
+        image = ax.imshow(shown, extent=extent, **look | (of_binary if top.binary else {}))
+        scales.setdefault(top.binary, (image, []))[1].append(ax)
         style.label_ticks(ax.yaxis, [top.labels[row] for row in rows], len(rows))
         upright = style.CHARACTER * 1.1 * len(title) < _ROW * len(rows)
         turn = {"rotation": 270, "va": "bottom"} if upright else {"rotation": 0, "ha": "left"}
@@ -65,8 +70,13 @@ def draw_along_factor(
     averaged = f" and averaged in {MOST_COLUMNS} bins" * (n > MOST_COLUMNS)
     gaps = " (grey: missing)" * any(np.isnan(values).any() for _, values in views)
     axes[-1].set_xlabel(f"samples, sorted by the factor{averaged}{gaps}")
-    size = {"shrink": min(1.0, 14 / sum(heights[-len(views) :])), "aspect": 15, "pad": 0.02}
-    figure.colorbar(image, ax=maps, label="standard deviations", extend="both", **size)
+    for binary, (image, own) in scales.items():
+        n_rows = sum(len(top.at) for top, _ in views if top.binary == binary)
+        size = {"shrink": min(1.0, 14 / n_rows), "aspect": min(1.2 * n_rows, 15), "pad": 0.02}
+        if binary:
+            figure.colorbar(image, ax=own, ticks=[0, 1], **size)
+        else:
+            figure.colorbar(image, ax=own, label="standard deviations", extend="both", **size)
     return figure
 
 

@@ -1,6 +1,5 @@
 """One figure that tells the story of a fit."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,12 @@ import xarray as xr
 
 from mvfa.plot import features, scatter, shares, style
 from mvfa.plot.labels import counted, text
-from mvfa.plot.subject import Colour, Subject
+from mvfa.plot.subject import Colour, Names, Subject
 
 _MOST_FACTORS = 16
 _MOST_VIEWS = 3  # As many lists of features as fit side by side.
 _FEATURES = 8
+_INK = "#333333"  # Of the features, whose signs show without a colour.
 
 
 def _headline(subject: Subject) -> str:
@@ -44,9 +44,17 @@ def _part(parent: Any, title: str) -> Any:
     return parent
 
 
-def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | None) -> Any:
+def draw_overview(
+    subject: Subject,
+    color: Colour | None,
+    data: xr.Dataset | None,
+    factors: Names,
+    label: str | None,
+) -> Any:
+    """Purples are shares of views, muted colours are covariates, and bright ones mark samples."""
     fit, likelihoods = subject.fit, subject.details.likelihoods
-    shown, best = subject.chosen(None, _MOST_FACTORS), subject.ranked()[:2]
+    shown = subject.chosen(factors, _MOST_FACTORS)
+    best = np.array([*dict.fromkeys([*shown, *subject.ranked()])][:2])
     effects = subject.details.factor_effects()
     colour = None if color is None else subject.variable("color", color, data)
     if colour is None and effects is not None:
@@ -54,7 +62,7 @@ def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | Non
     first, views = subject.names[best[0]], list(likelihoods)
     order = np.argsort(-subject.shares.values[:, best[0]], kind="stable")
     touched = [views[k] for k in order if subject.touches[k, best[0]]][:_MOST_VIEWS]
-    tops = [subject.top(view, first, _FEATURES) for view in touched]
+    tops = [subject.top(view, first, _FEATURES, label=label) for view in touched]
 
     room = style.room_for(subject.names[f] for f in shown)
     heights = [max(1.3 + 0.2 * len(shown), 2.4) + 0.6 * style.room_for(views)]
@@ -79,7 +87,7 @@ def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | Non
     title = "How much of each view is shared" if len(views) > 1 else "How much is explained"
     ax = style.panel(_part(left, title).subplots())
     shares.draw_sources(ax, fit.variance_explained(), likelihoods)
-    both_lead = len(subject.details.ranking.leading) >= len(best)
+    both_lead = np.isin(best, subject.details.ranking.leading).all()
     title = "The samples on the leading factors" if both_lead else "The samples"
     ax = style.panel(_part(right, title).subplots())
     scatter.draw_factors(ax, fit.factors.isel(factor=best), colour)
@@ -87,10 +95,8 @@ def draw_overview(subject: Subject, color: Colour | None, data: xr.Dataset | Non
     axes = style.panels(_part(lower, f"The features that carry {text(first)}"), *[len(tops)] * 2)
     for ax, top in zip(axes, tops, strict=True):
         if features.on_axes(loadings := subject.loadings[top.view].sel(factor=first)):
-            features.draw_loadings(
-                ax, loadings, partial(subject.details.labels, top.view), _FEATURES
-            )
+            features.draw_loadings(ax, loadings, top, _INK)
             ax.set_title(text(top.view), fontsize=10)
         else:
-            features.draw_top_features(ax, top)
+            features.draw_top_features(ax, top, _INK)
     return figure

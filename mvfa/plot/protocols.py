@@ -55,8 +55,14 @@ class Details(Protocol):
     def factor_effects(self) -> xr.Dataset | None:
         """``covariate_effects(by="factor")`` if the fit has them, from the work of `ranking`."""
 
-    def labels(self, view: str, at: Array) -> list[object]:
-        """The labels of some features."""
+    def labels(self, view: str, at: Array, label: str | None = None) -> list[object]:
+        """The identifiers of some features, or their values of the coordinate ``label``."""
+
+    def informed(self, positions: Array, data: xr.Dataset | None) -> xr.DataArray:
+        """Some factors, with NaN for the samples that have none of their views."""
+
+    def survival(self, data: xr.Dataset | None, names: tuple[str, str]) -> Array:
+        """``(sample, 2)``: the time and the event, from ``data`` or from the fit's own labels."""
 
     def units(self, view: str) -> Array:
         """``(feature,)``: what loadings are divided by to compare them; 1 under ``"ml"``."""

@@ -11,14 +11,14 @@ from mvfa._typing import Array
 from mvfa.core.likelihoods import LIKELIHOODS
 from mvfa.plot import style
 from mvfa.plot.labels import counted, text, texts
-from mvfa.plot.style import COLOURS, DARK_GREY, GREY
+from mvfa.plot.style import DARK_GREY, GREY, SOURCE_COLOURS, TERM_COLOURS
 
 LEVEL = 0.05
 """The adjusted p-value up to which a share counts as supported."""
 _MOST_TERMS = 6
 _LABELLED_SHARE = 0.08  # A narrower bar has no room for its number.
 _Part = tuple[object, Array, str, Array | None]
-_DARK = ("#0072B2", "#000000", "#009E73", "#D55E00", DARK_GREY)
+_LIGHT = (GREY, SOURCE_COLOURS["individual"], TERM_COLOURS[1])
 
 
 def _of_deviance(likelihood: str) -> bool:
@@ -48,7 +48,7 @@ def _stacked_bars(ax: Any, rows: Sequence[object], parts: Sequence[_Part]) -> No
         for row, share in enumerate(shares):
             star = "*" * bool(starred is not None and starred[row])
             if share >= _LABELLED_SHARE:
-                ink = "white" if colour in _DARK else "black"
+                ink = "black" if colour in _LIGHT else "white"
                 at = left[row] + share / 2, row
                 ax.text(*at, f"{share:.0%}{star}", ha="center", va="center", fontsize=8, color=ink)
             elif star:
@@ -71,8 +71,7 @@ def named_sources(shares: xr.DataArray) -> xr.DataArray:
 
 
 def draw_sources(ax: Any, shares: xr.DataArray, likelihoods: Mapping[str, str]) -> None:
-    colours = {"joint": COLOURS[0], "partial": COLOURS[2], "individual": COLOURS[1]}
-    colours["factors"] = colours["joint"]
+    colours = SOURCE_COLOURS | {"factors": SOURCE_COLOURS["joint"]}
     shares = named_sources(shares)
     sources = shares["source"].values.tolist()
     parts = [(s, shares.sel(source=s).values, colours.get(s, GREY), None) for s in sources]
@@ -93,7 +92,7 @@ def draw_factor_shares(
         rows.append(counted(rest, "other factor"))
         ax.axhline(len(shown) - 0.5, color="black", linewidth=0.8)
     coloured = np.where(np.arange(len(rows))[:, None] < len(shown), values, np.nan)
-    colours = style.colour_map("Blues", bad="white")
+    colours = style.colour_map("Purples", bad="white")
     # The scale starts below 0, so that a tiny share differs from a view that is not touched.
     ax.imshow(coloured, colours, aspect="auto", vmin=-0.08 * limit, vmax=limit)
     for row, column in np.argwhere(np.isfinite(values)):
@@ -126,17 +125,19 @@ def draw_effects(ax: Any, effects: xr.Dataset, adjusted: bool) -> None:
     """
     raw = effects["share"].isel(term=slice(-1))
     adjusted = adjusted and bool(effects["adjusted_share"].notnull().all())
-    shares = effects["adjusted_share"].isel(term=slice(-1)).clip(min=0) if adjusted else raw
+    shares = effects["adjusted_share"].isel(term=slice(-1)).clip(0, 1) if adjusted else raw
     tested = "supported" in effects
     stars = effects["supported"].values[:, :-1] if tested else np.zeros(shares.shape, bool)
     values, terms, unit = shares.values, shares["term"].values, str(shares.dims[0])
     shown = np.sort(np.lexsort([-values.max(axis=0), ~stars.any(axis=0)])[:_MOST_TERMS])
     parts: list[_Part] = [
-        (terms[t], values[:, t], COLOURS[i], stars[:, t]) for i, t in enumerate(shown)
+        (terms[t], values[:, t], TERM_COLOURS[i], stars[:, t]) for i, t in enumerate(shown)
     ]
     if len(terms) > len(shown):
         others = np.delete(values, shown, axis=1).sum(axis=1)
-        parts.append((counted(len(terms) - len(shown), "other term"), others, COLOURS[7], None))
+        parts.append(
+            (counted(len(terms) - len(shown), "other term"), others, TERM_COLOURS[-1], None)
+        )
     # Shrunk effects can be adjusted upwards, and then nothing is left to put down to chance.
     chance = (raw - shares).sum("term").values.clip(min=0)
     if chance.any():

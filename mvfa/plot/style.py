@@ -11,6 +11,9 @@ from mvfa.plot.labels import text, texts
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
+# Two more families, so that in one figure a colour has one meaning. The second is Paul Tol's.
+SOURCE_COLOURS = {"joint": "#4A1486", "partial": "#807DBA", "individual": "#CBC9E2"}
+TERM_COLOURS = ("#117733", "#DDCC77", "#882255", "#44AA99", "#999933", "#CC6677", "#8C510A")
 GREY = "#BBBBBB"
 DARK_GREY = "#666666"
 MARKERS = "osD^vP"

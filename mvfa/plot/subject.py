@@ -83,20 +83,32 @@ class Subject:
         return wanted
 
     def top(
-        self, view: str, factor: str, n: int, intervals: Intervals | None = None
+        self,
+        view: str,
+        factor: str,
+        n: int,
+        intervals: Intervals | None = None,
+        label: str | None = None,
     ) -> TopFeatures:
-        """The features in the order of `mvfa.SIFAResult.top_features`."""
+        """The features that `mvfa.SIFAResult.top_features` picks, by the size that is drawn."""
         check_integer("n", n, 1)
 
         def column(array: xr.DataArray) -> Array:
             return array.sel(factor=factor).values.ravel()
 
-        loadings, scale, measure = column(self.loadings[view]), 1 / self.details.units(view), ""
+        loadings = column(self.loadings[view])
+        units = self.details.units(view)
+        at = np.argsort(-np.abs(loadings / units), kind="stable")[:n]
+        at = at[np.isfinite(loadings[at])]
+        scale = np.ones(len(loadings))
+        measure = "loading"
         if self.bayesian:
-            scale = scale * self.details.factor_std[self.names.index(factor)]
-            measure = f"{LIKELIHOODS[self.details.likelihoods[view]].effect} per s.d. of the factor"
-        at = np.argsort(-np.abs(loadings * scale), kind="stable")[:n]
-        at, ends = at[np.isfinite(loadings[at])], None
+            likelihood = LIKELIHOODS[self.details.likelihoods[view]]
+            scale *= self.details.factor_std[self.names.index(factor)]
+            scale /= units if likelihood.standardised else 1
+            measure = f"{likelihood.effect} per s.d. of the factor"
+        at = at[np.argsort(-np.abs(loadings * scale)[at], kind="stable")]
+        ends = None
         if intervals is not None:
             found = intervals.loadings.get(view)
             if found is None or not _same(found["estimate"], self.loadings[view], factor):
@@ -106,8 +118,9 @@ class Subject:
                 )
             ends = np.array([column(found[end]) * scale for end in ("lower", "upper")])[:, at]
         rates = None if self._rates is None else column(self._rates[view])[at]
-        labels, values = self.details.labels(view, at), (loadings * scale)[at]
-        return TopFeatures(view, at, labels, values, measure or "loading", rates, ends)
+        labels = self.details.labels(view, at, label)
+        binary = self.details.likelihoods[view] == "binary"
+        return TopFeatures(view, at, labels, (loadings * scale)[at], measure, rates, ends, binary)
 
     @cached_property
     def _rates(self) -> Any:

@@ -9,12 +9,15 @@ import xarray as xr
 from mvfa import io
 
 
-def _adjusted(p_values: xr.DataArray) -> xr.DataArray:
+def adjusted(p_values: xr.DataArray, along: str | None = None) -> xr.DataArray:
+    """By Benjamini and Hochberg's method: over the whole table, or ``along`` one dimension."""
     from scipy.stats import false_discovery_control
 
     values = p_values.to_numpy().copy()
-    if (tested := np.isfinite(values)).any():
-        values[tested] = false_discovery_control(values[tested])
+    families = [values] if along is None else np.moveaxis(values, p_values.dims.index(along), -1)
+    for family in families:
+        if (tested := np.isfinite(family)).any():
+            family[tested] = false_discovery_control(family[tested])
     return p_values.copy(data=values).rename("p_adjusted")
 
 
@@ -38,7 +41,7 @@ class CovariateTest:
 
         Of the effects below 0.05, no more than 5% are expected to be false.
         """
-        return _adjusted(self.p_value)
+        return adjusted(self.p_value)
 
     @property
     def by_factor(self) -> xr.Dataset:
@@ -54,7 +57,7 @@ class CovariateTest:
                 "Run test_covariates again."
             )
         found = {name: self._table[f"factor_{name}"] for name in ("p_value", "statistic", "match")}
-        return xr.Dataset(found | {"p_adjusted": _adjusted(found["p_value"])}).copy(deep=True)
+        return xr.Dataset(found | {"p_adjusted": adjusted(found["p_value"])}).copy(deep=True)
 
     @property
     def statistic(self) -> xr.DataArray:

@@ -2,8 +2,8 @@
 
 import copy
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,18 +16,23 @@ from mvfa._messages import check_choice, listing
 from mvfa._progress import ProgressOption
 from mvfa._typing import Array
 from mvfa.labels.design import Covariates
+from mvfa.labels.feature_sets import Sets
 from mvfa.labels.frames import Frame
 from mvfa.labels.ranks import ranks_by_label
 from mvfa.plot import FitPlots
 from mvfa.results import stored_fit
+from mvfa.results.covariate_test import CovariateTest
 from mvfa.results.display import html, summary
 from mvfa.results.display.plot_details import PlotDetails
 from mvfa.results.effects import covariate_shares, partial_effects
-from mvfa.results.findings import diagnosis, reproducibility
+from mvfa.results.findings import associations, diagnosis, enrichment, naming, reproducibility
 from mvfa.results.findings.leading import Ranking
+from mvfa.results.findings.top_features import top_features
 from mvfa.results.model import Model, Training
 from mvfa.results.prediction import covariate_prediction, new_samples, reconstruction
 from mvfa.results.rank_selection import RankSelection, inheritance
+from mvfa.results.report.findings import Findings
+from mvfa.results.report.page import write_report
 
 
 class _ByView(dict[str, xr.DataArray]):
@@ -451,16 +456,147 @@ class SIFAResult:
             self._model, self._training, ds, n_resamples, progress
         )
 
-    def top_features(self, factor: str, n: int = 10, *, uncertainty: bool = False) -> pd.DataFrame:
-        """The ``n`` largest loadings of a factor by size, over all the views that it touches.
+    def top_features(
+        self,
+        factor: str,
+        n: int = 10,
+        *,
+        uncertainty: bool = False,
+        views: str | Iterable[str] | None = None,
+        label: str | None = None,
+    ) -> pd.DataFrame:
+        """The ``n`` largest loadings of a factor by size, over all its views or the named ones.
 
         The columns are ``view``, ``feature`` and ``loading``; ``uncertainty=True`` adds the
-        ``false_sign_rate``. Under ``estimation="bayes"`` a loading's size is measured in standard
-        deviations of its feature, so that views in different units compete fairly.
+        ``false_sign_rate``. ``label`` names a coordinate of the features, such as their symbols,
+        which becomes the last column. Under ``estimation="bayes"`` a loading's size is measured in
+        standard deviations of its feature, so that views in different units compete fairly.
         """
         for view in self._model.views.values() if uncertainty else ():
             _kept(view.false_sign_rate, "uncertainty=True")
-        return summary.top_features(self._model, factor, n, uncertainty)
+        return top_features(self._model, factor, n, uncertainty, views, label)
+
+    def rename(self, mapping: Mapping[str, str]) -> "SIFAResult":
+        """A copy with other names for some factors, as in ``fit.rename({"joint_1": "diet"})``.
+
+        The coordinate ``block`` stays. Archives keep the names, and ``ranks=fit`` carries them.
+        """
+        return replace(self, _model=naming.renamed(self._model, mapping))
+
+    def flip(self, names: str | Iterable[str]) -> "SIFAResult":
+        """A copy in which some factors, their loadings and their effects have the other sign.
+
+        A factor's sign is arbitrary, so the fitted views stay. ``ranks=fit`` carries the signs.
+        """
+        model, training = naming.flipped(self._model, self._training, names)
+        return replace(self, _model=model, _training=training)
+
+    def associate(
+        self,
+        ds: xr.Dataset,
+        variables: Covariates = None,
+        *,
+        adjust: Covariates = None,
+        survival: tuple[str, str] | None = None,
+        factors: Iterable[str] | None = None,
+    ) -> xr.Dataset:
+        """Test which variables of the samples each factor follows.
+
+        A test leaves out the samples that lack the variable, or all of the factor's views. It
+        respects the fit's ``groups``.
+
+        Parameters
+        ----------
+        ds
+            The data of the fit.
+        variables
+            Names in ``ds``, or a table. By default, all along the samples that can be tested.
+        adjust
+            Variables to hold fixed in every test.
+        survival
+            The names of the time of follow-up, and of the event, which is 1 or 0. This adds the
+            variable ``"survival"``, and needs the ``statistics`` extra.
+        factors
+            Names; by default `leading`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over ``(variable, factor)``: ``effect``, ``r_squared``, ``p_value``, ``p_adjusted`` for
+            the whole table, and ``n``. The coordinate ``kind`` names the test. The effect is in
+            standard deviations of the factor: for one of a ``numeric`` or an ``ordered`` variable,
+            or between the levels of a ``binary`` one. For a ``categorical`` one it is the
+            correlation ratio, and for ``survival`` the log hazard ratio of one standard deviation.
+        """
+        arguments = ds, variables, adjust, survival, factors
+        return associations.associate(self._model, self._training, *arguments)
+
+    def enrichment(
+        self,
+        ds: xr.Dataset,
+        sets: Sets,
+        view: str,
+        *,
+        factors: Iterable[str] | xr.DataArray | None = None,
+        label: str | None = None,
+    ) -> xr.Dataset:
+        """Test which sets of features follow each factor more than the view's other features do.
+
+        Parameters
+        ----------
+        ds
+            The data of the fit.
+        sets
+            A GMT file, plain or gzipped, or a mapping from each set's name to its members. A set
+            with fewer than three of the view's features is left out.
+        view
+            The view whose features the sets name.
+        factors
+            Names, by default `leading`; or any scores along the samples.
+        label
+            The coordinate of the features that the sets use, if not their identifiers.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over ``(feature_set, factor)``: the ``score``, which is positive if the set rises with
+            the factor; ``p_value``; ``p_adjusted`` within each factor; and ``drivers``, the five
+            members that follow it most. ``size`` counts each set's features, and the attribute
+            ``matched`` says how many names matched.
+        """
+        return enrichment.enrichment(self._model, self._training, ds, sets, view, factors, label)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        ds: xr.Dataset | None = None,
+        *,
+        reproducibility: xr.Dataset | None = None,
+        associations: xr.Dataset | None = None,
+        enrichment: xr.Dataset | Sequence[xr.Dataset] | None = None,
+        test: CovariateTest | None = None,
+        label: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write one HTML file for a collaborator, which needs no network. It needs matplotlib.
+
+        Parameters
+        ----------
+        path
+            An earlier report there is replaced; any other file only with ``overwrite=True``.
+        ds
+            The data of the fit. With them the report shows the measured values and the doubtful
+            samples, and tests the samples' variables unless ``associations`` is given.
+        reproducibility, associations, enrichment, test
+            What `reproducibility`, `associate`, `enrichment` (for one view, or a list for several)
+            and ``ds.sifa.test_covariates`` have returned for this fit.
+        label
+            The coordinate of the features to show in place of their identifiers.
+        """
+        findings = Findings.checked(
+            self, ds, reproducibility, associations, enrichment, test, label
+        )
+        write_report(findings, path, overwrite)
 
     @property
     def _details(self) -> PlotDetails:

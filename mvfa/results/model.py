@@ -1,7 +1,7 @@
 """The state behind a result: plain read-only arrays, with the frames that label them."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -238,6 +238,8 @@ class Model(_ReadOnly):
     """See `SampleModel.uncertainty`. It comes from the Bayesian estimator."""
     anchors: Anchors | None = None
     """None if it came from a version 1 archive."""
+    names: tuple[str, ...] | None = None
+    """Of all factors, if any has been renamed or flipped."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -263,7 +265,17 @@ class Model(_ReadOnly):
         return xr.DataArray(values, coords, ("view", "source"), "variance_explained")
 
     def factors(self, view: int | None = None) -> Frame:
-        return factor_frame(self.blocks, list(self.views), view)
+        frame = factor_frame(self.blocks, list(self.views), view)
+        if self.names is None:
+            return frame
+        names = np.array(self.names, str)[
+            slice(None) if view is None else self.layout.of_view[view]
+        ]
+        return replace(frame, labels=frame.labels.assign_coords(factor=names))
+
+    @property
+    def factor_names(self) -> list[str]:
+        return self.factors().labels["factor"].values.tolist()
 
     def view_frame(self) -> Frame:
         return Frame(("view",), (len(self.views),), xr.Dataset(coords={"view": list(self.views)}))
@@ -326,6 +338,8 @@ class Training(_ReadOnly):
     """By view, with the flat positions of the features as columns; empty if none was screened."""
     doubts: Doubts | None = None
     """Of a robust fit. Beyond the anchors, only noise was tested."""
+    warnings: tuple[str, ...] = ()
+    """What the fit warned of."""
 
 
 def split_shares(model: Model, factors: Array, shares: Array) -> Array:

@@ -177,6 +177,8 @@ def pack(model: Model, training: Training, selection: RankSelection | None) -> i
         "n_iter": training.n_iter,
         "n_passes": training.n_passes,
         "folded": training.folded,
+        "named": model.names is not None,
+        "warnings": list(training.warnings),
         "tuned_apart": anchors is None or anchors.tuned_apart,
     }
     return io.Archive(KIND, root, views, parts, metadata)
@@ -270,6 +272,7 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         total_variance=variance + stored["factor_means"].var(axis=0) if total is None else total,
         uncertainty=_optional(root, "loading_uncertainty"),
         anchors=anchors,
+        names=tuple(root["factor"].values.tolist()) if metadata.get("named") else None,
     )
     shares = root["variance_share"].values
     by_factor = _optional(root, "factor_share")
@@ -292,6 +295,7 @@ def unpack(archive: io.Archive) -> tuple[Model, Training, RankSelection | None]:
         agreement=_optional(root, "agreement"),
         offsets=_optional(root, "log_size_factor"),
         unknown=_optional(root, "unknown_covariate"),
+        warnings=tuple(metadata.get("warnings", ())),
         folded=metadata.get("folded", model.uncertainty is None),
         **stored,
         **{name: metadata[name] for name in ("n_iter", "n_passes", "converged")},

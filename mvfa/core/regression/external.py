@@ -109,7 +109,10 @@ class Unarchived:
             "fitted values are in factor_means; for new covariates, fit the model again."
         )
 
-    on_rows = affine = __call__
+    on_rows = __call__
+
+    def affine(self, matrix: Array, shift: Array) -> "Unarchived":
+        return self
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return {"kind": "regressor"}, {"dof": self.dof}

@@ -14,6 +14,9 @@ from mvfa.labels.samples import check_samples
 from mvfa.labels.views import as_view
 from mvfa.results.effects.covariate_shares import adjustable, warn_of_few_counts
 from mvfa.results.findings import diagnosis
+from mvfa.results.findings.associations import survival_columns
+from mvfa.results.findings.choice_of_factors import informed_scores
+from mvfa.results.findings.feature_names import check_label, feature_names
 from mvfa.results.findings.leading import Ranking
 from mvfa.results.model import Model, Training
 from mvfa.results.prediction.reconstruction import expected_values
@@ -63,8 +66,20 @@ class PlotDetails:
     def _sample_dim(self) -> str:
         return self.training.options["sample_dim"]
 
-    def labels(self, view: str, at: Array) -> list[object]:
-        return self.model.views[view].features.at(at)
+    def labels(self, view: str, at: Array, label: str | None = None) -> list[object]:
+        check_label(self.model, label)
+        return feature_names(self.model.views[view].features, at, label)
+
+    def informed(self, positions: Array, data: xr.Dataset | None) -> xr.DataArray:
+        scores = self.training.factors[:, positions]
+        if data is not None or self.training.sample_noise is not None:
+            scores = informed_scores(self.model, self.training, data or xr.Dataset(), positions)
+        names = {"factor": np.array(self.model.factor_names)[positions]}
+        return xr.DataArray(scores, names, ("sample", "factor"))
+
+    def survival(self, data: xr.Dataset | None, names: tuple[str, str]) -> Array:
+        known = self.training.samples.labels if data is None else data
+        return survival_columns(self.training, known, names)
 
     def units(self, view: str) -> Array:
         fitted = self.model.views[view]

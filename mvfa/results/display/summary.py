@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from mvfa._messages import check_integer, listing
 from mvfa._typing import Array
 from mvfa.labels.ranks import ranks_by_label
 from mvfa.plot.labels import counted
@@ -127,33 +126,6 @@ def _counted(title: str, model: Model, training: Training, factors: Array) -> Te
     together = training.factor_shares[:, factors].sum(axis=1)
     columns = {"factors": map(str, counts), "together": map(_percent, together)}
     return TextTable(title, pd.DataFrame(columns, list(model.views))[counts > 0])
-
-
-def top_features(model: Model, factor: str, n: int, uncertainty: bool) -> pd.DataFrame:
-    check_integer("n", n, 1)
-    factors = model.factors().labels["factor"].values.tolist()
-    if factor not in factors:
-        raise ValueError(f"Unknown factor {factor!r}; choose from {listing(factors, 30)}.")
-    rows: list[tuple[float, str, object, float, float]] = []
-    for (name, view), own in zip(model.views.items(), model.layout.of_view, strict=True):
-        for column in np.flatnonzero(own == factors.index(factor)):
-            values = view.shown(view.loadings[:, [column]])[:, 0]
-            sizes = np.abs(values) / (1.0 if view.unit is None else view.unit)
-            top = np.argsort(-sizes, kind="stable")[: min(n, np.isfinite(values).sum())]
-            rates = (
-                np.nan * top if view.false_sign_rate is None else view.false_sign_rate[top, column]
-            )
-            rows += zip(
-                sizes[top],
-                [name] * len(top),
-                view.features.at(top),
-                values[top],
-                rates,
-                strict=True,
-            )
-    rows.sort(key=lambda row: -row[0])
-    names = ["view", "feature", "loading", *["false_sign_rate"] * uncertainty]
-    return pd.DataFrame([row[1 : 1 + len(names)] for row in rows[:n]], columns=names)
 
 
 def headline(model: Model, training: Training) -> str:

@@ -13,15 +13,12 @@ from mvfa.results.model import Model, Training
 
 def fitted_views(model: Model, training: Training, ds: xr.Dataset) -> xr.Dataset:
     """The fit's views, samples and features alone, without the samples' labels."""
-    if not isinstance(ds, xr.Dataset):
-        raise TypeError(f"ds must be the Dataset that was fitted, not a {type(ds).__name__}.")
+    rows = fitted_rows(training, ds)
     sample_dim = training.options["sample_dim"]
-    check_samples(ds, sample_dim)
     check_sources(ds)
     given = {str(name): array for name, array in ds.data_vars.items()}
     if lacking := [name for name in model.views if name not in given]:
         raise ValueError(f"ds lacks the views {listing(lacking)}; pass the data of the fit.")
-    rows = _rows(training, ds)
     views = {}
     for name, view in model.views.items():
         array = as_view(given[name], sample_dim)
@@ -41,9 +38,12 @@ def fitted_views(model: Model, training: Training, ds: xr.Dataset) -> xr.Dataset
     return xr.Dataset(views)
 
 
-def _rows(training: Training, ds: xr.Dataset) -> Array | None:
+def fitted_rows(training: Training, ds: xr.Dataset) -> Array | None:
     """The position in ``ds`` of each sample of the fit; None if they are the same."""
+    if not isinstance(ds, xr.Dataset):
+        raise TypeError(f"ds must be the Dataset that was fitted, not a {type(ds).__name__}.")
     dim = training.options["sample_dim"]
+    check_samples(ds, dim)
     fitted, given = training.samples.labels.indexes.get(dim), ds.indexes.get(dim)
     if fitted is None or given is None or fitted.equals(given):
         if ds.sizes[dim] != len(training.factors):

@@ -66,4 +66,4 @@ class Ranking:
         return self.leading
 
     def names(self, positions: Array) -> list[str]:
-        return self._model.factors().labels["factor"].values[positions].tolist()
+        return np.array(self._model.factor_names, str)[positions].tolist()

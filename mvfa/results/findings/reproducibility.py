@@ -29,7 +29,7 @@ PLAIN_OPTIONS = (
 """Those that a result holds as a fit takes them."""
 
 
-class _Refits:
+class FitAgain:
     """Fits of some samples, with the covariates and the options of a result."""
 
     def __init__(self, model: Model, training: Training, ds: xr.Dataset) -> None:
@@ -116,7 +116,7 @@ def reproducibility(
             "This result comes from a version 2 archive, whose search divided the variance in "
             "another way than a refit would. Fit the model again."
         )
-    refits = _Refits(model, training, ds)
+    refits = FitAgain(model, training, ds)
     n_units = refits.units.max() + 1
     if n_units < LEAST_GROUPS:
         units = "groups" if "groups" in refits.options else "samples"
