@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
+from mixed_views import mixed
 
 import mvfa
 import mvfa.inputs.arrays
@@ -314,3 +315,18 @@ def test_a_dense_matrix_on_disk_can_be_sent_to_workers(tmp_path):
     backed = pytest.importorskip("anndata").read_h5ad(tmp_path / "a.h5ad", backed="r+")
     sent = pytest.importorskip("cloudpickle").dumps(mvfa.from_mudata({"a": backed})["a"].data)
     np.testing.assert_array_equal(pickle.loads(sent), A)
+
+
+def test_weighted_factors_have_their_shares_as_variances():
+    anndata = pytest.importorskip("anndata")
+    ds = mixed()
+    fit = ds.assign(b=ds["b"] * 100).sifa.fit()
+    data = {name: anndata.AnnData(ds[name].to_pandas()) for name in "ab"}
+    names = ["b_1", "joint_1"]
+    mvfa.to_mudata(fit, data, factors=names, weighted=True)
+    scores = data["b"].obsm["X_sifa"]
+    shares = fit.variance_explained(by="factor").sum("view").sel(factor=names)
+    np.testing.assert_allclose(scores.var(axis=0), shares)
+    signal = fit.reconstruct(factors=names)["b"] - fit.means["b"]
+    np.testing.assert_allclose(scores @ data["b"].varm["sifa"].T, signal, atol=1e-8)
+    assert data["a"].uns["sifa"]["factors"] == names
