@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_limits
 
-from benchmarks.real import counts, dirty, gaussian, sharing
+from benchmarks.real import counts, dirty, findings, gaussian, sharing
 from benchmarks.report import main
 
 CASES = {
@@ -29,6 +29,10 @@ CASES = {
     "fold_change": dirty.fold_change,
     "expected_counts": dirty.expected_counts,
     "cost_of_screening": dirty.cost_of_screening,
+    "null_sets": findings.null_sets,
+    "pathways": findings.pathways,
+    "null_associations": findings.null_associations,
+    "survival": findings.survival,
 }
 
 if __name__ == "__main__":
