@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_limits
 
-from benchmarks.real import counts, dirty, formulas, gaussian, sharing
+from benchmarks.real import counts, dirty, findings, formulas, gaussian, sharing
 from benchmarks.report import main
 
 CASES = {
@@ -37,8 +37,12 @@ CASES = {
     "smooth_sharing": formulas.smooth_sharing,
     "turned_tissue": formulas.turned_tissue,
     "formula_scale": formulas.formula_scale,
+    "null_sets": findings.null_sets,
+    "pathways": findings.pathways,
+    "null_associations": findings.null_associations,
+    "survival": findings.survival,
 }
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(CASES, "The default call on real data, beside its peers.")
+        main(CASES, "The default call on real data, beside its peers.", "real")

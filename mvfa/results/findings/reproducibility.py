@@ -29,7 +29,7 @@ PLAIN_OPTIONS = (
 """Those that a result holds as a fit takes them."""
 
 
-class _Refits:
+class FitAgain:
     """Fits of some samples, with the covariates and the options of a result."""
 
     def __init__(self, model: Model, training: Training, ds: xr.Dataset) -> None:
@@ -57,10 +57,12 @@ class _Refits:
         if training.unknown is not None:
             design = np.where(training.unknown, np.nan, design)
         self.covariates = model.coding.decoded(design, self.dim)
+        pairs = zip(model.coding.terms, self.covariates.values(), strict=True)
+        self.named = xr.Dataset({name: values.variable for name, values in pairs})
+        """The covariates under their own names."""
         self.formula = stored.get("formula")
-        if self.formula is not None:  # It finds its covariates in the Dataset, under their names.
-            pairs = zip(model.coding.terms, self.covariates.values(), strict=True)
-            self.ds = self.ds.assign({name: values.variable for name, values in pairs})
+        if self.formula is not None:  # It finds them in the Dataset.
+            self.ds = self.ds.assign(self.named)
 
     def _coordinate(self, name: str, values: Array) -> str:
         name = avoiding([name], [*self.ds.variables, *self.ds.dims, *self.taken]).get(name, name)
@@ -121,7 +123,7 @@ def reproducibility(
             "This result comes from a version 2 archive, whose search divided the variance in "
             "another way than a refit would. Fit the model again."
         )
-    refits = _Refits(model, training, ds)
+    refits = FitAgain(model, training, ds)
     n_units = refits.units.max() + 1
     if n_units < LEAST_GROUPS:
         units = "groups" if "groups" in refits.options else "samples"
