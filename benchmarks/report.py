@@ -1,13 +1,15 @@
-"""Running named cases from the command line, and printing their tables as Markdown."""
+"""Running named cases from the command line, and writing their tables as Markdown."""
 
 import argparse
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 Row = Mapping[str, object]
 T = TypeVar("T")
+TABLES = Path(__file__).resolve().parents[1] / "docs" / "tables"
 
 
 class Skipped(Exception):
@@ -36,8 +38,19 @@ def _echoed(row: Row) -> Row:
     return row
 
 
-def main(cases: Mapping[str, Callable[[], Any]], description: str) -> None:
-    """Each case returns the rows of a table, or a mapping from titles to such rows."""
+def _save(task: str, case: str, tables: list[str]) -> None:
+    """For the manual to include, with the command that measures it again."""
+    path = TABLES / task / f"{case}.md"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    source = f"Measured by `python run.py {task} {case}`."
+    path.write_text("\n\n".join([*tables, source]) + "\n", encoding="utf-8")
+
+
+def main(cases: Mapping[str, Callable[[], Any]], description: str, task: str = "") -> None:
+    """Each case returns the rows of a table, or a mapping from titles to such rows.
+
+    Given the ``task`` of run.py that leads here, the tables also replace those of the manual.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; by default all")
     chosen = parser.parse_args().cases or list(cases)
@@ -50,5 +63,8 @@ def main(cases: Mapping[str, Callable[[], Any]], description: str) -> None:
         except Skipped as reason:
             print(f"\n### {name}\n\nSkipped: {reason}.", flush=True)
             continue
-        for title, rows in (result if isinstance(result, Mapping) else {name: result}).items():
+        titled = result if isinstance(result, Mapping) else {name: result}
+        for title, rows in titled.items():
             print(f"\n### {title}\n\n{table(rows)}", flush=True)
+        if task:
+            _save(task, name, [*map(table, titled.values())])
