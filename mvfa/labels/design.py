@@ -21,6 +21,7 @@ from mvfa.labels.formula_terms import (
     check_variables,
     parametric_coding,
     parametric_gaps,
+    warn_of_coded_groups,
 )
 from mvfa.labels.samples import check_samples, rows_for
 
@@ -93,6 +94,7 @@ def build_design(
     matrix = coding.encode(table, ds.sizes[sample_dim])
     if formula is not None and not formula.only_main_effects:
         check_variables(formula, coding, matrix)
+        warn_of_coded_groups(formula, coding, table)
     if not (unknown := np.isnan(matrix)).any():
         return Design(matrix, coding, taken, formula=formula)
     filled = coding.distribution(matrix, unknown).expected(matrix, unknown)
@@ -261,7 +263,9 @@ def _along(ds: xr.Dataset, sample_dim: str, exclude: Any = ()) -> list[Hashable]
 def _named(ds: xr.Dataset, name: Any, sample_dim: str) -> xr.DataArray:
     if name not in ds.variables:
         valid = listing(_along(ds, sample_dim, [sample_dim]), 30)
-        raise ValueError(f"Unknown covariate {name!r}; choose from {valid}.")
+        like_a_formula = set(str(name)) & set("(*+:")
+        advice = " A formula is one string that starts with ~." if like_a_formula else ""
+        raise ValueError(f"Unknown covariate {name!r}; choose from {valid}.{advice}")
     return ds[name]
 
 

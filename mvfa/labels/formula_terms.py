@@ -11,7 +11,7 @@ from mvfa._typing import Array
 from mvfa.core.regression import term_parts
 from mvfa.core.regression.terms import Part, RandomTerm, Term, Terms
 from mvfa.engines.passes.resources import check_memory
-from mvfa.labels.coding import Coding, Variable
+from mvfa.labels.coding import Coding, Table, Variable
 from mvfa.labels.formula import Formula, TermRequest
 
 MOST_COLUMNS = 5000
@@ -53,6 +53,19 @@ def check_variables(formula: Formula, coding: Coding, design: Array) -> None:
                 "factor's random part. Leave it out."
             )
             raise formula.mistake(name, message)
+
+
+def warn_of_coded_groups(formula: Formula, coding: Coding, table: Table) -> None:
+    """Whole numbers after ``by=`` are more often the codes of groups than a dose."""
+    for name in {term.variables[-1] for term in formula.terms if term.kind == "deviation"}:
+        values = np.asarray(table[name])
+        numeric = coding.named(name)[0].kind == "numeric"
+        if numeric and values.dtype.kind in "iu" and len(np.unique(values)) > 2:
+            warn(
+                f"by={name} holds whole numbers, so the curve changes in proportion to them. For "
+                "a curve in each group, convert them to text. If they are amounts, convert them "
+                "to floats."
+            )
 
 
 def _check_smooth(formula: Formula, term: TermRequest, coding: Coding, design: Array) -> None:

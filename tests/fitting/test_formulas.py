@@ -223,6 +223,38 @@ def test_many_subjects_are_never_a_dense_matrix(covariates, monkeypatch):
     assert shares.values[0, 0] == pytest.approx((ds["own"].var() / ds["u"].var()).item(), abs=0.03)
 
 
+def test_codes_after_by_get_a_warning(ds, recwarn):
+    with pytest.warns(UserWarning, match="by=subject holds whole numbers"):
+        design.build_design(ds, "~ s(week, by=subject)", "sample")
+    design.build_design(ds, "~ s(week, by=subject) + (1 | subject)", "sample")
+    design.build_design(ds.assign(dose=1.0 * ds["subject"]), "~ s(week, by=dose)", "sample")
+    assert not recwarn
+
+
+def test_a_formula_without_its_tilde_gets_advice(ds):
+    with pytest.raises(ValueError, match="one string that starts with ~"):
+        ds.sifa.fit("arm * week")
+
+
+def test_a_flipped_factor_has_flipped_curves_and_bands(fit):
+    effect = fit.partial_effect("week")
+    flipped = fit.flip("joint_1").partial_effect("week")
+    np.testing.assert_allclose(flipped, -effect)
+    np.testing.assert_allclose(flipped["lower"], -effect["upper"])
+
+
+def test_a_report_tests_the_terms_of_a_formula(ds, fit, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    ds.to_netcdf("data.nc")
+    fit.to_netcdf("fit.nc")
+    assert main(["report", "fit.nc", "data.nc", "--test", "-o", "out.html"]) == 0
+    found = pd.read_csv("out_tables/covariate_test.csv")
+    assert list(found["term"]) == ["s(week)", "s(week, by=arm)", "(1 | subject)"]
+    assert (found["p_value"] < 0.01).all()
+    assert f"followed the formula {BY_ARM}" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
 def test_too_many_columns_are_refused():
     ds = trial(n_subjects=1100)
     ds = ds.assign_coords(batch=("sample", np.arange(5500) % 1050))
