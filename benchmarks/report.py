@@ -46,10 +46,10 @@ def _save(task: str, case: str, tables: list[str]) -> None:
     path.write_text("\n\n".join([*tables, source]) + "\n", encoding="utf-8")
 
 
-def main(cases: Mapping[str, Callable[[], Any]], description: str, task: str = "") -> None:
+def main(cases: Mapping[str, Callable[[], Any]], description: str, task: str) -> None:
     """Each case returns the rows of a table, or a mapping from titles to such rows.
 
-    Given the ``task`` of run.py that leads here, the tables also replace those of the manual.
+    The tables are printed, and saved under the name of the ``task`` of run.py that leads here.
     """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; by default all")
@@ -66,5 +66,4 @@ def main(cases: Mapping[str, Callable[[], Any]], description: str, task: str = "
         titled = result if isinstance(result, Mapping) else {name: result}
         for title, rows in titled.items():
             print(f"\n### {title}\n\n{table(rows)}", flush=True)
-        if task:
-            _save(task, name, [*map(table, titled.values())])
+        _save(task, name, [*map(table, titled.values())])

@@ -26,4 +26,4 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    main(CASES, "Benchmarks of speed and memory. The large ones write 8 GB under TMPDIR.")
+    main(CASES, "Benchmarks of speed and memory. The large ones write 8 GB under TMPDIR.", "bench")

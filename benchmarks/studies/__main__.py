@@ -30,4 +30,6 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    main(CASES, "Reproduce Li & Jung (2017), and check the calibration of mvfa's additions.")
+    main(
+        CASES, "Reproduce Li & Jung (2017), and check the calibration of mvfa's additions.", "paper"
+    )
