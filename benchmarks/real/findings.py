@@ -114,7 +114,7 @@ def survival() -> Iterator[Row]:
     """The factor of the adrenal tumours that follows survival most closely."""
     ds = reference().load("acc_survival")[0]
     found = quietly(ds.sifa.fit).associate(ds, survival=("time", "status"))
-    best = found.sel(factor=found["p_value"].sel(variable="survival").idxmin())
+    best = found.sel(factor=found["p_value"].sel(variable="survival").idxmin().item())
     for name in ("survival", "c1a_c1b"):
         cell = best.sel(variable=name)
         yield {
