@@ -36,8 +36,8 @@ class SampleNoise:
         if np.isfinite(self.freedom):
             shrunk = (self.freedom + residual) / (self.freedom + dof)
         # The prior was fitted to other samples, and cannot rule out a failure among these.
-        failed = special.chdtrc(dof, residual) < tuning.FAILURE_BY_CHANCE
-        failed &= residual > tuning.NOISY * dof
+        failed = residual > tuning.NOISY * dof
+        failed[failed] = special.chdtrc(dof[failed], residual[failed]) < tuning.FAILURE_BY_CHANCE
         return np.where(failed, residual / np.maximum(dof, 1), shrunk)
 
     def weighted(self, view: Projection, squares: Array, count: Array, noise: Array) -> Projection:
