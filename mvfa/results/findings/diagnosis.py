@@ -71,30 +71,29 @@ def _with_sample_noise(model: Model, k: int) -> ViewModel:
 
 def doubts(model: Model, shares: Array, found: Findings, rows: Array) -> Doubts:
     """From findings that are detailed for ``rows``. ``shares`` is ``(view, factor)``."""
-    noise = relative_noise(found)
     present = found["present"]
-    log_p = np.zeros((len(FINDINGS), *present.shape))
-    for k, view in enumerate(model.views.values()):
-        if not present[:, k].any():
-            continue
-        own = model.layout.of_view[k]
-        dof = max(view.used.sum() - len(own), 1)
-        log_p[NOISY, present[:, k], k] = doubtful.noisy(noise[present[:, k], k], dof)
-        seen = present[rows, k]
-        scores = found[f"alone{k}"][seen][:, shares[k, own] >= LEAST_SHARE]
-        log_p[EXTREME, rows[seen], k] = doubtful.extreme(scores)
     # Bonferroni's adjustment, over the tests for noise, extremes, and two kinds of mismatch.
     adjustment = np.log(4 * present.sum())
     threshold = np.log(LEVEL) - adjustment
+    of_noise = _noisy(model, found)
+    # Of millions of samples, only the detailed and the noisy ones are tabulated.
+    listed = np.union1d(rows, np.flatnonzero((of_noise < threshold).any(axis=1)))
+    detailed = np.searchsorted(listed, rows)
+    log_p = np.zeros((len(FINDINGS), len(listed), present.shape[1]))
+    log_p[NOISY] = of_noise[listed]
+    for k, own in enumerate(model.layout.of_view):
+        seen = present[rows, k]
+        scores = found[f"alone{k}"][seen][:, shares[k, own] >= LEAST_SHARE]
+        log_p[EXTREME, detailed[seen], k] = doubtful.extreme(scores)
     tested = _mismatches(model, found, present[rows])
     swapped = tested.as_a_pair < threshold
-    matches = np.full(present.shape, -1)
-    matches[rows] = rows[np.where(swapped, tested.partner, tested.best)]
+    matches = np.full(log_p.shape[1:], -1)
+    matches[detailed] = rows[np.where(swapped, tested.partner, tested.best)]
 
     # A swap explains why a sample looks extreme. Else a noisy or extreme view matches nothing.
-    log_p[EXTREME, rows[swapped.any(axis=1)]] = 0
-    sound = (log_p[:, rows] >= threshold).all(axis=(0, 2))
-    log_p[MISMATCH, rows] = np.minimum(tested.as_a_pair, tested.by_itself * sound[:, None])
+    log_p[EXTREME, detailed[swapped.any(axis=1)]] = 0
+    sound = (log_p[:, detailed] >= threshold).all(axis=(0, 2))
+    log_p[MISMATCH, detailed] = np.minimum(tested.as_a_pair, tested.by_itself * sound[:, None])
     holds = log_p < threshold
     log_p += adjustment
     row, view_of = np.nonzero(holds.any(axis=0))
@@ -102,7 +101,19 @@ def doubts(model: Model, shares: Array, found: Findings, rows: Array) -> Doubts:
     worst = np.argsort(log_p[finding, row, view_of], kind="stable")
     row, view_of, finding = (column[worst] for column in (row, view_of, finding))
     match = np.where(finding == MISMATCH, matches[row, view_of], -1)
-    return Doubts(row, view_of, finding, np.exp(log_p[finding, row, view_of]), match)
+    return Doubts(listed[row], view_of, finding, np.exp(log_p[finding, row, view_of]), match)
+
+
+def _noisy(model: Model, found: Findings) -> Array:
+    """``(sample, view)``: the logarithms of p-values, and 0 where a view is absent."""
+    log_p = relative_noise(found)  # Each column is replaced in turn.
+    for k, view in enumerate(model.views.values()):
+        seen = found["present"][:, k]
+        dof = max(view.used.sum() - len(model.layout.of_view[k]), 1)
+        if seen.any():
+            log_p[seen, k] = doubtful.noisy(log_p[seen, k], dof)
+        log_p[~seen, k] = 0.0
+    return log_p
 
 
 def _mismatches(model: Model, found: Findings, present: Array) -> mismatch.Mismatches:

@@ -50,6 +50,18 @@ def test_a_fit_that_was_not_robust_can_be_diagnosed(dirty, estimation):
     assert findings(fit.diagnose(ds)) == EXPECTED
 
 
+def test_a_large_fit_names_a_failed_sample_that_it_does_not_keep_in_detail(dirty, monkeypatch):
+    monkeypatch.setattr("mvfa.fitting.bayes.result.DETAILED_SAMPLES", 34)  # Every third sample.
+    fit = dirty[0].sifa.fit("x")
+    assert {3, 60} <= set(fit._model.anchors.rows) and 17 not in fit._model.anchors.rows
+    doubts = fit._training.doubts
+    assert set(zip(doubts.row, doubts.view, doubts.match, strict=True)) == {
+        (3, 1, 60),
+        (60, 1, 3),
+        (17, 2, -1),
+    }
+
+
 def test_a_swap_is_found_among_counts_gaps_and_absent_views():
     likelihood = {"a": "counts"}
     ds = with_gaps(mixed(150, (60, 50, 40), SHARED, likelihood, spread=0.4), 0.2, 0.1)
