@@ -1,5 +1,6 @@
 """The default call on data with unequal noise that is larger than the memory it may use."""
 
+import os
 import tempfile
 import threading
 import time
@@ -56,6 +57,7 @@ def write(path: Path, n: int, p: int, chunks: dict[str, int], missing: float) ->
 def unequal_noise(n: int, p: int, chunks: dict[str, int], missing: float = 0.0) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         in_fresh_process(write, Path(folder) / "views.nc", n, p, chunks, missing)
+        os.sync()  # Or the first fit would compete with the writing.
         yield Path(folder) / "views.nc"
 
 
