@@ -116,6 +116,20 @@ def test_arms_are_compared_by_subject_even_without_a_random_effect():
     assert sum(test.p_value[0, 1] <= 0.05 for test in tests) <= 1
 
 
+def test_trends_that_the_formula_lacks_do_not_pass_for_a_difference_of_arms():
+    """Each subject has a slope of its own, so only whole subjects may be flipped."""
+    p_values = []
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        subject = np.repeat(np.arange(20), 20)
+        week = generator.uniform(-1, 1, len(subject))
+        u = generator.normal(generator.standard_normal(20)[subject] * week, 0.1)
+        ds = views_of([u[:, None]] * 2, generator, week=week, arm=subject < 10, subject=subject)
+        formula = "~ s(week, by=arm, k=4) + (1 | subject)"
+        p_values.append(ds.sifa.test_covariates(formula, ranks=ONE, n_permutations=99).p_value)
+    assert sum(p[0, 1] <= 0.05 for p in p_values) <= 1
+
+
 def test_prediction_for_known_and_new_subjects(ds, fit):
     visits = pd.DataFrame({"week": [2.5, 2.5, 7.25], "arm": "control", "subject": [0, 2, 2]})
     with pytest.warns(UserWarning, match="counts as a new one"):
