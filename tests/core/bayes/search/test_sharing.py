@@ -151,8 +151,8 @@ def test_residuals_that_are_stable_within_subjects_widen_no_factor(monkeypatch):
     ds = study(generator, *(visits(generator, subject, 3) for _ in "ab"), width=150, id=subject)
     ds["b"] += 0.4 * generator.standard_normal((25, 150))[subject]
     assert ds.sifa.select_ranks(groups="id", max_rank=6).ranks["joint"] == 0
-    blind = widening._shown
-    monkeypatch.setattr(widening, "_shown", lambda a, b, c, _, d: blind(a, b, c, None, d))
+    shown = widening._shown  # Its last two arguments are the groups and the level.
+    monkeypatch.setattr(widening, "_shown", lambda *given: shown(*given[:-2], None, given[-1]))
     assert ds.sifa.select_ranks(groups="id", max_rank=30).ranks["joint"] > 0
 
 
