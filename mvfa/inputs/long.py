@@ -162,7 +162,7 @@ def _view(
     if not cells.index.is_unique:
         cells = _settled(grid, cells, roles, rows[~np.isnan(found)], options.duplicates)
     values = np.full((len(samples), len(features)), np.nan)
-    values.flat[cells.index] = cells
+    values.flat[cells.index.to_numpy()] = cells.to_numpy()
     view = TableView(
         grid.path, values, pd.Index(samples, dtype=object), pd.Index(features, dtype=object)
     )
