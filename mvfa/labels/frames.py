@@ -45,7 +45,10 @@ class Frame:
             for name, coordinate in labels.coords.items()
             if not {*coordinate.dims} <= {*dims} or not (coordinate.dims or scalars)
         ]
-        labels = labels.drop_vars(others).compute().drop_encoding()
+        labels = labels.drop_vars(others).compute()  # A copy, with encodings of its own.
+        # In the xarray of 2025, drop_encoding leaves a categorical that cannot be indexed.
+        for variable in labels.variables.values():
+            variable.encoding = {}
         labels.attrs = {}
         return cls(dims, tuple(data.sizes[dim] for dim in dims), labels.copy(deep=True))
 
