@@ -27,6 +27,7 @@ from mvfa.engines.passes.tiling import Source
 from mvfa.labels.coding import Coding
 from mvfa.labels.formula_terms import parametric_coding
 from mvfa.labels.frames import Frame
+from mvfa.labels.groups import groups_of
 from mvfa.labels.ranks import factor_frame
 
 DETAILED_SAMPLES = 2000
@@ -368,6 +369,19 @@ class Training(_ReadOnly):
     """Of a robust fit. Beyond the anchors, only noise was tested."""
     warnings: tuple[str, ...] = ()
     """What the fit warned of."""
+
+    @property
+    def groups(self) -> Array | None:
+        """``(sample,)``: the number of each one's group, if the fit had groups."""
+        if not (name := self.options.get("groups")):
+            return None
+        return groups_of(self.samples.labels, name, self.options["sample_dim"])[0]
+
+    @property
+    def units(self) -> Array:
+        """``(sample,)``: what is independent, which is the group if there are any."""
+        groups = self.groups
+        return np.arange(len(self.factors)) if groups is None else groups
 
 
 def split_shares(model: Model, factors: Array, shares: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.missing_covariates.filled_design import Filled
 from mvfa.core.statistics.driven_variance import Regression, own_noise_share, unspread
-from mvfa.labels.groups import groups_of, level_numbers, random_term
+from mvfa.labels.groups import level_numbers, random_term
 from mvfa.results.model import Model, Training
 
 LEAST_WEIGHT = 0.02
@@ -150,9 +150,8 @@ def adjusted_blocks(
     options, layout, design = training.options, model.layout, filled.matrix
     gaps = np.zeros(design.shape, bool) if training.unknown is None else training.unknown
     whole, known = ~gaps.any(axis=1), np.ones(len(design), bool)
-    groups, random = None, None
-    if name := options.get("groups"):
-        groups = groups_of(training.samples.labels, name, options["sample_dim"])[0]
+    groups = training.groups
+    random = None
     if whole.any() and (found := random_term(model.coding, design[whole])):
         position = model.coding.terms.index(found)
         known, kept = gaps[:, member[position]].sum(axis=1) == 0, ~member[position]

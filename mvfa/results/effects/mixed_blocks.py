@@ -13,7 +13,6 @@ from mvfa._typing import Array
 from mvfa.core.bayes.factor_prior import FactorPrior
 from mvfa.core.bayes.mixed_design import MixedDesign, indicators_of
 from mvfa.core.regression.terms import Terms
-from mvfa.labels.groups import groups_of
 from mvfa.results.effects.adjustment import Adjusted, BlockScores, block_scores
 from mvfa.results.model import Model, Training
 
@@ -66,13 +65,6 @@ class MixedBlock:
         return stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(np.maximum(variances, 0)) * self._known
 
 
-def fitted_groups(training: Training) -> Array | None:
-    options = training.options
-    if not options.get("groups"):
-        return None
-    return groups_of(training.samples.labels, options["groups"], options["sample_dim"])[0]
-
-
 def mixed_blocks(model: Model, training: Training, terms: Terms) -> list[MixedBlock]:
     """Only samples with all their covariates count: a gap was filled from the factors."""
     known = np.ones(len(training.design), bool)
@@ -81,7 +73,7 @@ def mixed_blocks(model: Model, training: Training, terms: Terms) -> list[MixedBl
         known[0] |= not known.any()  # One sample gives NaN, where none would give an error.
     whole = MixedDesign.of(terms, training.design)
     n_terms = whole.n_terms
-    whole = whole.allowing_for(fitted_groups(training))
+    whole = whole.allowing_for(training.groups)
     blocks = []
     for own in model.layout.slices:
         scores = block_scores(model, training, own, known)

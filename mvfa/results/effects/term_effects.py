@@ -22,7 +22,7 @@ from mvfa.labels.formula import FormulaError, parse
 from mvfa.labels.formula_terms import build_terms
 from mvfa.labels.frames import Frame, avoiding
 from mvfa.labels.groups import constant_within
-from mvfa.results.effects.mixed_blocks import fitted_groups, mixed_blocks
+from mvfa.results.effects.mixed_blocks import mixed_blocks
 from mvfa.results.model import Model, Training
 
 MOST_BACKGROUND = 256
@@ -178,7 +178,7 @@ def _on_grid(
             effect += at_points - at_samples.mean(axis=0)
 
     # A difference between groups is known only as well as their number allows.
-    groups = fitted_groups(training)
+    groups = training.groups
     numbers = design[:, np.setdiff1d(columns, model.coding.level_columns)]
     between = groups is not None and constant_within(groups, numbers).any()
     most_freedom = groups.max() - 1 if groups is not None and between else np.inf

@@ -16,7 +16,7 @@ from mvfa.core.statistics import association, survival
 from mvfa.core.statistics.association import Association
 from mvfa.labels.coding import Coding, Variable, find_gaps
 from mvfa.labels.design import Covariates, covariate_table
-from mvfa.labels.groups import LEAST_GROUPS, MANY_LEVELS, groups_of
+from mvfa.labels.groups import LEAST_GROUPS, MANY_LEVELS
 from mvfa.results.covariate_test import adjusted
 from mvfa.results.findings.choice_of_factors import informed_scores, positions_of
 from mvfa.results.findings.fitted_data import fitted_rows
@@ -170,9 +170,7 @@ def associate(
         raise ValueError(f"{listing(clash)} is also in adjust= or survival=; give it only once.")
     tested |= of_survival
 
-    groups = None
-    if name := training.options.get("groups"):
-        groups = groups_of(training.samples.labels, name, training.options["sample_dim"])[0]
+    groups = training.groups
     scores = informed_scores(model, training, ds, positions)
     found = np.empty((4, len(tested), len(positions)))
     for row, variable in enumerate(tested.values() if len(positions) else ()):

@@ -17,7 +17,6 @@ from mvfa.engines.passes.runner import Runner
 from mvfa.labels import feature_sets
 from mvfa.labels.feature_sets import Sets, as_text
 from mvfa.labels.frames import Frame
-from mvfa.labels.groups import groups_of
 from mvfa.labels.sources import LabelledSource, naming_culprits
 from mvfa.labels.views import as_view
 from mvfa.results.covariate_test import adjusted
@@ -182,9 +181,7 @@ def _tests(
     held: Array,
 ) -> Array:
     """``(2, set, factor)``: the statistics and their p-values."""
-    units = np.arange(len(scores))
-    if name := training.options.get("groups"):
-        units = groups_of(training.samples.labels, name, training.options["sample_dim"])[0]
+    units = training.units
     results = np.full((2, members.shape[0], scores.shape[1]), np.nan)
     for f, score in enumerate(scores.T):
         known = np.isfinite(score) & found.present

@@ -15,7 +15,7 @@ from mvfa._typing import Array
 from mvfa.core import regression
 from mvfa.core.linalg import unit_columns
 from mvfa.labels.frames import avoiding
-from mvfa.labels.groups import LEAST_GROUPS, groups_of
+from mvfa.labels.groups import LEAST_GROUPS
 from mvfa.results.findings.fitted_data import fitted_views
 from mvfa.results.model import Model, Training
 
@@ -44,9 +44,8 @@ class FitAgain:
         self.options["covariate_model"] = regression.described(
             stored["covariate_model"], model.function
         )
-        self.units = np.arange(len(training.factors))
+        self.units = training.units
         if stored.get("groups"):
-            self.units = groups_of(training.samples.labels, stored["groups"], self.dim)[0]
             self.options["groups"] = self._coordinate("groups", self.units)
         sizes = self.options["size_factors"] = {}
         for k, (name, view) in enumerate(model.views.items()):

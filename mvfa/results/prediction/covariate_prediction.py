@@ -27,7 +27,7 @@ from mvfa.core.scoring.sample_model import kept_evidence
 from mvfa.labels.coding import Variable
 from mvfa.labels.design import Covariates
 from mvfa.labels.frames import Frame
-from mvfa.labels.groups import LEAST_GROUPS, constant_within, groups_of
+from mvfa.labels.groups import LEAST_GROUPS, constant_within
 from mvfa.results.model import Anchors, Model, Training
 from mvfa.results.prediction.new_samples import Inference, infer
 
@@ -128,11 +128,9 @@ def _predictors(model: Model, scores: Sequence[Array], evidence: Evidence, views
 
 def _groups(training: Training, rows: Array, values: Array) -> Array | None:
     """Those of some samples, if each has one value, which its members would give away."""
-    options = training.options
-    if not (name := options.get("groups")):
+    if (groups := training.groups) is None:
         return None
-    groups = groups_of(training.samples.labels, name, options["sample_dim"])[0][rows]
-    groups = np.unique(groups, return_inverse=True)[1]
+    groups = np.unique(groups[rows], return_inverse=True)[1]
     # A term with a level for each group has no others to learn from.
     enough = groups.max() + 1 >= max(LEAST_GROUPS, values.shape[1] + 2)
     return groups if enough and constant_within(groups, values).all() else None
