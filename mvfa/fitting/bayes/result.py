@@ -7,24 +7,19 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes.estimate import Estimate
-from mvfa.core.bayes.factor_prior import FactorPrior
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.loading_step import TINY
 from mvfa.core.bayes.mixture import NormalMeans, batches
 from mvfa.core.bayes.operands import Operands
-from mvfa.core.bayes.working_response import working_response
 from mvfa.core.blocks import Block, Layout
-from mvfa.core.regression.basis import Basis, BasisFunction
-from mvfa.core.regression.covariate_model import Function
-from mvfa.core.regression.formula_function import FormulaFunction
-from mvfa.core.regression.terms import Terms
 from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples, relative_noise
 from mvfa.core.scoring.sample_noise import SampleNoise
 from mvfa.core.screening.limits import Limits
 from mvfa.engines.jobs.dirty import GrossEntries
 from mvfa.engines.jobs.products import spread_out
 from mvfa.fitting.assembly import aligned_views, signs_of, view_model
+from mvfa.fitting.bayes.covariate_function import fitted_function
 from mvfa.fitting.bayes.run import BayesRun
 from mvfa.fitting.explained_shares import explained_job
 from mvfa.labels.ranks import with_empty_blocks
@@ -260,47 +255,6 @@ def _units(run: BayesRun, estimate: Estimate, shares: Array) -> _Units:
     return _Units(layout, order, length * signs_of(layout, loadings))
 
 
-def _of_formula(run: BayesRun, terms: Terms, prior: FactorPrior, units: _Units) -> FormulaFunction:
-    order = units.order
-    coefficients = prior.coefficients[order].T * units.multiplier
-    weights, flexible = np.split(coefficients, [terms.n_parametric])
-    basis = Basis.standardising(run.study.parametric.matrix)
-    dof = prior.dof[order].sum(axis=1)
-    linear = BasisFunction(basis, weights, np.zeros(len(order)), dof, linear=True)
-    ratios = prior.ratios[order, len(terms.parametric) :].T
-    variances = ratios * prior.variance[order] * units.multiplier**2
-    function = FormulaFunction(terms, linear, flexible, variances)
-    # The estimator had every column centred.
-    level = function(run.study.design.matrix).mean(axis=0)
-    return function.affine(np.eye(len(order)), -level)
-
-
-def _function(run: BayesRun, estimate: Estimate, units: _Units) -> tuple[Function, Array]:
-    """f and the variance that it leaves, for the factors in the result's units."""
-    state = estimate.state
-    prior = state.prior
-    covariates = run.stages.covariates
-    order = units.order
-    if run.study.terms is not None:
-        variance = prior.variance[order] * units.multiplier**2
-        return _of_formula(run, run.study.terms, prior, units), variance
-    if covariates.linear or not len(order):
-        basis = Basis.standardising(run.study.design.matrix)
-        weights = np.zeros((len(basis.centre), 0))
-        if len(order):
-            weights = prior.coefficients[order].T * units.multiplier
-        dof = prior.dof[order].sum(axis=1)
-        function = BasisFunction(basis, weights, np.zeros(len(order)), dof, linear=True)
-        return function, prior.variance[order] * units.multiplier**2
-    # The tuned regression comes last, so that its zeros survive.
-    at = np.searchsorted(np.flatnonzero(~state.structure.depth), order)
-    targets, weights = working_response(state, prior.means(estimate.problem.design))
-    tuned = covariates.regress(targets[:, at] * units.multiplier, weights[:, at])
-    residuals = state.factors.mean[:, order] * units.multiplier - tuned(run.study.design.matrix)
-    second = residuals**2 + state.factors.variance[:, order] * units.multiplier**2
-    return tuned, np.average(second, axis=0, weights=weights[:, at])
-
-
 def _uncertainty(estimate: Estimate) -> Array:
     """For each factor, the precision that its loadings' variances add, over that of their means."""
     state = estimate.state
@@ -320,7 +274,7 @@ def _model(
     layout = units.layout
     study = run.study
     views = [_view(run, estimate, k, units, intercepts[k], rates[k]) for k in range(len(rates))]
-    function, variance = _function(run, estimate, units)
+    function, variance = fitted_function(run, estimate, units.order, units.multiplier)
     total_variance = variance + function(study.design.matrix).var(axis=0)
     for k, read in enumerate(run.reading.read):
         if (screening := read.screening) is not None:
