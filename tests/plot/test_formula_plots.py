@@ -1,17 +1,10 @@
 """What the pictures of a formula's terms, and of samples along coordinates, hold."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from trials import BY_ARM, trial
 
 ONE = {"ranks": (1, 0, 0), "estimation": "bayes"}
-
-
-@pytest.fixture(autouse=True)
-def closing():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

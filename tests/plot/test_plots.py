@@ -18,12 +18,6 @@ PLOTS += ["partial_effect", "structure", "convergence"]
 PLOTS += ["overview", "top_features", "heatmap"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def fit():
     return DS.sifa.fit(["x", "block"], ranks=RANKS)

@@ -8,15 +8,9 @@ from mixed_views import LINKED, mixed
 
 import mvfa
 
-pyplot = pytest.importorskip("matplotlib.pyplot")
+pytest.importorskip("matplotlib.pyplot")
 colors = pytest.importorskip("matplotlib.colors")
 DS = clinic()
-
-
-@pytest.fixture(autouse=True)
-def closing():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

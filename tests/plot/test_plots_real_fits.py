@@ -12,14 +12,8 @@ from toy import RANKS, chunked, toy, with_gaps
 from mvfa.plot.labels import WIDTH, texts
 
 pytest.importorskip("matplotlib").use("Agg")
-pyplot = pytest.importorskip("matplotlib.pyplot")
+pytest.importorskip("matplotlib.pyplot")
 DS = with_gaps(toy(), 0.2, 0.05).assign_coords(kind=("sample", ["c10", "c2", "c1"] * 20))
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")
