@@ -19,11 +19,15 @@ from mvfa.engines.ml import reduction, routes
 WIDE = toy(40, (150, 90))
 
 
-@pytest.fixture(scope="module")
-def cluster():
+def local_cluster():
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
+    return distributed.LocalCluster(host="127.0.0.1", **options)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster() as cluster:
         yield cluster
 
 
@@ -92,17 +96,19 @@ def test_a_read_error_on_a_cluster_names_the_view(cluster):
         chunked(WIDE, -1, 30, fail).sifa.fit("x", ranks=RANKS)
 
 
-def test_a_restarted_scheduler_is_not_blamed_on_a_view(cluster):
+def test_a_restarted_scheduler_is_not_blamed_on_a_view():
+    """A worker may fail to come back, so this has its own cluster, and does not wait for them."""
+    cluster = local_cluster()
     from distributed import Event
 
     def stall(view, chunk):
         Event("reading").set()
         Event("restarted").wait()
 
-    with cluster.get_client() as client, ThreadPoolExecutor(1) as thread:
+    with cluster, cluster.get_client() as client, ThreadPoolExecutor(1) as thread:
         fitting = thread.submit(chunked(WIDE, -1, 30, stall).sifa.fit, "x", ranks=RANKS)
         Event("reading").wait()
-        client.restart()
+        client.restart(wait_for_workers=False)
         Event("restarted").set()
         with pytest.raises(OSError, match=r"(?s)^The dask scheduler.*checkpoint="):
             fitting.result()
