@@ -92,6 +92,12 @@ class Layout:
         return self._tiles[k]
 
 
+def add_square(matrices: Any, factors: Any, addend: Any) -> None:
+    """Add to the rows and the columns of some factors, in ``(..., factor, factor)`` matrices."""
+    for among_all, among_some in _tiles(_runs(factors)):
+        matrices[among_all] += addend[among_some]
+
+
 def _tiles(runs: list[tuple[slice, slice]]) -> list[tuple[Any, Any]]:
     """A tile for each pair of `_runs`: its index among all factors, and among the view's."""
     return [

@@ -20,6 +20,8 @@ _LEAST_SINGULAR_VALUE = 1e-12
 """Times the largest. A direction below it would have under four digits, and is left out."""
 _LARGE_EIGENPROBLEM = 32
 """From this size on, NumPy's divide and conquer repays its overhead."""
+_LOOPED_GRAM = 2**20
+"""Multiplications in one Gram matrix, from which it pays to skip most of them, row by row."""
 _MANY_COLUMNS = 16
 """With fewer, an SVD is as quick as the eigenvalues of a Gram matrix."""
 
@@ -185,5 +187,37 @@ def times_rows(matrices: Array, rows: Array) -> Array:
 
 
 def masked_grams(mask: Array, weights: Array) -> Array:
-    """W' diag(m) W for each row m of ``mask``, as ``(row, column of W, column of W)``."""
-    return unpack(mask @ packed_outer(weights), weights.shape[1])
+    """W' diag(m) W for each row m of zeros and ones, as ``(row, column of W, column of W)``."""
+    length, size = weights.shape
+    if length * size**2 < _LOOPED_GRAM:
+        return unpack(mask @ packed_outer(weights), size)
+    whole = weights.T @ weights
+    grams = np.empty((len(mask), size, size), whole.dtype)
+    for gram, marks in zip(grams, mask > 0, strict=True):
+        mostly_ones = 2 * np.count_nonzero(marks) > length
+        fewer = weights[~marks if mostly_ones else marks]
+        gram[:] = whole - fewer.T @ fewer if mostly_ones else fewer.T @ fewer
+    return grams
+
+
+def inverse_roots(matrices: Array) -> Array:
+    """The lower triangular R with R'R = M^-1, for each of a stack of positive definite M."""
+    roots = np.linalg.cholesky(matrices)
+    _invert_triangles(roots)
+    return roots
+
+
+def _invert_triangles(lower: Array) -> None:
+    """In place, by halves: [[A, 0], [B, C]] has the inverse [[A^-1, 0], [-C^-1 B A^-1, C^-1]].
+
+    LAPACK takes no stacks, and NumPy's general inverse does six times the work.
+    """
+    half = lower.shape[-1] // 2
+    if not half:
+        np.reciprocal(lower, out=lower)
+        return
+    first = lower[..., :half, :half]
+    second = lower[..., half:, half:]
+    _invert_triangles(first)
+    _invert_triangles(second)
+    lower[..., half:, :half] = -(second @ lower[..., half:, :half] @ first)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mvfa._typing import Array
+from mvfa.core.bayes.observed_view import exact_type
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.explained import explained_and_total
 from mvfa.core.statistics.grouping import group_sums
@@ -22,10 +23,13 @@ MOST_OVERSHOOT = 2.0
 
 
 def _of_piece(
-    piece: Piece, *, likelihood: Likelihood, scores: Array, loadings: Array, **operands: Array
+    piece: Piece, *, likelihood: Likelihood, n_features: int, **operands: Array
 ) -> Partials:
     block = piece.blocks[0]
-    signal = scores @ loadings.T
+    if likelihood.has_depth:
+        block = block.astype(exact_type(block, n_features), copy=False)
+        operands = {name: array.astype(block.dtype) for name, array in operands.items()}
+    signal = operands.pop("scores") @ operands.pop("loadings").T
     totals = explained_and_total(likelihood, block, signal, **operands)
     partials: Partials = {("totals", piece.row): totals}
     if likelihood.has_depth:
@@ -67,7 +71,7 @@ def explained_job(
     if view.noise is not None:
         by_column["noise"] = view.noise[at]
     by_row = {"scores": scores, "offset": offset}
-    kernel = partial(_of_piece, likelihood=view.kind)
+    kernel = partial(_of_piece, likelihood=view.kind, n_features=len(at))
     return Job((labelled.source,), kernel, _joined, None, by_row, by_column)
 
 

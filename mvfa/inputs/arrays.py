@@ -14,7 +14,7 @@ from mvfa.inputs.hdf5_matrix import Hdf5Matrix
 from mvfa.labels.cf import decoded, without_unwritten
 from mvfa.labels.foreign_tables import as_coordinate, as_pandas
 from mvfa.labels.frames import avoiding
-from mvfa.labels.rows import densified, take_rows, unmasked
+from mvfa.labels.rows import block_lines, densified, take_rows, unmasked
 from mvfa.labels.samples import check_known_sizes, check_unique
 
 Join = Literal["outer", "inner", "exact"]
@@ -154,7 +154,10 @@ def _take(values: Any, rows: Array) -> Any:
             return take_rows(values.to_memory(), rows)
         tools = require("anndata.experimental", "mudata")
         lazily = getattr(tools, "read_elem_lazy", None) or tools.read_elem_as_dask  # Before 0.12.
-        return densified(take_rows(lazily(values.group), rows))
+        # Each read has an overhead of milliseconds, so a chunk is as large as a dense block.
+        n, p = values.shape
+        chunks = (block_lines(p), p) if values.format == "csr" else (n, block_lines(n))
+        return densified(take_rows(lazily(values.group, chunks), rows))
     if type(values).__module__.partition(".")[0] in ("h5py", "zarr"):
         import dask.array as da
 

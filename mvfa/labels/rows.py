@@ -13,6 +13,11 @@ from mvfa.engines.passes.dense import is_sparse
 _BLOCK_ENTRIES = 2**22  # 32 MB in float64: half of a tile.
 
 
+def block_lines(length: int) -> int:
+    """How many rows, or columns, of this length make up a dense block."""
+    return max(_BLOCK_ENTRIES // max(length, 1), 1)
+
+
 def unmasked(values: Any) -> Any:
     """A masked array, or dask over masked chunks, with NaN for its mask; all else as it is."""
     if not isinstance(getattr(values, "_meta", values), np.ma.MaskedArray):
@@ -63,7 +68,7 @@ def _dense_rows(values: Any, rows: Array) -> Any:
     if not isinstance(values, da.Array) and getattr(values, "fill_value", 0) != 0:
         values = da.from_array(values, name=False)  # SciPy can leave out nothing but zeros.
     grid: Any
-    width = max(_BLOCK_ENTRIES // max(len(rows), 1), 1)
+    width = block_lines(len(rows))
     if isinstance(values, da.Array):
         grid, chunks, sources = values.__dask_keys__(), values.chunks, [values]
         if getattr(values._meta, "format", None) != "csc":  # Only CSC is cheap to cut by column.
@@ -75,7 +80,7 @@ def _dense_rows(values: Any, rows: Array) -> Any:
         width = max(*chunks[1], 1)
     columns = [(j, part) for j, size in enumerate(chunks[1]) for part in _cuts(size, width)]
     widths = tuple(part.stop - part.start for _, part in columns)
-    bands = _cuts(len(rows), _BLOCK_ENTRIES // max(*widths, 1))
+    bands = _cuts(len(rows), block_lines(max(widths, default=1)))
     name, kind, layer = f"dense-{uuid.uuid4().hex}", _with_gaps(values.dtype), {}
     starts = np.cumsum([0, *chunks[0]])
     for i, band in enumerate(bands):
@@ -96,7 +101,7 @@ def _cuts(size: int, step: int) -> list[slice]:
 
 def _stripes(matrix: Any) -> tuple[list[list[Any]], tuple[list[int], list[int]]]:
     """A grid of sparse blocks that span the short side, as a fit reads them, and their sizes."""
-    parts = _cuts(max(matrix.shape), _BLOCK_ENTRIES // max(min(matrix.shape), 1))
+    parts = _cuts(max(matrix.shape), block_lines(min(matrix.shape)))
     sizes = [part.stop - part.start for part in parts]
     if matrix.shape[0] >= matrix.shape[1]:
         return [[matrix[part]] for part in parts], (sizes, [matrix.shape[1]])

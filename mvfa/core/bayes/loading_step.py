@@ -11,7 +11,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
-from mvfa.core.bayes.mixture import NormalMeans, Shrunk, batches
+from mvfa.core.bayes.mixture import Mixture, Shrunk, shrink
 from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.operands import SpreadParts
 from mvfa.core.bayes.state import Factors, Loadings, times
@@ -45,24 +45,6 @@ class _Quadratic:
     """For `Likelihood.refit`."""
 
 
-@dataclass
-class _Proposal:
-    """A new q(V). Each loading is as one observation, score / precision, would leave it."""
-
-    score: Array
-    precision: Array
-    mean: Array
-    variance: Array
-    divergence: Array
-    next_weights: Array
-    log_bayes_factors: Array
-
-    def take_up(self, at: Array | tuple[Array, ...], posterior: Shrunk) -> None:
-        self.mean[at] = posterior.mean
-        self.variance[at] = posterior.variance
-        self.divergence[at] = posterior.divergence
-
-
 def update_loadings(
     view: View,
     old: Loadings,
@@ -81,13 +63,14 @@ def update_loadings(
     unfitted = len(own) > 0 and not old.precision.any(axis=0).all()
     if view.complete and unfitted and not first:
         model, old = _at_least_squares(view, old, model)
-    free = np.flatnonzero(~depth)
-    new, curvature = _coordinate_ascent(view, old, model, free)
+    prior = Mixture(view.grid, old.next_weights, depth)
+    new = _coordinate_ascent(view, old, model, prior)
+    curvature = np.einsum("fj,fj->j", model.correlation @ new.scaled_moves, new.scaled_moves)
     length = np.full(view.n_features, damping)
     if view.uneven:
         best, curvature = _line_search(view, old, factors, own, model, new, curvature)
         length *= np.where(best < tuning.SAFE_STEP, best, 1.0)
-    _shorten(view, old, new, free, length)
+    new = _shortened(old, new, prior, length)
 
     move = new.mean - old.mean
     intercept = old.intercept + length * model.intercept_step - np.sum(model.centre * move, axis=0)
@@ -110,14 +93,14 @@ def update_loadings(
     loadings = Loadings(
         mean=new.mean,
         variance=new.variance,
-        slope=new.score - new.precision * new.mean,
+        slope=new.slope,
         centre=model.centre,
         precision=new.precision,
         intercept=intercept,
         next_weights=new.next_weights,
         dispersion=dispersion,
         weights=old.next_weights,
-        divergence=float(new.divergence.sum(dtype=float)),
+        divergence=float(new.divergence.sum()),
         log_bayes_factors=new.log_bayes_factors,
     )
     return loadings, total_weight
@@ -167,55 +150,43 @@ def _correlation(view: View, factors: Factors, own: Array) -> Array:
     return covariance / np.outer(size, size)
 
 
-def _coordinate_ascent(
-    view: View, old: Loadings, model: _Quadratic, free: Array
-) -> tuple[_Proposal, Array]:
-    """Update the ``free`` factors' loadings in turn. Also gives each move's modelled curvature."""
-    new = _Proposal(
-        score=model.precision * old.mean + model.gradient,
-        precision=model.precision,
-        mean=old.mean.copy(),
-        variance=np.zeros_like(old.mean),
-        divergence=np.zeros_like(old.mean),
-        next_weights=old.next_weights.copy(),
-        log_bayes_factors=np.full(len(old.mean), np.inf),
+def _coordinate_ascent(view: View, old: Loadings, model: _Quadratic, prior: Mixture) -> Shrunk:
+    """Update the factors' loadings in turn.
+
+    Without a factor's loadings, a noise variance would grow to take their place. Their log Bayes
+    factor allows for that, or a chance correlation of two features would pass for a factor.
+    """
+    return shrink(
+        prior,
+        old.mean,
+        model.gradient,
+        model.precision,
+        model.correlation,
+        most_gain=view.margins.count / 2 if view.likelihood.identity_link else None,
+        n_refits=tuning.WEIGHT_REFITS,
     )
-    root = np.sqrt(model.precision)
-    scaled_moves = np.zeros_like(old.mean)
-    for batch in batches(free, view.n_features):
-        means = NormalMeans(model.precision[batch], view.grid, old.next_weights[batch])
-        for i, f in enumerate(batch.tolist()):
-            # The gradient has changed by -D C D (the moves so far).
-            new.score[f] -= root[f] * (model.correlation[f, :f] @ scaled_moves[:f])
-            means.observe(new.score[f], i)
-            scaled_moves[f] = root[f] * (means.mean(i) - old.mean[f])
-        posterior = means.posterior()
-        new.take_up(batch, posterior)
-        new.next_weights[batch] = means.refitted_weights()
-        new.log_bayes_factors[batch] = _log_bayes_factors(view, posterior)
-        del means, posterior  # In a wide view they are the largest arrays of the fit.
-    return new, np.einsum("fj,fj->j", model.correlation @ scaled_moves, scaled_moves)
 
 
-def _shorten(view: View, old: Loadings, new: _Proposal, free: Array, length: Array) -> None:
+def _shortened(old: Loadings, new: Shrunk, prior: Mixture, length: Array) -> Shrunk:
     """Take the features whose ``length`` is below 1 only that far from ``old`` towards ``new``.
 
     A posterior must come from a score, so it is the score that goes part of the way.
     """
     short = np.flatnonzero(length < 1)
     if not len(short):
-        return
-    old_precision = np.where(old.precision > 0, old.precision, new.precision)[:, short]
-    old_score = old_precision * old.mean[:, short] + old.slope[:, short]
-    new.score[:, short] = old_score + length[short] * (new.score[:, short] - old_score)
-    new.precision = new.precision.copy()  # It was the model's.
-    change = new.precision[:, short] - old_precision
-    new.precision[:, short] = old_precision + length[short] * change
-    for batch in batches(free, len(short)):
-        at = np.ix_(batch, short)
-        means = NormalMeans(new.precision[at], view.grid, old.next_weights[batch])
-        means.observe(new.score[at])
-        new.take_up(at, means.posterior())
+        return new
+    start = old.mean[:, short]
+    new_precision = new.precision[:, short]
+    new_score = new_precision * new.mean[:, short] + new.slope[:, short]
+    old_precision = np.where(old.precision[:, short] > 0, old.precision[:, short], new_precision)
+    old_score = old_precision * start + old.slope[:, short]
+    precision = old_precision + length[short] * (new_precision - old_precision)
+    score = old_score + length[short] * (new_score - old_score)
+    between = shrink(prior, start, score - precision * start, precision)
+    new = replace(new, precision=new.precision.copy())  # It was the model's.
+    for name in "precision", "mean", "variance", "slope", "divergence":
+        getattr(new, name)[..., short] = getattr(between, name)
+    return new
 
 
 def _at_least_squares(view: View, old: Loadings, model: _Quadratic) -> tuple[_Quadratic, Loadings]:
@@ -243,26 +214,13 @@ def _at_least_squares(view: View, old: Loadings, model: _Quadratic) -> tuple[_Qu
     return at_best, replace(old, mean=old.mean + move, intercept=intercept, dispersion=dispersion)
 
 
-def _log_bayes_factors(view: View, posterior: Shrunk) -> Array:
-    """What the bound would lose without each factor's loadings.
-
-    A noise variance would grow to take their place, which turns a loss g into N log(1 + g / N),
-    with N half the feature's entries. Else a chance correlation of two features would pass.
-    """
-    loss = posterior.log_bayes_factor
-    if view.likelihood.identity_link:
-        half = view.margins.count / 2
-        loss = np.minimum(loss, half * np.log1p(np.maximum(loss, 0) / half))
-    return loss.sum(axis=1)
-
-
 def _line_search(
     view: View,
     old: Loadings,
     factors: Factors,
     own: Array,
     model: _Quadratic,
-    new: _Proposal,
+    new: Shrunk,
     modelled: Array,
 ) -> tuple[Array, Array]:
     """The best length of each feature's move, and the exact curvature along it.

@@ -146,3 +146,9 @@ def working_type(margins: Margins) -> Any:
     """The type of a view's weighted tiles."""
     small = margins.count.sum() < SINGLE_PRECISION_ENTRIES
     return float if small or margins.tally[:, 1].max(initial=0) > LARGEST_SINGLE_VALUE else "f4"
+
+
+def exact_type(block: Array, n_features: int) -> Any:
+    """For part of a view that is not standardised. Small counts are exact in float32."""
+    wide = n_features > SINGLE_PRECISION_FEATURES
+    return "f4" if wide and np.fmax.reduce(block, None, initial=0) <= LARGEST_SINGLE_VALUE else "f8"

@@ -37,7 +37,7 @@ class Binary(Likelihood):
         parameter: Array,
     ) -> Expansion:
         failures = (1 if observed is None else observed) - values
-        return expand_logistic(values, failures, predictor, variance)
+        return expand_logistic(values, failures, np.zeros(len(parameter)), predictor, variance)
 
     def weight(
         self,
@@ -48,7 +48,7 @@ class Binary(Likelihood):
         parameter: Array,
     ) -> Array:
         failures = (1 if observed is None else observed) - values
-        return weigh_logistic(values, failures, predictor, variance)
+        return weigh_logistic(values, failures, np.zeros(len(parameter)), predictor, variance)
 
     def normaliser(self, values: Array, parameter: Array) -> Array:
         return np.zeros(values.shape)

@@ -17,16 +17,25 @@ LARGEST_VARIANCE = 6.0
 """Of a log mean. Beyond it, the lognormal mean lies in a tail that no data have supported."""
 LARGEST_LOG_MEAN = 60.0
 """Keeps an expected count finite, in float32 too, for factors far outside the fitted ones."""
+TABULATED = 16
+"""Most counts of cells are no larger, and to look one up is far quicker than its three gammas."""
+MOST_CELLS = 16
+"""Of a table of features by values, for each count. Sorting the counts costs about as much."""
 
 
 def tally(values: Array) -> Array:
     """`Margins.tally` of a block of counts, whose gaps are NaN or 0."""
-    positive = values > 0
-    return merged_tally(np.nonzero(positive)[1], values[positive], None)
+    at = np.flatnonzero(values > 0)
+    return merged_tally(at % values.shape[1], values.ravel()[at], None)
 
 
 def merged_tally(feature: Array, value: Array, frequency: Array | None) -> Array:
     """One row for each distinct pair of feature and value."""
+    size = int(value.max(initial=0)) + 1
+    if size * (int(feature.max(initial=0)) + 1) < MOST_CELLS * len(value):  # No need to sort.
+        frequencies = np.bincount(feature.astype(int) * size + value.astype(int), frequency)
+        pairs = np.flatnonzero(frequencies)
+        return np.column_stack([pairs // size, pairs % size, frequencies[pairs]]).astype(float)
     levels, level = np.unique(value, return_inverse=True)
     size = max(len(levels), 1)
     pairs, pair = np.unique(feature.astype(np.int64) * size + level, return_inverse=True)
@@ -39,10 +48,9 @@ def _log_binomial(values: Array, theta: Array) -> Array:
     return -special.betaln(values, theta) - np.log(values)
 
 
-def _as_logistic(observed: Array | None, predictor: Array, theta: Array) -> tuple[Array, Array]:
-    """The failures, and the logit in the place of ``predictor``; see `Counts`."""
-    predictor -= np.log(theta)
-    return theta if observed is None else observed * theta, predictor
+def _as_logistic(observed: Array | None, theta: Array) -> tuple[Array, Array]:
+    """The failures, and the origin of the logit; see `Counts`."""
+    return theta if observed is None else observed * theta, np.log(theta)
 
 
 class Counts(Likelihood):
@@ -83,7 +91,7 @@ class Counts(Likelihood):
         variance: Array | None,
         parameter: Array,
     ) -> Expansion:
-        return expand_logistic(values, *_as_logistic(observed, predictor, parameter), variance)
+        return expand_logistic(values, *_as_logistic(observed, parameter), predictor, variance)
 
     def weight(
         self,
@@ -93,7 +101,7 @@ class Counts(Likelihood):
         variance: Array | None,
         parameter: Array,
     ) -> Array:
-        return weigh_logistic(values, *_as_logistic(observed, predictor, parameter), variance)
+        return weigh_logistic(values, *_as_logistic(observed, parameter), predictor, variance)
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
@@ -132,11 +140,17 @@ class Counts(Likelihood):
         return 1 / noise
 
     def normaliser(self, values: Array, parameter: Array) -> Array:
-        result = np.zeros(values.shape)
-        positive = values > 0
-        theta = np.broadcast_to(parameter, values.shape)[positive]
-        result[positive] = _log_binomial(values[positive].astype(float), theta)
-        return result
+        result = np.zeros(values.size)
+        at = np.flatnonzero(values > 0)
+        counts = values.ravel()[at].astype(float)
+        feature = at % len(parameter)
+        # From y to y + 1 the binomial grows by (y + theta) / (y + 1).
+        below = np.arange(TABULATED)[:, None]
+        table = np.cumsum(np.log((below + parameter) / (below + 1)), axis=0)
+        result[at] = table[np.minimum(counts, TABULATED).astype(int) - 1, feature]
+        large = counts > TABULATED
+        result[at[large]] = _log_binomial(counts[large], parameter[feature[large]])
+        return result.reshape(values.shape)
 
     def mean(self, predictor: Array, variance: Array | float = 0.0) -> Array:
         spread = np.minimum(variance, LARGEST_VARIANCE, dtype=predictor.dtype)
@@ -145,10 +159,11 @@ class Counts(Likelihood):
     def deviance(self, values: Array, mean: Array, parameter: Array | None = None) -> Array:
         """Poisson's, which is the limit of a large theta, if no parameter is given."""
         mean = np.maximum(mean, 1e-16)
-        poisson = special.kl_div(values, mean)
-        if parameter is None:
-            return 2 * poisson
-        return 2 * (poisson - special.kl_div(values + parameter, mean + parameter))
+        of_counts = values * np.log(np.maximum(values, 1e-16) / mean)
+        excess = values - mean
+        if parameter is not None:  # (y + theta) log((y + theta) / (mu + theta)) takes its place.
+            excess = (values + parameter) * np.log((values + parameter) / (mean + parameter))
+        return 2 * (of_counts - excess)
 
 
 def _trigamma(x: Array) -> Array:

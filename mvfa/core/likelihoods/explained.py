@@ -36,7 +36,7 @@ def explained_and_total(
 
     def deviance(predictor: Array) -> Array:
         mean = likelihood.mean(offset[:, None] + predictor)
-        return likelihood.deviance(values, mean, parameter).sum(axis=1, where=seen)
+        return np.sum(likelihood.deviance(values, mean, parameter) * seen, axis=1, dtype=float)
 
     total = deviance(null)
     return np.column_stack([total - deviance(signal + intercept), total])

@@ -11,14 +11,18 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
-from mvfa.core.bayes.state import times
+from mvfa.core.blocks import add_square
 from mvfa.core.likelihoods import Likelihood
-from mvfa.core.linalg import packed_outer, unpack
-from mvfa.core.scoring.posterior import Projection
+from mvfa.core.linalg import masked_grams, packed_outer, times_rows, unpack
+from mvfa.core.scoring.evidence import Projection
 
 NEWTON_STEPS = 60
 SETTLED = 1e-3
 """A Newton step that gains less log-density than this is a sample's last: it squares the error."""
+BAND_ENTRIES = 2**18
+"""Expanded at once, so that their few temporaries stay in the cache."""
+LEAST_BAND_HEIGHT = 128
+"""With fewer rows, a matrix product would spend its time on reading the loadings."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class ViewRows:
         if self.observed is None:
             gram = self.loadings.T @ self.loadings
         else:
-            gram = unpack(self.observed @ packed_outer(self.loadings), len(self.own))
+            gram = masked_grams(self.observed, self.loadings)
         squares = float(np.vdot(self.values, self.values))
         scores = self.values @ self.loadings
         return Projection(scores, gram, squares, self.row_count > 0, self.row_count.sum())
@@ -63,34 +67,116 @@ class ViewRows:
 
 
 class _Expansion:
-    """One view's log-likelihood about some factors, the error of its depth last among them."""
+    """One view's log-likelihood in its factors, with the error of its depth last among them."""
 
-    def __init__(self, view: ViewRows, position: int) -> None:
+    def __init__(self, view: ViewRows, axes: Array, depth_axis: int) -> None:
+        """``axes`` are the positions of its factors in a point."""
         self.view = view
-        self.axes = view.own
+        self.axes = axes
         loadings = view.loadings
         if view.depth_variance:
-            self.axes = np.append(view.own, position)
+            self.axes = np.append(axes, depth_axis)
             loadings = np.column_stack([loadings, np.ones(len(loadings))])
-        self.loadings = loadings.astype(view.values.dtype)
+        self.dtype = view.values.dtype
+        self.loadings = loadings.astype(self.dtype)
         self.outer = packed_outer(self.loadings)
+        # The predictor is [u, 1, offset] times these.
+        ones = np.ones(len(loadings))
+        self.columns = np.vstack([loadings.T, view.intercept, ones], dtype=self.dtype)
 
     def at(self, point: Array, rows: Array) -> tuple[Array, Array, float]:
         """The gradient and the curvature of some rows, and their total log-likelihood."""
         view = self.view
-        dtype = view.values.dtype
-        predictor = point[:, self.axes].astype(dtype) @ self.loadings.T
-        predictor += view.intercept.astype(dtype)
-        predictor += view.offset[rows, None].astype(dtype)
-        observed = None if view.observed is None else view.observed[rows]
-        parameter = view.parameter.astype(dtype)
-        found = view.likelihood.expand(view.values[rows], observed, predictor, None, parameter)
-        curvature = unpack((found.weight @ self.outer).astype(float), len(self.axes))
-        return found.slope @ self.loadings, curvature, float(found.log_likelihood.sum())
+        left = np.column_stack([point[:, self.axes], np.ones(len(rows)), view.offset[rows]])
+        left = left.astype(self.dtype)
+        parameter = view.parameter.astype(self.dtype)
+        gradient = np.empty((len(rows), len(self.axes)))
+        packed = np.empty((len(rows), self.outer.shape[1]))
+        total = 0.0
+        height = max(BAND_ENTRIES // len(parameter), LEAST_BAND_HEIGHT)
+        for start in range(0, len(rows), height):
+            band = slice(start, start + height)
+            some = band if len(rows) == len(view.values) else rows[band]
+            observed = None if view.observed is None else view.observed[some]
+            predictor = left[band] @ self.columns
+            found = view.likelihood.expand(view.values[some], observed, predictor, None, parameter)
+            gradient[band] = found.slope @ self.loadings
+            total += found.log_likelihood.sum()
+            packed[band] = found.weight @ self.outer
+        return gradient, unpack(packed, len(self.axes)), float(total)
 
-    def reach(self, move: Array) -> Array:
-        """How far a move of the factors takes each sample's predictors."""
-        return np.abs(times(self.loadings, move[:, self.axes].T).T).max(axis=1)
+    def reach(self, move: Array, harmless: Array) -> Array:
+        """How far a move takes each sample's predictors; or a bound, if that is ``harmless``."""
+        move = move[:, self.axes].astype(self.dtype)
+        reach = np.abs(move) @ np.abs(self.loadings).max(axis=0)
+        doubtful = reach > harmless
+        changes = move[doubtful] @ self.loadings.T
+        reach[doubtful] = np.abs(changes, out=changes).max(axis=1)
+        return reach
+
+
+@dataclass(frozen=True)
+class _Normal:
+    """Each sample's log-density s'd - d'P d / 2, in d = u - origin."""
+
+    origin: Array
+    slope: Array
+    precision: Array
+    """One matrix for each sample, or one for all."""
+
+
+def _prior_given(
+    gaussian: Sequence[tuple[Array, Projection]], means: Array, variance: Array, kept: Array
+) -> _Normal:
+    """The distribution of the ``kept`` factors given the Gaussian views, about the ``means``.
+
+    The other factors are integrated out, by the Schur complement of their precision.
+    """
+    n_matrices = len(means) if any(view.gram.ndim == 3 for _, view in gaussian) else 1
+    precision = np.tile(np.diag(1 / variance), (n_matrices, 1, 1))
+    slope = np.zeros(means.shape)
+    for own, view in gaussian:
+        slope[:, own] += view.scores - times_rows(view.gram, means[:, own])
+        add_square(precision, own, view.gram)
+    rest = np.setdiff1d(np.arange(len(variance)), kept)
+    of_rest = precision.take(rest, axis=1)
+    # How the other factors follow the kept ones: P_rr^-1 P_rk.
+    between = of_rest.take(kept, axis=2)
+    following = np.linalg.solve(of_rest.take(rest, axis=2), between)
+    return _Normal(
+        origin=means[:, kept],
+        slope=slope[:, kept] - times_rows(following.mT, slope[:, rest]),
+        precision=precision.take(kept, axis=1).take(kept, axis=2) - between.mT @ following,
+    )
+
+
+def _mode(prior: _Normal, parts: Sequence[_Expansion]) -> Array:
+    """``(sample, factor)``, by Newton's method."""
+    n, size = prior.origin.shape
+    precision = np.broadcast_to(prior.precision, (n, size, size))
+    point = prior.origin.copy()
+    active = np.arange(n)
+    last = np.zeros_like(point)
+    longest = np.full(n, tuning.MAX_REACH)
+    for _ in range(NEWTON_STEPS):
+        hessian = precision[active]
+        gradient = prior.slope[active] - times_rows(hessian, (point - prior.origin)[active])
+        for part in parts:
+            slope, curvature, _ = part.at(point[active], active)
+            gradient[:, part.axes] += slope
+            add_square(hessian, part.axes, curvature)
+        move = np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        gain = np.einsum("if,if->i", move, gradient) / 2
+        # The density is concave, so a slope against the last move means that it overshot.
+        longest[active] *= np.where(np.sum(gradient * last[active], axis=1) < -gain, 0.5, 1.2)
+        reach = np.max([part.reach(move, longest[active]) for part in parts], axis=0)
+        move *= np.minimum(1, longest[active] / np.maximum(reach, 1e-300))[:, None]
+        point[active] += move
+        last[active] = move
+        active = active[gain > SETTLED]
+        if not len(active):
+            break
+    return point
 
 
 def projections_at_mode(
@@ -103,51 +189,30 @@ def projections_at_mode(
 
     The ``gaussian`` views come as their factors and their projections, which also move the mode.
     """
-    n, n_factors = means.shape
     if not views:
-        return [], np.empty((n, 0))
-    parts = [_Expansion(view, n_factors + k) for k, view in enumerate(views)]
-    centre = np.pad(means, [(0, 0), (0, len(views))])
-    precision = 1 / np.append(variance, [view.depth_variance or 1.0 for view in views])
-    point = centre.copy()
-    active = np.arange(n)
-    last = np.zeros_like(centre)
-    longest = np.full(n, tuning.MAX_REACH)
-    for _ in range(NEWTON_STEPS):
-        gradient = (centre - point)[active] * precision
-        hessian = np.tile(np.diag(precision), (len(active), 1, 1))
-        for own, projection in gaussian:
-            gram = projection.gram[active] if projection.gram.ndim == 3 else projection.gram
-            expected = (gram @ point[active][:, own, None])[..., 0]
-            gradient[:, own] += projection.scores[active] - expected
-            hessian[:, own[:, None], own] += gram
-        for part in parts:
-            slope, curvature, _ = part.at(point[active], active)
-            gradient[:, part.axes] += slope
-            hessian[:, part.axes[:, None], part.axes] += curvature
-        move = np.linalg.solve(hessian, gradient[..., None])[..., 0]
-        gain = np.einsum("if,if->i", move, gradient) / 2
-        reach = np.max([part.reach(move) for part in parts], axis=0)
-        # The density is concave, so a slope against the last move means that it overshot.
-        longest[active] *= np.where(np.sum(gradient * last[active], axis=1) < -gain, 0.5, 1.2)
-        move *= np.minimum(1, longest[active] / np.maximum(reach, 1e-300))[:, None]
-        point[active] += move
-        last[active] = move
-        active = active[gain > SETTLED]
-        if not len(active):
-            break
-    return [_projection(part, point) for part in parts], point[:, n_factors:]
+        return [], np.empty((len(means), 0))
+    # Each view's depth is one more factor, after the others.
+    depths = len(variance) + np.arange(len(views))
+    means = np.pad(means, [(0, 0), (0, len(views))])
+    variance = np.append(variance, [view.depth_variance or 1.0 for view in views])
+    kept = np.unique(np.concatenate([depths, *(view.own for view in views)]))
+    parts = [
+        _Expansion(view, np.searchsorted(kept, view.own), int(np.searchsorted(kept, depth)))
+        for view, depth in zip(views, depths, strict=True)
+    ]
+    point = _mode(_prior_given(gaussian, means, variance, kept), parts)
+    return [_projection(part, point) for part in parts], point[:, -len(views) :]
 
 
 def _projection(part: _Expansion, point: Array) -> Projection:
     """l(u) = s'u - u'G u / 2 - squares / 2, with the error of the depth integrated out."""
     view = part.view
-    mode = point[:, part.axes]
+    centre = point[:, part.axes]
     slope, gram, total = part.at(point, np.arange(len(point)))
-    scores = slope + np.einsum("ifg,ig->if", gram, mode)
+    scores = slope + times_rows(gram, centre)
     normaliser = view.likelihood.normaliser(view.values, view.parameter)
     total += np.sum(normaliser, where=True if view.observed is None else view.observed > 0)
-    squares = np.vdot(mode, scores + slope) - 2 * total
+    squares = np.vdot(centre, scores + slope) - 2 * total
     if view.depth_variance:
         # The Schur complement of the depth's own precision, the pivot.
         pivot = gram[:, -1, -1] + 1 / view.depth_variance

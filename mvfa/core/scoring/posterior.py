@@ -1,13 +1,21 @@
 """The E-step: what the data say about the factors, and the likelihood that goes with it."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import WELL_CONDITIONED, cholesky, diagonal_scale, inverse, triangular_inverse
+from mvfa.core.linalg import (
+    WELL_CONDITIONED,
+    cholesky,
+    diagonal_scale,
+    inverse,
+    inverse_roots,
+    triangular_inverse,
+)
 from mvfa.core.scoring.evidence import Evidence, Projection
 
 __all__ = ["Evidence", "Posterior", "Projection"]
@@ -38,6 +46,14 @@ class Posterior(ABC):
             if complete is not None:
                 return complete
         return _GeneralPosterior.of(evidence, means, covariance)
+
+    @staticmethod
+    def independent(evidence: Evidence, means: Array, variance: Array) -> "Posterior":
+        """As `given` with a diagonal Sigma, where the factors and their deviations are wanted."""
+        if evidence.least_squares is None:
+            with suppress(np.linalg.LinAlgError):  # Rounding has left a Delta indefinite.
+                return _IndependentPosterior.of(evidence, means, variance)
+        return Posterior.given(evidence, means, np.diag(variance))
 
     def with_means(self, means: Array) -> "Posterior":
         return replace(self, means=means)
@@ -210,3 +226,45 @@ class _GeneralPosterior(Posterior):
     @cached_property
     def information(self) -> Array:
         return self.resolvent @ self.evidence.precision
+
+
+@dataclass(frozen=True)
+class _IndependentPosterior(Posterior):
+    """With Sigma = D^2, S = D (I + D Delta D)^-1 D, which takes one Cholesky factor a pattern."""
+
+    root: Array
+    """``(pattern, factor, factor)``: R, with S = R'R."""
+
+    @classmethod
+    def of(cls, evidence: Evidence, means: Array, variance: Array) -> Posterior:
+        deviation = np.sqrt(variance)
+        scaled = evidence.precision * np.outer(deviation, deviation)
+        scaled += np.eye(len(variance))
+        root = inverse_roots(scaled)
+        of_patterns = -2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        root *= deviation
+        return cls(evidence, means, np.diag(variance), evidence.patterns.count @ of_patterns, root)
+
+    @cached_property
+    def residuals(self) -> Array:
+        apply = self.evidence.patterns.apply
+        return apply(self.root.mT, apply(self.root, self.innovations))
+
+    @property
+    def factors_std(self) -> Array:
+        variance = np.einsum("pgf,pgf->pf", self.root, self.root)
+        return np.sqrt(variance).take(self.evidence.patterns.index, axis=0)
+
+    @cached_property
+    def spread(self) -> Array:
+        return self.root.mT @ self.root
+
+    @cached_property
+    def gradient(self) -> Array:
+        evidence = self.evidence
+        return self.innovations - evidence.patterns.apply(evidence.precision, self.residuals)
+
+    @cached_property
+    def information(self) -> Array:
+        precision = self.evidence.precision
+        return precision - precision @ self.spread @ precision

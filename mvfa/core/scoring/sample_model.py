@@ -67,7 +67,7 @@ class SampleModel:
         evidence = Evidence.combine(projections, self.noise, self.layout, patterns)
 
         def given(evidence: Evidence) -> Posterior | Integrated:
-            plain = Posterior.given(evidence, means, np.diag(self.variance))
+            plain = Posterior.independent(evidence, means, self.variance)
             return plain if unknown is None else unknown.integrate(plain)
 
         posterior = given(evidence)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvfa._typing import Array
 from mvfa.core.bayes import tuning
-from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.linalg import masked_grams
 from mvfa.core.pca import leading
 
 RIDGE = 1e-3
@@ -85,7 +85,7 @@ def _regressed(rows: Array, seen: Array, basis: Array) -> Array:
     gappy = np.flatnonzero(~seen.all(axis=1))
     size = basis.shape[1]
     if len(gappy) and size:
-        grams = unpack(seen[gappy] @ packed_outer(basis), size)
+        grams = masked_grams(seen[gappy], basis)
         grams += RIDGE * (np.eye(size) - grams)
         coefficients[gappy] = np.linalg.solve(grams, coefficients[gappy, :, None])[..., 0]
     return coefficients

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.linalg import packed_outer, unpack
+from mvfa.core.linalg import masked_grams, pack, unpack
 from mvfa.core.scoring.evidence import Projection
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.sample_noise import SampleNoise
-from mvfa.engines.jobs.products import products
 from mvfa.engines.jobs.survey import gaps_in
 from mvfa.engines.passes.job import Job, Partials, Piece, concatenated
 from mvfa.engines.passes.resources import check_memory
@@ -132,14 +131,19 @@ def project_views(
     return Projected([projections.get(k) for k in range(len(views))], patterns, log_jacobian, noise)
 
 
+def _observed_grams(piece: Piece, *, weight: Array, loadings: Array) -> Partials:
+    seen = ~np.isnan(piece.blocks[0]) & (weight > 0)
+    return {("grams", piece.row): pack(masked_grams(seen, loadings))}
+
+
 def _grams_by_sample(views: dict[int, FittedView], runner: Runner) -> dict[int, Array]:
     """``(sample, factor, factor)`` for each view: V'V over the features that a sample has."""
     jobs = []
     for view in views.values():
-        outer = packed_outer(view.loadings)
-        jobs.append(products(view.source, view.mean, view.weight, complete=False, mask_right=outer))
+        operands = {"weight": view.weight, "loadings": view.loadings}
+        jobs.append(Job((view.source,), _observed_grams, concatenated, by_column=operands))
     return {
-        k: unpack(found["mask"], view.loadings.shape[1])
+        k: unpack(found["grams"], view.loadings.shape[1])
         for (k, view), found in zip(views.items(), runner.run(jobs), strict=True)
     }
 

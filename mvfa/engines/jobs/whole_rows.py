@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvfa._typing import Array
-from mvfa.core.bayes.observed_view import LARGEST_SINGLE_VALUE, SINGLE_PRECISION_FEATURES
+from mvfa.core.bayes.observed_view import exact_type
 from mvfa.core.blocks import Layout
 from mvfa.core.likelihoods import LIKELIHOODS, Likelihood
 from mvfa.core.scoring import laplace
@@ -56,10 +56,8 @@ def _rows_of(piece: Piece, i: int, view: FittedView, own: Array, offset: Array) 
     if likelihood.standardised:
         values = np.subtract(block, view.mean[used], dtype=float)
         values *= view.weight[used]
-    else:  # Small counts are exact in float32, which is twice as fast.
-        wide = used.sum() > SINGLE_PRECISION_FEATURES
-        single = wide and np.nanmax(block, initial=0) <= LARGEST_SINGLE_VALUE
-        values = block.astype(np.float32 if single else float)
+    else:
+        values = block.astype(exact_type(block, block.shape[1]))
     observed = None
     if gaps is not None and gaps.any():
         values[gaps] = 0
@@ -82,8 +80,10 @@ class WholeRows:
         self.log_jacobian = 0.0
         """What puts a log-likelihood of these rows in the views' own units."""
         for i, (k, view) in enumerate(views.items()):
-            self.views[k] = _rows_of(piece, i, view, layout.of_view[k], offsets[:, k])
-            self.log_jacobian += float(self.views[k].count @ np.log(view.weight[view.weight > 0]))
+            self.views[k] = rows = _rows_of(piece, i, view, layout.of_view[k], offsets[:, k])
+            if rows.likelihood.standardised:
+                log_weight = np.log(view.weight[view.weight > 0])
+                self.log_jacobian += float(rows.count @ log_weight)
 
         self._gaussian: dict[int, Projection] = {}
         self.noise = np.ones(offsets.shape)

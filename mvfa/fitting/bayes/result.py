@@ -10,7 +10,7 @@ from mvfa.core.bayes.estimate import Estimate
 from mvfa.core.bayes.factor_step import State
 from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.loading_step import TINY
-from mvfa.core.bayes.mixture import NormalMeans, batches
+from mvfa.core.bayes.mixture import Mixture, false_sign_rates
 from mvfa.core.bayes.operands import Operands
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples, relative_noise
@@ -158,11 +158,8 @@ def _false_sign_rates(estimate: Estimate, fold: Fold, k: int) -> Array:
     fitted = estimate.state.loadings[k]
     own = structure.own[k]
     assert fitted.weights is not None
-    rates = np.zeros(fitted.mean.shape, np.float32)
-    for at in batches(np.flatnonzero(~structure.depth[own]), view.n_features):
-        means = NormalMeans(fitted.precision[at], view.grid, fitted.weights[at])
-        means.observe(fitted.precision[at] * fitted.mean[at] + fitted.slope[at])
-        rates[at] = means.false_sign_rate()
+    prior = Mixture(view.grid, fitted.weights, structure.depth[own])
+    rates = false_sign_rates(prior, fitted.precision, fitted.precision * fitted.mean + fitted.slope)
     return fold.false_sign_rates(fitted, own, rates)
 
 

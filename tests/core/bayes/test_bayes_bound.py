@@ -14,7 +14,7 @@ import mvfa
 from mvfa.core.bayes import ascent
 from mvfa.core.bayes.ascent import Ascent
 from mvfa.core.bayes.factor_prior import RidgeDesign, fit_prior
-from mvfa.core.bayes.mixture import NormalMeans
+from mvfa.core.bayes.mixture import Mixture, false_sign_rates, shrink
 from mvfa.core.bayes.state import Factors
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -111,9 +111,8 @@ def test_the_ascent_ends_where_no_parameter_can_raise_the_dense_bound():
 def test_a_loading_has_the_posterior_that_quadrature_gives():
     grid, weights = np.array([0, 0.04, 0.25, 1.0]), np.array([0.5, 0.1, 0.3, 0.1])
     observed, precision = np.array([-2.5, -0.3, 0.02, 0.6]), np.array([40.0, 25.0, 3.0, 12.0])
-    means = NormalMeans(precision[None], grid, weights[None])
-    means.observe((precision * observed)[None])
-    found = means.posterior()
+    mixture, score = Mixture(grid, weights[None], np.zeros(1, bool)), (precision * observed)[None]
+    found = shrink(mixture, np.zeros((1, 4)), score, precision[None])
 
     v, step = np.linspace(-6, 6, 24_000, retstep=True)
     prior = weights[1:] @ stats.norm.pdf(v, 0, np.sqrt(grid[1:, None])) * step
@@ -124,11 +123,10 @@ def test_a_loading_has_the_posterior_that_quadrature_gives():
     mean = posterior @ v
     expected = [
         (found.mean, mean),
-        (means.mean(0)[None], mean),
         (found.variance, posterior @ v**2 - mean**2),
-        (found.divergence, np.sum(posterior * log_likelihood, axis=1) - np.log(marginal)),
-        (found.log_bayes_factor, np.log(marginal) - log_likelihood[:, -1]),
-        (means.false_sign_rate(), np.sum(posterior * (np.outer(mean, v) <= 0), axis=1)),
+        (found.divergence[None], np.sum(posterior * log_likelihood, axis=1) - np.log(marginal)),
+        (found.log_bayes_factors, np.sum(np.log(marginal) - log_likelihood[:, -1])),
+        (false_sign_rates(mixture, precision[None], score), np.sum(posterior * (np.outer(mean, v) <= 0), axis=1)),
     ]
     for actual, desired in expected:
         np.testing.assert_allclose(actual[0], desired, rtol=1e-4, atol=1e-7)
@@ -160,11 +158,9 @@ def test_the_prior_of_a_factor_is_a_ridge_of_the_highest_evidence():
 def test_the_mixture_weights_climb_to_the_share_of_zeros():
     generator, grid, weights = np.random.default_rng(0), np.array([0, 1.0]), np.full((1, 2), 0.5)
     observed = generator.normal(0, np.where(np.arange(2000) < 200, 1.01, 0.01) ** 0.5)[None]
-    for _ in range(3):
-        means = NormalMeans(np.full((1, 2000), 100.0), grid, weights)
-        means.observe(100 * observed)
-        weights = means.refitted_weights()
-    np.testing.assert_allclose(weights[0], [0.9, 0.1], atol=0.01)
+    mixture, precision = Mixture(grid, weights, np.zeros(1, bool)), np.full((1, 2000), 100.0)
+    found = shrink(mixture, 0 * observed, 100 * observed, precision, n_refits=15)
+    np.testing.assert_allclose(found.next_weights[0], [0.9, 0.1], atol=0.01)
 
 
 def test_false_sign_rates_are_those_of_the_fitted_posterior():
