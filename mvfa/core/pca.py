@@ -48,13 +48,15 @@ def varimax(scores: Array, matrix: Array) -> Array:
     basis = orthonormal_basis(scores)
     if basis.shape[1] < 2:
         return basis
-    loadings = matrix.T @ basis
+    loadings = matrix.T @ basis.astype(matrix.dtype)
     turn = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
     before = 0.0
     for _ in range(VARIMAX_STEPS):
-        turned = loadings @ turn
-        squared = turned * turned
-        slope = loadings.T @ (turned * (squared - squared.mean(axis=0)))
+        turned = loadings @ turn.astype(loadings.dtype)
+        pull = turned * turned
+        pull -= pull.mean(axis=0)
+        pull *= turned
+        slope = (loadings.T @ pull).astype(float)
         criterion = np.vdot(slope, turn)
         turn = polar(slope)  # The rotation that goes furthest along the slope.
         if criterion - before < VARIMAX_TOLERANCE * criterion:

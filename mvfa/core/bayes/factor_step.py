@@ -53,8 +53,9 @@ class State:
 
 def view_information(view: View, loadings: Loadings, total_weight: Array) -> Array:
     """E[V' W V] under q(V), with the weights W of an average sample that has the view."""
-    weight = total_weight / view.n_present
-    return loadings.mean * weight @ loadings.mean.T + np.diag(loadings.variance @ weight)
+    weight = (total_weight / view.n_present).astype(loadings.mean.dtype)
+    weighted = loadings.mean * np.sqrt(weight)
+    return (weighted @ weighted.T).astype(float) + np.diag(loadings.variance @ weight)
 
 
 def _basis(structure: Structure, prior: FactorPrior, information: Sequence[Array]) -> Array:
@@ -116,7 +117,8 @@ def _add_view(
     That part is at scales of 0. An entry costs its weight times Var[eta] / 2; see `SpreadParts`.
     """
     columns, axes = factors.axes(own)
-    sums = view.entries.derivatives("samples", factors.operands(own, view), fitted.operands(axes))
+    rows = factors.operands(own, view)
+    sums = view.entries.derivatives("samples", rows, fitted.operands(fitted.along(axes)))
     weighted = SpreadParts.of(sums.weight, len(own))
     mean = factors.mean[:, own]
     gradient[:, own] += sums.slope[:, :-1] - weighted.squares * mean - weighted.linear / 2
@@ -177,7 +179,7 @@ def _curvature(view: View, state: State, k: int, move: Array) -> Curvature:
         curvature = observed_share * np.einsum("if,if->i", times(move, information), move)
         return Curvature(curvature, np.zeros(len(move)))
     rows = replace(state.factors.operands(own, view), move=move)
-    columns = replace(fitted.operands(state.factors.axes(own)[1]), move=fitted.mean.T)
+    columns = replace(fitted.operands(fitted.along(state.factors.axes(own)[1])), move=fitted.mean.T)
     sums = view.entries.curvature("samples", rows, columns)
     # The entries measure the means of the loadings alone. Their variances add to the diagonal.
     second = np.sum(fitted.mean**2 + fitted.variance, axis=1) + TINY

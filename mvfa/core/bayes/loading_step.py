@@ -65,7 +65,7 @@ def update_loadings(
         model, old = _at_least_squares(view, old, model)
     prior = Mixture(view.grid, old.next_weights, depth)
     new = _coordinate_ascent(view, old, model, prior)
-    curvature = np.einsum("fj,fj->j", model.correlation @ new.scaled_moves, new.scaled_moves)
+    curvature = _by_feature(model.correlation @ new.scaled_moves, new.scaled_moves)
     length = np.full(view.n_features, damping)
     if view.uneven:
         best, curvature = _line_search(view, old, factors, own, model, new, curvature)
@@ -73,8 +73,8 @@ def update_loadings(
     new = _shortened(old, new, prior, length)
 
     move = new.mean - old.mean
-    intercept = old.intercept + length * model.intercept_step - np.sum(model.centre * move, axis=0)
-    gain = np.sum(model.gradient * move - model.precision * new.variance / 2, axis=0)
+    intercept = old.intercept + length * model.intercept_step - _by_feature(model.centre, move)
+    gain = _by_feature(model.gradient, move) - _by_feature(model.precision, new.variance) / 2
     # Gaps make the modelled curvature a sample of the true one. Three of its standard errors are
     # added, since a noise variance that is too low does far more harm than one too high.
     curvature *= 1 + 3 * np.sqrt(2 / view.margins.count - 2 / view.n_present)
@@ -106,9 +106,16 @@ def update_loadings(
     return loadings, total_weight
 
 
+def _by_feature(first: Array, second: Array) -> Array:
+    """The products of two ``(factor, feature)`` arrays, summed over the factors."""
+    return np.einsum("fj,fj->j", first, second)
+
+
 def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quadratic:
     axes = factors.axes(own)[1]
-    sums = view.entries.derivatives("features", factors.operands(own, view), old.operands(axes))
+    along_axes = old.along(axes)
+    columns = old.operands(None if view.likelihood.constant_weight else along_axes)
+    sums = view.entries.derivatives("features", factors.operands(own, view), columns)
     weighted = SpreadParts.of(sums.weight, len(own))
     total_weight = weighted.constant[:, 0] + TINY
     centre = weighted.linear.T / total_weight
@@ -118,14 +125,13 @@ def _quadratic(view: View, old: Loadings, factors: Factors, own: Array) -> _Quad
     intercept_step = intercept_slope / total_weight
 
     # The factors' covariance costs v' A diag(sum of w scales) A' v / 2, which pulls v towards 0.
-    along_axes = times(old.mean.T, axes).T
     pull = weighted.axes.T * along_axes
-    gradient = slope - centre * intercept_slope - times(pull.T, axes.T).T
+    gradient = slope - centre * intercept_slope - axes.astype(pull.dtype) @ pull
     expected = sums.log_likelihood + intercept_step * intercept_slope / 2
     if view.likelihood.constant_weight:  # Its sums hold no variance; add the factors'.
-        expected -= np.sum(pull * along_axes, axis=0) / 2
+        expected -= _by_feature(pull, along_axes) / 2
     else:  # They hold both; take out the loadings'.
-        expected += np.sum(precision * old.variance, axis=0) / 2
+        expected += _by_feature(precision, old.variance) / 2
     return _Quadratic(
         gradient=gradient,
         precision=precision,
@@ -196,14 +202,14 @@ def _at_least_squares(view: View, old: Loadings, model: _Quadratic) -> tuple[_Qu
     """
     root = np.sqrt(model.precision)
     move = times((model.gradient / root).T, inverse(model.correlation.astype(float))).T / root
-    expected = model.expected + np.einsum("fj,fj->j", move, model.gradient) / 2
+    expected = model.expected + _by_feature(move, model.gradient) / 2
     # Least squares leaves 1 - r / n of the noise.
     unbiased = expected / max(1 - len(move) / view.n_present, 0.1)
     dispersion = view.likelihood.refit(
         old.dispersion, view.margins, view.unit, unbiased, model.statistics
     )
     ratio = (dispersion.parameter / old.dispersion.parameter).astype(move.dtype)
-    intercept = old.intercept - np.einsum("fj,fj->j", model.centre, move)
+    intercept = old.intercept - _by_feature(model.centre, move)
     at_best = replace(
         model,
         gradient=np.broadcast_to(move.dtype.type(0), move.shape),
@@ -228,9 +234,9 @@ def _line_search(
     The move is the best one under the ``modelled`` curvature, so the length is modelled / exact.
     """
     rows = factors.operands(own, view)
-    columns = old.operands(factors.axes(own)[1])
+    columns = old.operands(old.along(factors.axes(own)[1]))
     move = new.mean - old.mean
-    shift = model.intercept_step - np.sum(model.centre * move, axis=0)
+    shift = model.intercept_step - _by_feature(model.centre, move)
     of_entropy = TINY
     if view.likelihood.identity_link:
         rows = replace(rows, move=rows.mean)

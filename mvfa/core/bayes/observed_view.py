@@ -63,7 +63,7 @@ class View:
         counts = tally(values) if likelihood.has_depth else np.empty((0, 3))
         undetected = count - finite.sum(axis=0)
         margins = Margins(count, mean, squares, exposure, counts, undetected=undetected)
-        entries = HeldEntries(values, likelihood, working_type(margins), root_weight)
+        entries = HeldEntries(values, likelihood, working_type(likelihood, margins), root_weight)
         return cls(likelihood, entries, margins, 0 * unit, unit, seen.sum(axis=1), offset)
 
     def part(self, values: Array, rows: Array, features: Array) -> "View":
@@ -142,9 +142,11 @@ class View:
         return grid.astype(np.float32 if self.n_features > SINGLE_PRECISION_FEATURES else float)
 
 
-def working_type(margins: Margins) -> Any:
-    """The type of a view's weighted tiles."""
+def working_type(likelihood: Likelihood, margins: Margins) -> Any:
+    """The type of a view's tiles. Without gaps, a narrow Gaussian one costs little in either."""
     small = margins.count.sum() < SINGLE_PRECISION_ENTRIES
+    if likelihood.constant_weight and not np.ptp(margins.count):
+        small |= len(margins.count) <= SINGLE_PRECISION_FEATURES
     return float if small or margins.tally[:, 1].max(initial=0) > LARGEST_SINGLE_VALUE else "f4"
 
 

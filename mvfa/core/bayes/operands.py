@@ -66,8 +66,11 @@ class SpreadParts(NamedTuple):
 
     @classmethod
     def of(cls, joined: Array, n_factors: int) -> "SpreadParts":
-        n_axes = joined.shape[1] - 2 * n_factors - 1
-        return cls(*np.split(joined, np.cumsum([n_axes, n_factors, n_factors]), axis=1))
+        squares = joined.shape[1] - 2 * n_factors - 1
+        linear = squares + n_factors
+        return cls(
+            joined[:, :squares], joined[:, squares:linear], joined[:, linear:-1], joined[:, -1:]
+        )
 
 
 @dataclass(frozen=True)

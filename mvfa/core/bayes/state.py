@@ -13,7 +13,7 @@ from mvfa.core.bayes.operands import Operands, SpreadParts
 from mvfa.core.likelihoods.likelihood import Dispersion
 
 LONG = 2**17
-"""Arrays over more samples or features than this are kept in float32, which halves the memory of a
+"""Arrays over more samples than this are kept in float32, which halves the memory of a
 large fit. The bound's tolerance is then thousands of times its rounding error."""
 
 
@@ -146,7 +146,7 @@ class Loadings:
     @classmethod
     def zero(cls, view: View, depth: Array) -> "Loadings":
         intercept, dispersion = view.likelihood.start(view.margins, view.unit)
-        zeros = np.zeros((len(depth), view.n_features), storage_type(view.n_features))
+        zeros = np.zeros((len(depth), view.n_features), view.grid.dtype)
         weights = np.full((len(depth), len(view.grid)), 1 / len(view.grid))
         mean = zeros + depth[:, None]  # A correction of depth loads 1 on every feature.
         return cls(mean, zeros, zeros, zeros, zeros, intercept, weights, dispersion)
@@ -168,7 +168,7 @@ class Loadings:
         """The loadings of some factors. One at the position -1 is new, and starts from 0."""
 
         def rows(array: Array, of_new: float = 0.0) -> Array:
-            return np.vstack([array, np.full(array.shape[1], of_new)])[factors]
+            return np.vstack([array, np.full(array.shape[1], of_new, array.dtype)])[factors]
 
         even = 1 / self.next_weights.shape[1]
         return replace(self.with_arrays(rows), next_weights=rows(self.next_weights, even))
@@ -180,19 +180,25 @@ class Loadings:
             dispersion=replace(self.dispersion, parameter=self.dispersion.parameter[kept]),
         )
 
-    def operands(self, axes: Array) -> Operands:
-        """The features' side, for the part ``axes`` of the basis of q(U). Its mean is [v, b]."""
-        shifted = self.variance * self.centre
-        parts = SpreadParts(
-            axes=times(self.mean.T, axes).T ** 2,
-            squares=self.variance,
-            linear=-2 * shifted,
-            constant=np.einsum("fj,fj->j", shifted, self.centre),
-        )
+    def along(self, axes: Array) -> Array:
+        """``(axis, feature)``: A'v, for the part ``axes`` of the basis of q(U)."""
+        return axes.T.astype(self.mean.dtype) @ self.mean
+
+    def operands(self, along: Array | None = None) -> Operands:
+        """The features' side. Its mean is [v, b], and it has a spread if A'v is given."""
         mean = np.vstack([self.mean, self.intercept], dtype=self.mean.dtype)
-        return Operands(mean.T, np.vstack(parts).T, parameter=self.dispersion.parameter)
+        if along is None:
+            return Operands(mean.T, mean[:0].T, parameter=self.dispersion.parameter)
+        spread = np.empty((len(along) + 2 * len(self.mean) + 1, along.shape[1]), mean.dtype).T
+        parts = SpreadParts.of(spread, len(self.mean))
+        np.square(along.T, out=parts.axes)
+        parts.squares[:] = self.variance.T
+        np.multiply(self.variance.T, self.centre.T, out=parts.linear)
+        parts.constant[:, 0] = np.einsum("jf,fj->j", parts.linear, self.centre)
+        parts.linear[:] *= -2
+        return Operands(mean.T, spread, parameter=self.dispersion.parameter)
 
     def mixed(self, matrix: Array, level: Array) -> "Loadings":
         """The means that go with the factors (U - level) M^-1; a start for the next step."""
         intercept = self.intercept + level @ self.mean
-        return replace(self, mean=times(self.mean.T, matrix.T).T, intercept=intercept)
+        return replace(self, mean=self.along(matrix.T), intercept=intercept)

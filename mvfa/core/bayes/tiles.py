@@ -23,33 +23,25 @@ Sums: TypeAlias = dict[str, Array]
 
 @dataclass
 class WeightedTile:
-    """Entries whose weights differ: those of any other likelihood, or with scattered gaps."""
+    """Entries whose weights depend on the fit."""
 
     likelihood: Likelihood
     values: Array
     """0 in the gaps."""
     observed: Array | None
+    """None if there are no gaps."""
     weight: Array | None = None
     """The weights of the last call of `derivatives`, for `curvature` to use."""
 
-    @classmethod
-    def of(cls, values: Array, likelihood: Likelihood, dtype: Any) -> "WeightedTile":
-        gaps = np.isnan(values)
-        if not gaps.any():
-            return cls(likelihood, np.ascontiguousarray(values, dtype), None)
-        filled = values.astype(dtype, order="C")
-        filled[gaps] = 0
-        return cls(likelihood, filled, (~gaps).astype(dtype, order="C"))
-
     def _at(
         self, rows: Operands, columns: Operands
-    ) -> tuple[Array, Array | None, Array, Array | None, Array]:
+    ) -> tuple[Array, Array | None, Array, Array, Array]:
         """The arguments of `Likelihood.expand`."""
         assert columns.parameter is not None
         predictor = rows.mean @ columns.mean.T
         if rows.offset is not None:
             predictor += rows.offset[:, None]
-        variance = None if self.likelihood.constant_weight else rows.spread @ columns.spread.T
+        variance = rows.spread @ columns.spread.T
         return self.values, self.observed, predictor, variance, columns.parameter
 
     def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Derivatives:
@@ -77,61 +69,70 @@ class WeightedTile:
 
 
 @dataclass(frozen=True)
-class CompleteTile:
-    """Gaussian entries without gaps. A feature has one weight, so one product with Y will do."""
+class GaussianTile:
+    """A feature has one weight, its precision, so the weights go into the thin matrices."""
 
     values: Array
-    squares: Array
-    """Of each column."""
+    observed: Array | None
 
     def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Derivatives:
         """For the means L and R of the two sides, the slopes are (Y - L R') diag(precision)."""
-        left = rows.mean
-        right = columns.mean
         precision = columns.parameter
         assert precision is not None
-        # Either way, |Y - L R'|^2 = |Y|^2 - <L R', Y + (Y - L R')>.
+        residuals = rows.mean @ columns.mean.T
+        np.subtract(self.values, residuals, out=residuals)
+        if self.observed is not None:
+            residuals *= self.observed
+        log_likelihood = np.einsum("ij,ij->j", residuals, residuals) * precision.astype(float) / -2
         if side == "features":
-            cross = (left.T @ self.values).T
-            slope = cross - (left.T @ left @ right.T).T
-            residual = self.squares - np.einsum("jf,jf->j", right, cross + slope)
-            weight = np.outer(rows.spread.sum(axis=0), precision).T
-            slope *= precision[:, None]
-            return Derivatives(slope, weight, -precision * residual / 2, slope[:, :0])
-        weighted = right * precision[:, None]
-        cross = self.values @ weighted
-        slope = cross - left @ (right.T @ weighted)
-        residual = precision @ self.squares - np.vdot(left, cross + slope)
-        weight = np.broadcast_to(precision @ columns.spread, (len(left), columns.spread.shape[1]))
-        return Derivatives(slope, weight, np.array([-residual / 2]), slope[:, :0])
+            slope = rows.mean.T @ residuals * precision
+            weight = self._down(rows.spread) * precision
+            return Derivatives(slope.T, weight.T, log_likelihood, slope.T[:, :0])
+        slope = residuals @ (columns.mean * precision[:, None])
+        if self.observed is None:
+            weight = np.broadcast_to(precision @ columns.spread, rows.spread.shape)
+        else:
+            weight = self.observed * precision @ columns.spread
+        return Derivatives(slope, weight, log_likelihood.sum(keepdims=True), slope[:, :0])
+
+    def _down(self, thin: Array) -> Array:
+        """``(column of thin, feature or 1)``: the sums over the samples that have a feature."""
+        return thin.sum(axis=0)[:, None] if self.observed is None else thin.T @ self.observed
 
     def curvature(self, side: Side, rows: Operands, columns: Operands) -> Curvature:
         """A Gaussian view needs no limit on its reach."""
         assert rows.move is not None and columns.move is not None and columns.parameter is not None
-        weighted = columns.move * np.sqrt(columns.parameter)[:, None]
-        kept, summed = (rows.move, weighted) if side == "samples" else (weighted, rows.move)
-        curvature = np.einsum("if,if->i", kept @ (summed.T @ summed), kept)
-        return Curvature(curvature, np.zeros(len(kept)))
+        squares = (rows.move @ columns.move.T) ** 2
+        if self.observed is not None:
+            squares *= self.observed
+        if side == "features":
+            curvature = squares.sum(axis=0) * columns.parameter
+        else:
+            curvature = squares @ columns.parameter
+        return Curvature(curvature, np.zeros(len(curvature)))
 
 
 class PlacedTile(NamedTuple):
     rows: slice
     columns: slice
-    tile: WeightedTile | CompleteTile
+    tile: WeightedTile | GaussianTile
 
 
 def cut_tiles(values: Array, likelihood: Likelihood, dtype: Any) -> Iterator[PlacedTile]:
-    """``values`` is standardised, with NaN in the gaps; ``dtype`` is that of a weighted tile."""
+    """``values`` is standardised, with NaN in the gaps; ``dtype`` is that of the tiles."""
     n, p = values.shape
-    if likelihood.constant_weight:
-        squares = np.einsum("ij,ij->j", values, values, dtype=float)
-        if np.isfinite(squares).all():
-            whole = CompleteTile(values.astype(float, copy=False), squares)
-            yield PlacedTile(slice(0, n), slice(0, p), whole)
-            return
     height = min(n, max(LEAST_TILE_HEIGHT, TILE_ENTRIES // p))
     for rows, columns in product(_cuts(n, height), _cuts(p, TILE_ENTRIES // height)):
-        yield PlacedTile(rows, columns, WeightedTile.of(values[rows, columns], likelihood, dtype))
+        part = values[rows, columns].astype(dtype, order="C")
+        gaps = np.isnan(part)
+        observed = None
+        if gaps.any():
+            part[gaps] = 0
+            observed = (~gaps).astype(dtype)
+        if likelihood.constant_weight:
+            yield PlacedTile(rows, columns, GaussianTile(part, observed))
+        else:
+            yield PlacedTile(rows, columns, WeightedTile(likelihood, part, observed))
 
 
 def _cuts(size: int, longest: int) -> list[slice]:
@@ -144,26 +145,30 @@ def sum_tiles(
     tiles: Iterable[PlacedTile], method: Method, side: Side, rows: Operands, columns: Operands
 ) -> Sums:
     """A method of the tiles, added up over their block. The ``reach`` is a maximum instead."""
-    size = len(rows.mean if side == "samples" else columns.mean)
+    own_side = (rows if side == "samples" else columns).mean
     totals: Sums = {}
     for down, across, tile in tiles:
         if not totals:
             rows = rows.in_type(tile.values.dtype)
             columns = columns.in_type(tile.values.dtype)
         found = vars(getattr(tile, method)(side, rows.take(down), columns.take(across)))
-        if isinstance(tile, CompleteTile):  # It is the whole block.
-            return dict(found)
         for name, part in found.items():
             if is_total(name, side):
                 totals[name] = totals.get(name, 0.0) + part
                 continue
             if name not in totals:
+                shape = len(own_side), *part.shape[1:]
                 order: Literal["C", "F"] = "C" if side == "samples" else "F"
-                totals[name] = np.zeros((size, *part.shape[1:]), order=order)
+                totals[name] = np.zeros(shape, _type_of(name, own_side.dtype), order)
             target = totals[name][down if side == "samples" else across]
             combine = np.maximum if name == "reach" else np.add
             combine(target, part, out=target)
     return totals
+
+
+def _type_of(name: str, of_operands: Any) -> Any:
+    """The thin matrices come back in the type in which they went out."""
+    return of_operands if name in ("slope", "weight") else float
 
 
 def is_total(name: str, side: Side) -> bool:

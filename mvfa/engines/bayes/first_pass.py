@@ -250,7 +250,7 @@ class FirstPass:
                 margins, undetected=read.undetected[used], origin=margins.mean / scale
             )
         shift, unit = likelihood.standardise(margins)
-        dtype = working_type(margins)
+        dtype = working_type(likelihood, margins)
         divisor = unit * scale
         entries: Entries
         if held.whole:

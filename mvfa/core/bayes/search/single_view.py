@@ -19,9 +19,6 @@ from mvfa.core.likelihoods.likelihood import Dispersion
 from mvfa.core.linalg import orthonormal_basis, unit_columns
 from mvfa.core.pca import leading, varimax
 
-SINGLE_MATRIX = 2**22
-"""The entries of a view beyond which its starts and tests make do with float32."""
-
 
 @dataclass(frozen=True, eq=False)
 class SingleView:
@@ -39,7 +36,7 @@ class SingleView:
     def of(cls, view: View, design: RidgeDesign, max_rank: int | None) -> "SingleView":
         matrix = components.linearised(view)
         null = components.null_directions(view, matrix)
-        matrix = matrix.astype(np.float32) if matrix.size > SINGLE_MATRIX else matrix
+        matrix = matrix.astype(view.grid.dtype, copy=False)
         view = view.with_freedom((view.n_present - null.shape[1]) / max(view.n_present - 1, 1))
         return cls(view, design, matrix, null, tuning.MAX_RANK if max_rank is None else max_rank)
 
