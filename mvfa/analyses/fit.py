@@ -27,7 +27,9 @@ def fit(
 ) -> SIFAResult:
     """See `SIFAAccessor.fit`."""
     with Progress(progress, "SIFA") as bar, noted_warnings() as noted:
-        planned = plan(ds, covariates, ranks, options, bar, checkpoint, drawing=True)
+        planned = plan(
+            ds, covariates, ranks, options, bar, checkpoint, drawing=True, all_samples=False
+        )
         warn_of_copied_covariates(planned)
         result = named_as_in(ranks, carry_out(planned))
         bar.likelihood(result.log_likelihood)

@@ -50,11 +50,13 @@ def plan(
     checkpoint: str | os.PathLike[str] | None = None,
     ml_because: str | None = None,
     drawing: bool = False,
+    all_samples: bool = True,
 ) -> Plan:
     """Check a request and choose its estimator; only the test of the noise reads the views.
 
     With ``drawing``, so does `draw_gaps`, if the covariates have any. ``ml_because`` is a clause
-    that says why only maximum likelihood will do, if that is so.
+    that says why only maximum likelihood will do, if that is so. See `BayesRun` for
+    ``all_samples``.
     """
     earlier = ranks if isinstance(ranks, SIFAResult | RankSelection) else None
     inherited = earlier is not None
@@ -74,7 +76,7 @@ def plan(
         ml_because = "the conditions are orthogonal"
     if drawing:
         draw_gaps(study, runner)
-    estimator = _choose(study, runner, ml_because, automatic, inherited)
+    estimator = _choose(BayesRun(study, runner, all_samples), ml_because, automatic, inherited)
     return Plan(study, None if automatic else layout, runner, estimator, searched)
 
 
@@ -118,10 +120,9 @@ def _check_ranks_without_a_prior(
         ) from None
 
 
-def _choose(
-    study: Study, runner: Runner, ml_because: str | None, automatic: bool, inherited: bool
-) -> Estimator:
-    """The first rule that applies decides."""
+def _choose(run: BayesRun, ml_because: str | None, automatic: bool, inherited: bool) -> Estimator:
+    """The first rule that applies decides. The ``run`` has read nothing yet."""
+    study = run.study
     asked = study.options.estimation
     non_gaussian = [name for name, kind in study.likelihoods.items() if not kind.constant_weight]
     if non_gaussian and (asked == "ml" or ml_because):
@@ -153,15 +154,15 @@ def _choose(
     elif many := many_levels(study.design.coding):
         study.decide("bayes", f"{many[0]!r} has so many levels that it needs a random effect")
     else:
-        return _by_the_data(study, runner)
+        return _by_the_data(run)
     if study.estimation == "bayes":
-        return BayesEstimator(BayesRun(study, runner))
-    return LikelihoodEstimator(study, runner)
+        return BayesEstimator(run)
+    return LikelihoodEstimator(study, run.runner)
 
 
-def _by_the_data(study: Study, runner: Runner) -> Estimator:
+def _by_the_data(run: BayesRun) -> Estimator:
     """The paper's estimator, unless some view shows that it would not suit."""
-    run = BayesRun(study, runner)
+    study = run.study
     with run.reading_views():
         for name, read in zip(study.names, run.reading.read, strict=True):
             if read.screening is not None and read.screening.dirty:
@@ -176,4 +177,4 @@ def _by_the_data(study: Study, runner: Runner) -> Estimator:
             study.decide("bayes", f"{name!r} is mostly gaps, so its loadings need a prior")
             return BayesEstimator(run)
     study.decide("ml", "the noise within each view is equal")
-    return LikelihoodEstimator(study, runner, noise_checked=True)
+    return LikelihoodEstimator(study, run.runner, noise_checked=True)

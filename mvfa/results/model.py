@@ -183,6 +183,22 @@ class ViewModel(_ReadOnly):
         assert self.noise is not None
         return float(self.noise[self.used].mean())
 
+    def with_factors(self, at: Array) -> "ViewModel":
+        """With its factors in another order."""
+        rates = self.false_sign_rate
+        spread = self.spread
+        if spread is not None:
+            spread = replace(spread, variance=spread.variance[:, at], centre=spread.centre[:, at])
+        noise = self.sample_noise
+        return replace(
+            self,
+            loadings=self.loadings.take(at, axis=1),
+            shrinkage=self.shrinkage[np.ix_(at, at)],
+            false_sign_rate=None if rates is None else rates.take(at, axis=1),
+            spread=spread,
+            sample_noise=None if noise is None else replace(noise, deviation=noise.deviation[at]),
+        )
+
     def shown(self, values: Array) -> Array:
         """An array like the loadings, with NaN for the features that were never observed."""
         unseen = np.isnan(self.mean)

@@ -11,16 +11,10 @@ from mvfa._typing import Array
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.acceleration import Acceleration
 from mvfa.core.bayes.factor_prior import fit_prior
-from mvfa.core.bayes.factor_step import (
-    Problem,
-    State,
-    evaluate,
-    factor_move,
-    forecast,
-    view_information,
-)
-from mvfa.core.bayes.loading_step import update_loadings
+from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move, forecast
+from mvfa.core.bayes.loading_step import Step
 from mvfa.core.bayes.state import Factors, Loadings, Structure
+from mvfa.core.bayes.view_step import update_view
 
 
 def sweep(
@@ -34,18 +28,15 @@ def sweep(
 ) -> State:
     """From any factors and rough loadings: update the priors and q(V), and evaluate the bound.
 
-    ``ratios`` start the factors' prior; for ``damping`` and ``first`` see `update_loadings`.
+    ``ratios`` start the factors' prior; for ``damping`` and ``first`` see `Step`.
     """
     prior = fit_prior(problem.design, factors, structure.depth, ratios)
     updated = []
-    information = []
     for view, old, own in zip(problem.views, loadings, structure.own, strict=True):
-        new, total_weight = update_loadings(
-            view, old, factors, own, structure.depth[own], damping, first
-        )
-        updated.append(new)
-        information.append(view_information(view, new, total_weight))
-    return evaluate(problem, structure, factors, prior, updated, information)
+        unfitted = len(own) > 0 and not old.precision.any(axis=0).all()
+        step = Step(own, structure.depth[own], damping, first, unfitted)
+        updated.append(update_view(view, old, factors, step))
+    return evaluate(problem, structure, factors, prior, updated)
 
 
 def restructured(

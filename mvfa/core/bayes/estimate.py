@@ -74,10 +74,12 @@ class Estimate:
     history: tuple[float, ...]
     n_iter: int
     converged: bool
+    whole_design: RidgeDesign
+    """Over all samples. That of the ``problem`` may have only some."""
 
     @classmethod
-    def of(cls, run: Ascent) -> "Estimate":
-        return cls(run.problem, run.state, tuple(run.history), run.n_iter, run.converged)
+    def of(cls, run: Ascent, design: RidgeDesign) -> "Estimate":
+        return cls(run.problem, run.state, tuple(run.history), run.n_iter, run.converged, design)
 
 
 class Stages:
@@ -149,14 +151,18 @@ class Stages:
         max_steps = self.settings.max_iter - 1  # The start was one.
         if self.pilot.covers(self.views):
             ascent = Ascent(pilot, state, self.settings.report, pinned=searched)
-            return Estimate.of(ascent.settle(tolerance, max_steps))
+            return Estimate.of(ascent.settle(tolerance, max_steps), design)
 
+        self.settings.note("refining the factors of the pilot")
         state = Ascent(pilot, state, pinned=searched).settle(tolerance, tuning.PILOT_STEPS).state
         self._make_room()
+        self.settings.note("fitting the features outside the pilot")
         pairs = zip(self.views, pilot.views, strict=True)
-        full = Problem([view.with_freedom(part.margins.freedom) for view, part in pairs], design)
+        views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
+        rows = self.pilot.fitted_rows
+        full = Problem(views, design if len(rows) == len(design.matrix) else design.of_rows(rows))
         ascent = Ascent(full, extend(full, self.pilot, state), self.settings.report)
         del state
         # A pass pays for the zeros of sparse counts too, so here they count.
         n_read = sum(view.n_entries for view in full.views)
-        return Estimate.of(ascent.run_on_streams(tolerance * n_read, max_steps))
+        return Estimate.of(ascent.run_on_streams(tolerance * n_read, max_steps), design)

@@ -12,6 +12,7 @@ from mvfa.core.bayes.loading_step import TINY, within_reach
 from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.operands import Curvature, SpreadParts
 from mvfa.core.bayes.state import Factors, Loadings, Structure, times
+from mvfa.core.bayes.view_step import Updated, sample_sums
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,6 @@ class State:
         return self.factors.mean[:, ~self.structure.depth]
 
 
-def view_information(view: View, loadings: Loadings, total_weight: Array) -> Array:
-    """E[V' W V] under q(V), with the weights W of an average sample that has the view."""
-    weight = (total_weight / view.n_present).astype(loadings.mean.dtype)
-    weighted = loadings.mean * np.sqrt(weight)
-    return (weighted @ weighted.T).astype(float) + np.diag(loadings.variance @ weight)
-
-
 def _basis(structure: Structure, prior: FactorPrior, information: Sequence[Array]) -> Array:
     """A with A A' the covariance of an average sample that has all views.
 
@@ -78,21 +72,30 @@ def _basis(structure: Structure, prior: FactorPrior, information: Sequence[Array
     return basis
 
 
+def _rebased(factors: Factors, basis: Array) -> Factors:
+    """With the same variances along the axes of another basis."""
+    old_axes = np.linalg.solve(basis, factors.basis)
+    return Factors(factors.mean, basis, times(factors.scales, (old_axes**2).T))
+
+
 def evaluate(
     problem: Problem,
     structure: Structure,
     factors: Factors,
     prior: FactorPrior,
-    loadings: Sequence[Loadings],
-    information: Sequence[Array],
+    views: Sequence[Updated],
 ) -> State:
     """Update the covariances of q(U), and find the bound and its gradient in the means."""
     n = problem.n_samples
-    basis = _basis(structure, prior, information)
+    information = tuple(view.information for view in views)
+    best_basis = _basis(structure, prior, information)
     # The entries are evaluated at the present covariances, as the new basis sees them. The bound
     # is then carried to the new scales along its slope, which for a Gaussian view is exact.
-    old_axes = np.linalg.solve(basis, factors.basis)
-    factors = Factors(factors.mean, basis, times(factors.scales, (old_axes**2).T))
+    # The sums of a wide view were made before that basis was known, so then it changes last.
+    summed = any(view.sums is not None for view in views)
+    if not summed:
+        factors = _rebased(factors, best_basis)
+    basis = factors.basis
 
     # The prior gives -(u - Xb)^2 / 2 sigma^2 - log(sigma^2) / 2 for each sample and factor.
     gradient = (prior.means(problem.design) - factors.mean).astype(factors.mean.dtype, copy=False)
@@ -100,25 +103,28 @@ def evaluate(
     bound -= prior.cost.sum() + n / 2 * np.log(prior.variance).sum()
     gradient /= prior.variance
     precision = np.full_like(gradient, 1 / prior.variance @ basis**2)
-    for view, fitted, own in zip(problem.views, loadings, structure.own, strict=True):
-        bound += _add_view(view, fitted, factors, own, gradient, precision)
+    for view, updated, own in zip(problem.views, views, structure.own, strict=True):
+        bound += _add_view(view, updated, factors, own, gradient, precision)
 
     # At scales = 1 / precision, the terms that are linear in them cancel the entropy's constant.
     bound += n * np.linalg.slogdet(basis)[1] - np.log(precision).sum(dtype=float) / 2
     factors = replace(factors, scales=np.reciprocal(precision, out=precision))
-    return State(structure, factors, prior, (*loadings,), float(bound), gradient, (*information,))
+    if summed:
+        factors = _rebased(factors, best_basis)
+    loadings = tuple(view.loadings for view in views)
+    return State(structure, factors, prior, loadings, float(bound), gradient, information)
 
 
 def _add_view(
-    view: View, fitted: Loadings, factors: Factors, own: Array, gradient: Array, precision: Array
+    view: View, updated: Updated, factors: Factors, own: Array, gradient: Array, precision: Array
 ) -> float:
     """Add a view to the gradient and the precision along the basis; return its part of the bound.
 
     That part is at scales of 0. An entry costs its weight times Var[eta] / 2; see `SpreadParts`.
     """
     columns, axes = factors.axes(own)
-    rows = factors.operands(own, view)
-    sums = view.entries.derivatives("samples", rows, fitted.operands(fitted.along(axes)))
+    fitted = updated.loadings
+    sums = updated.sums or sample_sums(view, fitted, factors, own)
     weighted = SpreadParts.of(sums.weight, len(own))
     mean = factors.mean[:, own]
     gradient[:, own] += sums.slope[:, :-1] - weighted.squares * mean - weighted.linear / 2

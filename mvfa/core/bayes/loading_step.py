@@ -45,30 +45,35 @@ class _Quadratic:
     """For `Likelihood.refit`."""
 
 
-def update_loadings(
-    view: View,
-    old: Loadings,
-    factors: Factors,
-    own: Array,
-    depth: Array,
-    damping: float = 1.0,
-    first: bool = False,
-) -> tuple[Loadings, Array]:
-    """One sweep over the view's factors. Also returns each feature's total weight.
+@dataclass(frozen=True)
+class Step:
+    """What a sweep asks of one view."""
 
-    ``own`` holds their positions, and ``depth`` marks any whose loadings are fixed at 1. Every
-    move is multiplied by ``damping``. In the ``first`` sweep, the factors are only a start.
-    """
-    model = _quadratic(view, old, factors, own)
-    unfitted = len(own) > 0 and not old.precision.any(axis=0).all()
-    if view.complete and unfitted and not first:
+    own: Array
+    """The positions of its factors."""
+    depth: Array
+    """Marks those of them whose loadings are fixed at 1."""
+    damping: float = 1.0
+    """What every move is multiplied by."""
+    first: bool = False
+    """Whether the factors are only a start."""
+    unfitted: bool = False
+    """Whether some of its features have no loadings yet."""
+
+
+def update_loadings(
+    view: View, old: Loadings, factors: Factors, step: Step
+) -> tuple[Loadings, Array]:
+    """One sweep over the view's factors. Also returns each feature's total weight."""
+    model = _quadratic(view, old, factors, step.own)
+    if view.complete and step.unfitted and not step.first:
         model, old = _at_least_squares(view, old, model)
-    prior = Mixture(view.grid, old.next_weights, depth)
+    prior = Mixture(view.grid, old.next_weights, step.depth)
     new = _coordinate_ascent(view, old, model, prior)
     curvature = _by_feature(model.correlation @ new.scaled_moves, new.scaled_moves)
-    length = np.full(view.n_features, damping)
+    length = np.full(view.n_features, step.damping)
     if view.uneven:
-        best, curvature = _line_search(view, old, factors, own, model, new, curvature)
+        best, curvature = _line_search(view, old, factors, step.own, model, new, curvature)
         length *= np.where(best < tuning.SAFE_STEP, best, 1.0)
     new = _shortened(old, new, prior, length)
 
@@ -79,11 +84,11 @@ def update_loadings(
     # added, since a noise variance that is too low does far more harm than one too high.
     curvature *= 1 + 3 * np.sqrt(2 / view.margins.count - 2 / view.n_present)
     expected = model.expected + gain - length**2 * curvature / 2
-    if first:  # Starting factors fit the noise too, so no noise variance may fall yet.
+    if step.first:  # Starting factors fit the noise too, so no noise variance may fall yet.
         expected = np.minimum(expected, -view.margins.count / 2)
     # Only the Gaussian's refit is exact. Another's may be what made a full step fail.
     dispersion = old.dispersion
-    if damping == 1 or view.likelihood.constant_weight:
+    if step.damping == 1 or view.likelihood.constant_weight:
         dispersion = view.likelihood.refit(
             dispersion, view.margins, view.unit, expected, model.statistics
         )
@@ -160,16 +165,20 @@ def _coordinate_ascent(view: View, old: Loadings, model: _Quadratic, prior: Mixt
     """Update the factors' loadings in turn.
 
     Without a factor's loadings, a noise variance would grow to take their place. Their log Bayes
-    factor allows for that, or a chance correlation of two features would pass for a factor.
+    factor allows for that, or a chance correlation of two features would pass for a factor. Where a
+    feature has two values, only the entries of the rarer one count there: two rare mutations that
+    meet in two samples correlate perfectly, and are no evidence of a factor.
     """
+    share = 0.5 if view.rarer_share is None else view.rarer_share
     return shrink(
         prior,
         old.mean,
         model.gradient,
         model.precision,
         model.correlation,
-        most_gain=view.margins.count / 2 if view.likelihood.identity_link else None,
-        n_refits=tuning.WEIGHT_REFITS,
+        most_gain=view.margins.count * share if view.likelihood.identity_link else None,
+        # One step is a mean over the features, and so can be taken in parts.
+        n_refits=1 if view.wide else tuning.WEIGHT_REFITS,
     )
 
 

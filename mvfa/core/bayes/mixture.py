@@ -124,7 +124,7 @@ def _ascend(
     most_gain: Array,
     n_refits: int,
 ) -> None:
-    """Fills in a `Shrunk`, whose ``mean`` comes as the start and whose ``slope`` as the gradient."""
+    """Fills in a `Shrunk`, whose ``mean`` comes as the start, and ``slope`` as the gradient."""
     number = grid.dtype.type
     n_features = mean.shape[1]
     likelihood = np.empty((len(grid), n_features), grid.dtype)

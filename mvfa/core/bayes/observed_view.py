@@ -1,5 +1,6 @@
 """A view as the estimator sees it: its likelihood, its margins and its entries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,15 @@ LARGEST_SINGLE_VALUE = 1e5
 
 
 @dataclass(frozen=True)
+class Traits:
+    """The properties of a `View` by these names."""
+
+    complete: bool
+    uneven: bool
+    grid: Array
+
+
+@dataclass(frozen=True)
 class View:
     """The features of a view that vary."""
 
@@ -40,8 +50,16 @@ class View:
     """Whether the size factors are estimates, which the fit may correct."""
     robust: bool = False
     """Whether a search drops the factors that are mostly one sample."""
+    rarer_share: Array | None = None
+    """Of a robust Gaussian view that has only two values: each feature's share of the rarer."""
     null: Array | None = None
     """Its `null_contrasts`, if they had to be found before it was screened."""
+    wide: bool = False
+    """Whether it has far more features than the pilot, and more than samples; see `view_step`."""
+    updater: Callable[..., Any] | None = None
+    """What takes the place of `update_features`, to do the same where the features are read."""
+    of_whole: Traits | None = None
+    """Given if this holds only some of a view's features, which must all be treated alike."""
 
     @classmethod
     def holding(
@@ -53,18 +71,10 @@ class View:
         root_weight: Array | None = None,
     ) -> "View":
         """From standardised values with NaN in their gaps, all of whose columns vary."""
-        seen = ~np.isnan(values)
-        finite = np.isfinite(values)
-        count = seen.sum(axis=0)
-        weight = np.ones(len(values)) if root_weight is None else root_weight**2
-        mean = weight @ np.where(finite, values, 0.0) / (weight @ finite)
-        squares = weight @ np.where(finite, values - mean, 0.0) ** 2 * unit**2
-        exposure = count if offset is None else np.exp(offset) @ seen
-        counts = tally(values) if likelihood.has_depth else np.empty((0, 3))
-        undetected = count - finite.sum(axis=0)
-        margins = Margins(count, mean, squares, exposure, counts, undetected=undetected)
+        margins = margins_of(values, likelihood, unit, offset, root_weight)
         entries = HeldEntries(values, likelihood, working_type(likelihood, margins), root_weight)
-        return cls(likelihood, entries, margins, 0 * unit, unit, seen.sum(axis=1), offset)
+        observed = np.sum(~np.isnan(values), axis=1)
+        return cls(likelihood, entries, margins, 0 * unit, unit, observed, offset)
 
     def part(self, values: Array, rows: Array, features: Array) -> "View":
         """The view on some of its samples and features, whose standardised ``values`` are given."""
@@ -76,9 +86,41 @@ class View:
             offset=None if self.offset is None else self.offset[rows],
             root_weight=None if root_weight is None else root_weight[rows],
         )
+        return self.with_entries(part.entries, part.margins, part.observed, rows, features)
+
+    def with_entries(
+        self, entries: Entries, margins: Margins, observed: Array, rows: Array, features: Array
+    ) -> "View":
+        """As `part`, for entries that are described already."""
         origin = np.broadcast_to(self.margins.origin, self.unit.shape)[features]
-        margins = replace(part.margins, freedom=self.margins.freedom, origin=origin)
-        return replace(part, margins=margins, latent_depth=self.latent_depth, robust=self.robust)
+        return View(
+            self.likelihood,
+            entries,
+            replace(margins, freedom=self.margins.freedom, origin=origin),
+            shift=self.shift[features],
+            unit=self.unit[features],
+            observed=observed,
+            offset=None if self.offset is None else self.offset[rows],
+            latent_depth=self.latent_depth,
+            robust=self.robust,
+            rarer_share=None if self.rarer_share is None else self.rarer_share[features],
+        )
+
+    def without_features(self) -> "View":
+        """What a task needs to know of the whole view, to update some of its features."""
+        nothing = np.empty(0)
+        margins = Margins(
+            nothing, nothing, nothing, nothing, np.empty((0, 3)), self.margins.freedom
+        )
+        return replace(
+            self,
+            entries=HeldEntries(np.empty((0, 0)), self.likelihood, float),
+            margins=margins,
+            shift=nothing,
+            unit=nothing,
+            rarer_share=None,
+            of_whole=Traits(self.complete, self.uneven, self.grid),
+        )
 
     def with_freedom(self, share: float) -> "View":
         return replace(self, margins=replace(self.margins, freedom=share))
@@ -115,6 +157,8 @@ class View:
     @property
     def complete(self) -> bool:
         """Whether it is Gaussian, and each sample has all of it or none."""
+        if self.of_whole is not None:
+            return self.of_whole.complete
         whole = self.n_entries == self.n_present * self.n_features
         return self.likelihood.constant_weight and whole
 
@@ -126,6 +170,8 @@ class View:
     @cached_property
     def uneven(self) -> bool:
         """Whether the weights differ so much that a step must be measured against the entries."""
+        if self.of_whole is not None:
+            return self.of_whole.uneven
         least = min(
             self.margins.count.min() / self.n_present,
             self.observed[self.present].min() / self.n_features,
@@ -138,8 +184,29 @@ class View:
 
         A standardised loading is at most 1. On a link scale, that of a marker can be 2 or more.
         """
+        if self.of_whole is not None:
+            return self.of_whole.grid
         grid = variance_grid(self.n_present, 1.0 if self.likelihood.standardised else 4.0)
         return grid.astype(np.float32 if self.n_features > SINGLE_PRECISION_FEATURES else float)
+
+
+def margins_of(
+    values: Array,
+    likelihood: Likelihood,
+    unit: Array,
+    offset: Array | None,
+    root_weight: Array | None,
+) -> Margins:
+    """Those of standardised values with NaN in their gaps."""
+    seen = ~np.isnan(values)
+    finite = np.isfinite(values)
+    count = seen.sum(axis=0)
+    weight = np.ones(len(values)) if root_weight is None else root_weight**2
+    mean = weight @ np.where(finite, values, 0.0) / (weight @ finite)
+    squares = weight @ np.where(finite, values - mean, 0.0) ** 2 * unit**2
+    exposure = count if offset is None else np.exp(offset) @ seen
+    counts = tally(values) if likelihood.has_depth else np.empty((0, 3))
+    return Margins(count, mean, squares, exposure, counts, undetected=count - finite.sum(axis=0))
 
 
 def working_type(likelihood: Likelihood, margins: Margins) -> Any:

@@ -12,6 +12,7 @@ from mvfa.core.bayes.factor_step import Problem, State, evaluate, factor_move
 from mvfa.core.bayes.mixed_design import MixedDesign
 from mvfa.core.bayes.observed_view import View
 from mvfa.core.bayes.state import Factors, Loadings, storage_type
+from mvfa.core.bayes.view_step import Updated
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,17 @@ class Pilot:
 
     views: Sequence[View]
     rows: Array
+    """Positions among all samples."""
     columns: Sequence[Array]
+    """Positions among each view's fitted features."""
+    fitted_rows: Array
+    """The samples to which the full views are fitted. They are all, unless there are very many."""
 
     def covers(self, views: Sequence[View]) -> bool:
         """Whether there is nothing else."""
         pairs = zip(self.columns, views, strict=True)
         whole = all(len(columns) == view.n_features for columns, view in pairs)
-        return whole and len(self.rows) == len(views[0].observed)
+        return whole and len(self.rows) == len(self.fitted_rows)
 
 
 def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loadings:
@@ -52,7 +57,7 @@ def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loa
         precision=by_factor(zero.precision, fitted.precision),
         intercept=by_feature(zero.intercept, fitted.intercept),
         next_weights=_on_grid(fitted.next_weights, len(view.grid)),
-        dispersion=replace(fitted.dispersion, parameter=parameter),
+        dispersion=replace(fitted.dispersion, parameter=parameter, fixed_prior=view.wide),
     )
 
 
@@ -73,9 +78,10 @@ def extend(problem: Problem, pilot: Pilot, state: State) -> State:
     factors = state.factors
     if len(pilot.rows) < problem.n_samples:
         factors = _at_their_prior(problem, pilot, state)
+        views = [Updated(*pair, None) for pair in zip(loadings, state.information, strict=True)]
         exact = all(view.likelihood.constant_weight for view in problem.views)
         for _ in range(1 if exact else tuning.SCORING_STEPS):
-            scored = evaluate(problem, structure, factors, state.prior, loadings, state.information)
+            scored = evaluate(problem, structure, factors, state.prior, views)
             factors = replace(scored.factors, mean=factors.mean + factor_move(problem, scored))
             del scored
     # Few subjects have two samples in a pilot, so a mixed model's ratios are found afresh.
@@ -86,6 +92,6 @@ def extend(problem: Problem, pilot: Pilot, state: State) -> State:
 def _at_their_prior(problem: Problem, pilot: Pilot, state: State) -> Factors:
     """The factors of all samples, with those outside the pilot at f(x)."""
     mean = state.prior.means(problem.design).astype(storage_type(problem.n_samples))
-    mean[pilot.rows] = state.factors.mean
+    mean[np.searchsorted(pilot.fitted_rows, pilot.rows)] = state.factors.mean
     scales = np.broadcast_to(mean.dtype.type(1), mean.shape)
     return Factors(mean, state.factors.basis, scales)

@@ -173,7 +173,7 @@ class Loadings:
         even = 1 / self.next_weights.shape[1]
         return replace(self.with_arrays(rows), next_weights=rows(self.next_weights, even))
 
-    def of_features(self, kept: Array) -> "Loadings":
+    def of_features(self, kept: Array | slice) -> "Loadings":
         return replace(
             self.with_arrays(lambda array: array[:, kept]),
             intercept=self.intercept[kept],

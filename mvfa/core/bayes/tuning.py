@@ -19,6 +19,15 @@ PILOT_STEPS = 100
 """The most steps of a pilot that only starts the fit of the full views."""
 SCORING_STEPS = 3
 """Newton steps that score the samples outside the pilot. Gaussian views need only one."""
+FITTED_SAMPLES = 2**15
+"""Of views with a link, at the default ``tol``. Loadings from m samples lose about r / 2m for each
+entry of the others, which for r = 20 factors is that tolerance."""
+HELD_ENTRIES = 2**25
+"""Those of such samples that are not 0: some 270 MB."""
+SCORED_PRIOR_STEPS = 20
+SCORED_PRIOR_MOVE = 0.01
+"""The covariates' effects are then fitted to all samples, until no sample's f moves by more than
+this share of a standard deviation. A rare level that the views say little of takes longest."""
 
 # Gross entries and noisy samples
 

@@ -14,6 +14,7 @@ class Binary(Likelihood):
     name = "binary"
     effect = "log-odds"
     mean_range = 0.0, 1.0
+    separable = True
     domain = "0 and 1"
 
     def invalid(self, values: Array) -> Array:

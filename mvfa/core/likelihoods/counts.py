@@ -18,24 +18,23 @@ LARGEST_VARIANCE = 6.0
 LARGEST_LOG_MEAN = 60.0
 """Keeps an expected count finite, in float32 too, for factors far outside the fitted ones."""
 TABULATED = 16
-"""Most counts of cells are no larger, and to look one up is far quicker than its three gammas."""
-MOST_CELLS = 16
-"""Of a table of features by values, for each count. Sorting the counts costs about as much."""
+"""Most counts of cells are no larger. A table of them is far quicker than sorting, or gammas."""
 
 
 def tally(values: Array) -> Array:
     """`Margins.tally` of a block of counts, whose gaps are NaN or 0."""
     at = np.flatnonzero(values > 0)
-    return merged_tally(at % values.shape[1], values.ravel()[at], None)
+    feature = at % values.shape[1]
+    value = values.ravel()[at]
+    small = value <= TABULATED
+    table = np.bincount(feature[small] * TABULATED + value[small].astype(int) - 1)
+    pairs = np.flatnonzero(table)
+    of_small = np.column_stack([pairs // TABULATED, pairs % TABULATED + 1, table[pairs]])
+    return np.vstack([of_small, merged_tally(feature[~small], value[~small], None)])
 
 
 def merged_tally(feature: Array, value: Array, frequency: Array | None) -> Array:
     """One row for each distinct pair of feature and value."""
-    size = int(value.max(initial=0)) + 1
-    if size * (int(feature.max(initial=0)) + 1) < MOST_CELLS * len(value):  # No need to sort.
-        frequencies = np.bincount(feature.astype(int) * size + value.astype(int), frequency)
-        pairs = np.flatnonzero(frequencies)
-        return np.column_stack([pairs // size, pairs % size, frequencies[pairs]]).astype(float)
     levels, level = np.unique(value, return_inverse=True)
     size = max(len(levels), 1)
     pairs, pair = np.unique(feature.astype(np.int64) * size + level, return_inverse=True)
@@ -46,6 +45,10 @@ def merged_tally(feature: Array, value: Array, frequency: Array | None) -> Array
 def _log_binomial(values: Array, theta: Array) -> Array:
     """log [Gamma(y + theta) / (Gamma(theta) y!)], for y above 0."""
     return -special.betaln(values, theta) - np.log(values)
+
+
+def _prior_of(log_theta: Array) -> tuple[float, float]:
+    return float(log_theta.mean()), float(log_theta.var()) + LEAST_PRIOR_VARIANCE
 
 
 def _as_logistic(observed: Array | None, theta: Array) -> tuple[Array, Array]:
@@ -63,6 +66,7 @@ class Counts(Likelihood):
     effect = "log count"
     mean_range = 0.0, np.inf
     has_depth = True
+    separable = True
     domain = "whole numbers that are not negative"
 
     def invalid(self, values: Array) -> Array:
@@ -127,11 +131,16 @@ class Counts(Likelihood):
             np.maximum(curvature, np.abs(gradient)) + 1 / variance  # So no step is above 1.
         )
         log_theta = np.clip(log_theta + step, *np.log(THETA_RANGE))
-        centre = log_theta.mean()
-        variance = log_theta.var() + LEAST_PRIOR_VARIANCE
+        if not old.fixed_prior:
+            centre, variance = _prior_of(log_theta)
         theta = np.exp(log_theta)
         constant = frequency @ _log_binomial(value, theta[feature]) - size / 2 * np.log(variance)
-        return Dispersion(theta, (float(centre), float(variance)), float(constant))
+        return Dispersion(theta, (centre, variance), float(constant), old.fixed_prior)
+
+    def next_prior(
+        self, dispersion: Dispersion, margins: Margins, unit: Array
+    ) -> tuple[float, ...]:
+        return _prior_of(np.log(dispersion.parameter))
 
     def noise(self, parameter: Array) -> Array:
         return 1 / parameter

@@ -7,6 +7,7 @@ which is also its curvature in m, or very near it.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,17 @@ class Margins:
     origin: Array | float = 0.0
     """Where the standardised 0 lies, in the units that ``unit`` is in."""
 
+    @classmethod
+    def joined(cls, parts: Sequence["Margins"]) -> "Margins":
+        """Those of sets of features side by side."""
+        starts = np.cumsum([0, *(len(part.count) for part in parts[:-1])])
+        tallies = [
+            part.tally + np.array([start, 0, 0]) for part, start in zip(parts, starts, strict=True)
+        ]
+        names = "count", "mean", "squares", "exposure", "undetected"
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return cls(tally=np.vstack(tallies), **arrays)
+
     @property
     def dof(self) -> Array:
         """The degrees of freedom of ``squares``. The feature's mean takes one."""
@@ -50,6 +62,8 @@ class Dispersion:
     prior: tuple[float, ...] = ()
     constant: float = 0.0
     """The part of the bound that `Likelihood.expand` leaves out: all that eta does not enter."""
+    fixed_prior: bool = False
+    """Whether `Likelihood.refit` is to leave the prior as it is; see `Likelihood.separable`."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,9 @@ class Likelihood(ABC):
     gaps_are_low = False
     """Whether the gaps of a sample that has the view are entries too: values that were too low to
     be detected. They reach every method as `censored.NOT_DETECTED`."""
+    separable = False
+    """Whether `refit` can take the features a few at a time, under a fixed prior. Of their margins
+    it then gets only the ``count``, the ``tally`` and the ``freedom``."""
     mean_range = -np.inf, np.inf
     """The expected values that are possible."""
 
@@ -153,6 +170,12 @@ class Likelihood(ABC):
         two more columns: the sums of the slopes and of the weights.
         """
         return old
+
+    def next_prior(
+        self, dispersion: Dispersion, margins: Margins, unit: Array
+    ) -> tuple[float, ...]:
+        """After all features have been refitted under a fixed prior: one that suits them better."""
+        return dispersion.prior
 
     def noise(self, parameter: Array) -> Array:
         """``(feature,)``: what a result reports as ``feature_noise``, in standard units."""

@@ -269,7 +269,9 @@ class Unknown:
         for rows, weighed in self.weighed(plain.evidence, plain.covariance):
             # The mixture's log-likelihood of these rows takes the place of their plain one.
             evidence = weighed.posterior.evidence
-            replaced = Posterior.independent(evidence, plain.means[rows], plain.covariance.diagonal())
+            replaced = Posterior.independent(
+                evidence, plain.means[rows], plain.covariance.diagonal()
+            )
             log_likelihood += weighed.log_likelihood
             log_likelihood -= replaced.log_likelihood
             by_candidate = weighed.factors

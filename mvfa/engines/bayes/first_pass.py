@@ -15,10 +15,12 @@ from mvfa.core.dependence import null_of_values
 from mvfa.core.likelihoods import Likelihood
 from mvfa.core.likelihoods.counts import merged_tally, tally
 from mvfa.core.likelihoods.likelihood import Margins
+from mvfa.engines.bayes.feature_tasks import has_whole_columns, update_in_tasks
+from mvfa.engines.bayes.held_samples import held_view, rows_to_hold
 from mvfa.engines.bayes.pilot_draw import distinct_rows, drawn, pilot_shape, with_rare_views
 from mvfa.engines.bayes.screening import Screening, exceeded, screened, with_suspects
 from mvfa.engines.bayes.streamed_entries import StreamedEntries
-from mvfa.engines.jobs.depth import estimated_size_factors, outlier_limit, typical_abundance
+from mvfa.engines.jobs.depth import outlier_limit, surveyed_size_factors, typical_abundance
 from mvfa.engines.jobs.dirty import gross_entries, surveyed_again, with_non_detects
 from mvfa.engines.jobs.parts import Part, joined_part, part_of
 from mvfa.engines.jobs.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
@@ -66,6 +68,16 @@ class ReadView:
         return None if weight is None else np.sqrt(weight)
 
 
+@dataclass(frozen=True)
+class _Tally:
+    """An output that holds `Margins.tally`, and does not grow with the samples."""
+
+    rows: Array
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(merged_tally(*np.vstack([self.rows, other.rows]).T))
+
+
 def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array) -> Partials:
     """``rows`` and ``columns`` mark the pilot."""
     _, moments, observed = centre(piece)
@@ -73,8 +85,9 @@ def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array)
     partials = surveyed(piece, moments, observed)
     partials |= part_of(piece, rows=rows, columns=columns)
     if likelihood.has_depth:
-        partials["tally", piece.row, piece.column] = counts = tally(piece.blocks[0])
+        counts = tally(piece.blocks[0])
         counts[:, 0] += piece.column
+        partials["tally", piece.column] = _Tally(counts)
     return partials
 
 
@@ -82,7 +95,8 @@ def _first_job(request: ViewRequest, rows: Array, columns: Array) -> Job:
     def finish(partials: Partials) -> dict[str, Array]:
         dtype = np.result_type(request.source.array.dtype, np.float32)
         pilot = joined_part(partials, rows, columns, dtype)
-        counts = np.concatenate([np.empty((0, 3)), *ordered(partials, "tally")])
+        tallies = ordered(partials, "tally")
+        counts = np.concatenate([np.empty((0, 3)), *(part.rows for part in tallies)])
         return survey_arrays(partials) | {"pilot": pilot, "tally": merged_tally(*counts.T)}
 
     kernel = partial(_first, likelihood=request.likelihood)
@@ -108,8 +122,12 @@ class FirstPass:
         seed: int,
         runner: Runner,
         inspect: Callable[[int, Survey, Array, Array], None],
+        most_fitted: float = np.inf,
     ) -> None:
-        """``inspect`` gets each view's position, survey, used features and held part."""
+        """``inspect`` gets each view's position, survey, used features and held part.
+
+        Where a view has a link, ``most_fitted`` samples are enough to fit the loadings to.
+        """
         self.requests = requests
         self.runner = runner
         every = range(len(requests))
@@ -146,7 +164,48 @@ class FirstPass:
         distinct = distinct_rows([part.block for part in held])
         parts = [self._pilot_view(k, held[k], distinct, columns[k], widths[k]) for k in every]
         kept = np.flatnonzero(more_rows)[distinct]
-        self.pilot = Pilot([view for view, _ in parts], kept, [at for _, at in parts])
+        everyone = np.arange(len(rows))
+        self.pilot = Pilot([view for view, _ in parts], kept, [at for _, at in parts], everyone)
+        del held
+        if (fitted := rows_to_hold(self.views, kept, most_fitted, seed)) is not None:
+            self._hold(fitted)
+        self.views = [self._with_route(k) for k in every]
+
+    @property
+    def leaves_samples(self) -> bool:
+        """Whether the `views` lack some of the samples, which are then only scored."""
+        return len(self.pilot.fitted_rows) < self.requests[0].source.shape[0]
+
+    @property
+    def present(self) -> list[Array]:
+        """By view, over all samples: which have it."""
+        if self.leaves_samples:
+            return [read.survey.present for read in self.read]
+        return [view.present for view in self.views]
+
+    def _hold(self, rows: Array) -> None:
+        """Bring the marked samples into memory. A feature that is constant in them is left out."""
+        columns = list(self.pilot.columns)
+        for k, view in enumerate(self.views):
+            if view.entries.streamed:
+                self.views[k], varies = held_view(view, rows)
+                columns[k] = (np.cumsum(varies) - 1)[columns[k]]
+                used = self.read[k].used.copy()
+                used[used] = varies
+                self.read[k] = replace(self.read[k], used=used)
+        self.pilot = replace(self.pilot, columns=columns, fitted_rows=np.flatnonzero(rows))
+
+    def _with_route(self, k: int) -> View:
+        """The shape decides how a view is fitted. Its chunks decide only where that is done."""
+        view = self.views[k]
+        beyond_pilot = view.n_features > 2 * len(self.pilot.columns[k])
+        if not (
+            beyond_pilot and view.n_features > len(view.observed) and view.likelihood.separable
+        ):
+            return view
+        entries = view.entries
+        in_tasks = isinstance(entries, StreamedEntries) and has_whole_columns(entries.source)
+        return replace(view, wide=True, updater=update_in_tasks if in_tasks else None)
 
     def _screens(self, k: int, survey: Survey) -> bool:
         """Among two values none is gross, and a sample with many of the rarer is not noisy."""
@@ -218,7 +277,7 @@ class FirstPass:
         feature, value, _ = counts.T
         sizes = request.size_factors
         if sizes is None:
-            sizes = estimated_size_factors(request.source, typical, self.runner)[0]
+            sizes = surveyed_size_factors(request.source, read.survey, typical, self.runner)
         median = float(np.median(sizes[read.survey.present]))
         return replace(
             read,
@@ -265,7 +324,11 @@ class FirstPass:
             observed = survey.observed * (count.sum() / survey.observed.sum())
         latent_depth = read.abundance is not None and len(unit) > 1
         view = View(likelihood, entries, margins, shift, unit, observed, read.offset, latent_depth)
-        return replace(view, robust=self.requests[k].robust)
+        robust = self.requests[k].robust
+        if robust and likelihood.constant_weight and survey.two_valued:
+            high = (survey.mean - survey.least)[used] / (survey.greatest - survey.least)[used]
+            view = replace(view, rarer_share=np.minimum(high, 1 - high))
+        return replace(view, robust=robust)
 
     def _pilot_view(
         self, k: int, held: Part, distinct: Array, drawn_columns: Array, width: int

@@ -31,6 +31,12 @@ class _Largest:
         return _Largest(np.maximum(self.values, other.values))
 
 
+def standardised(block: Array, shift: Array, unit: Array, dtype: Any) -> Array:
+    """(y - shift) / unit. Only the result is rounded, so a large mean costs no accuracy."""
+    values = np.subtract(block, shift, dtype=float)
+    return np.multiply(values, 1 / unit, out=np.empty_like(values, dtype))
+
+
 def _sum_piece(
     piece: Piece,
     *,
@@ -51,10 +57,8 @@ def _sum_piece(
     # Sparse counts always have unused features, and it is quicker to leave them in the tiles.
     wanted = columns.used
     if likelihood.standardised:
-        # An unused feature may have gaps where the others have none, and so spoil a complete tile.
         used = slice(None) if columns.used.all() else columns.used
-        block = np.subtract(block[:, used], shift[used], dtype=float)
-        block *= 1 / unit[used]
+        block = standardised(block[:, used], shift[used], unit[used], dtype)
         if root_weight is not None:
             block *= root_weight[:, None]
         columns = columns.take(used)

@@ -14,6 +14,8 @@ MOST_TOTALS = 30
 """One count that exceeds so many samples' whole totals says nothing of its sample's depth."""
 LEAST_OUTLIER = 1000
 """Where totals are tiny, a count of some dozens is no outlier."""
+EXACT_IN_FLOAT32 = 2**24
+"""A survey adds up a float32 view in that type."""
 
 
 def outlier_limit(total: float) -> float:
@@ -51,14 +53,25 @@ def _sample_totals(piece: Piece, *, abundance: Array, limit: float) -> Partials:
 
 
 def estimated_size_factors(source: Source, abundance: Array, runner: Runner) -> tuple[Array, Array]:
-    """Each sample's total over what its observed features have on average; and who has any.
-
-    Half a count keeps the size factor of an empty sample above 0.
-    """
+    """Each sample's total over what its observed features have on average; and who has any."""
     kernel = partial(_sample_totals, limit=outlier_limit(abundance.sum()))
     job = Job((source,), kernel, concatenated, by_column={"abundance": abundance})
     (found,) = runner.run([job])
-    total = np.maximum(found["total"], 0) + 0.5
-    expected = found["expected"]
-    sizes = np.divide(total, expected, out=np.ones(len(total)), where=expected > 0)
-    return sizes, found["present"] > 0
+    return _ratios(found["total"], found["expected"]), found["present"] > 0
+
+
+def surveyed_size_factors(
+    source: Source, survey: Survey, abundance: Array, runner: Runner
+) -> Array:
+    """The same. Without scattered gaps or outliers, the survey has the totals already."""
+    expected = abundance.sum()
+    exact = survey.row_sums.max() < EXACT_IN_FLOAT32
+    if survey.scattered or not exact or np.nanmax(survey.greatest) > outlier_limit(expected):
+        return estimated_size_factors(source, abundance, runner)[0]
+    return _ratios(survey.row_sums, expected * survey.present)
+
+
+def _ratios(total: Array, expected: Array) -> Array:
+    """Half a count keeps the size factor of an empty sample above 0."""
+    total = np.maximum(total, 0) + 0.5
+    return np.divide(total, expected, out=np.ones(len(total)), where=expected > 0)

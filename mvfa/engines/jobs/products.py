@@ -95,6 +95,8 @@ def product_norms(source: Source, survey: Survey, left: Array) -> Job:
 
 def spread_out(used: Array, values: Array) -> Array:
     """Rows for the used features only, with zeros put in for the rest."""
-    full = np.zeros((len(used), *values.shape[1:]))
+    if used.all():
+        return values
+    full = np.zeros((len(used), *values.shape[1:]), np.result_type(values, np.float32))
     full[used] = values
     return full

@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from mvfa.engines.passes.dense import is_sparse
 from mvfa.engines.passes.edits import Edits
 
@@ -33,7 +31,7 @@ Whole = Literal["rows", "columns"] | None
 
 @dataclass(frozen=True)
 class Source:
-    """A view as a ``(sample, feature)`` NumPy or dask array of any real type."""
+    """A view as a ``(sample, feature)`` NumPy, SciPy or dask array of any real type."""
 
     name: str
     array: Any
@@ -43,7 +41,7 @@ class Source:
 
     @property
     def lazy(self) -> bool:
-        return not isinstance(self.array, np.ndarray)
+        return hasattr(self.array, "dask")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,8 +50,7 @@ class Source:
     @property
     def entry_bytes(self) -> int:
         """What an entry takes in a tile. A sparse tile stays sparse; only its pieces are dense."""
-        sparse = is_sparse(getattr(self.array, "_meta", None))
-        return _SPARSE_ENTRY_BYTES if sparse else self.array.itemsize
+        return _SPARSE_ENTRY_BYTES if is_sparse(self.array) else self.array.itemsize
 
     @property
     def chunked(self) -> bool:

@@ -42,7 +42,9 @@ def _tuned(
     state = estimate.state
     at = np.searchsorted(np.flatnonzero(~state.structure.depth), order)
     targets, weights = working_response(state, state.prior.means(estimate.problem.design))
-    tuned = run.stages.covariates.regress(targets[:, at] * multiplier, weights[:, at])
-    residuals = state.factors.mean[:, order] * multiplier - tuned(run.study.design.matrix)
+    design = run.study.design.matrix
+    rows = slice(None) if len(targets) == len(design) else run.reading.pilot.fitted_rows
+    tuned = run.stages.covariates.regress(targets[:, at] * multiplier, weights[:, at], rows)
+    residuals = state.factors.mean[:, order] * multiplier - tuned(design[rows])
     second = residuals**2 + state.factors.variance[:, order] * multiplier**2
     return tuned, np.average(second, axis=0, weights=weights[:, at])

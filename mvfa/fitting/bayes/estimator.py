@@ -29,7 +29,7 @@ class BayesSolution:
 
     @property
     def present(self) -> list[Array]:
-        return [view.present for view in self.estimate.problem.views]
+        return self.run.reading.present
 
     @property
     def null_intercepts(self) -> list[Array]:

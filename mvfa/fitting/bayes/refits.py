@@ -94,7 +94,7 @@ class BayesRefits:
         ascent = Ascent(problem, start).run(tolerance, study.options.max_iter)
         groups = None if study.groups is None else study.groups[rows]
         folded = Fold.of(problem, ascent.state, groups).applied(problem, ascent.state)
-        found = Estimate(problem, folded, (), 0, ascent.converged)
+        found = Estimate(problem, folded, (), 0, ascent.converged, design)
         return self._described(found, [part.kept for part in taken])
 
     def _described(self, found: Estimate, kept: Sequence[Array]) -> Refit:

@@ -12,6 +12,7 @@ from mvfa.core.bayes.fold import Fold
 from mvfa.core.bayes.loading_step import TINY
 from mvfa.core.bayes.mixture import Mixture, false_sign_rates
 from mvfa.core.bayes.operands import Operands
+from mvfa.core.bayes.scored_samples import with_prior_of_all
 from mvfa.core.blocks import Block, Layout
 from mvfa.core.scoring.sample_model import Findings, agreement, detailed_samples, relative_noise
 from mvfa.core.scoring.sample_noise import SampleNoise
@@ -299,35 +300,76 @@ def _gross(run: BayesRun, k: int) -> GrossEntries:
     return GrossEntries(gross.rows[order], features[order], gross.values[order])
 
 
+def _in_order(model: Model, moved: Array) -> Model:
+    """With the factors at the positions ``moved``, each of which stays in its block."""
+    views = {}
+    for (name, view), own in zip(model.views.items(), model.layout.of_view, strict=True):
+        views[name] = view.with_factors(np.searchsorted(own, moved[own]))
+    assert model.uncertainty is not None
+    return replace(
+        model,
+        views=views,
+        factor_variance=model.factor_variance[moved],
+        function=model.function.affine(np.eye(len(moved))[:, moved], np.zeros(len(moved))),
+        total_variance=model.total_variance[moved],
+        uncertainty=model.uncertainty[moved],
+    )
+
+
+def _scored(run: BayesRun, model: Model, detailed: Array | None = None) -> Findings:
+    study = run.study
+    offsets = [read.offset for read in run.reading.read]
+    fitted = aligned_views(study, list(model.views.values()), offsets)
+    return model.infer(fitted, model.function(study.design.matrix), run.runner, detailed)
+
+
+def _with_function_of_all(run: BayesRun, estimate: Estimate, units: _Units, model: Model) -> Model:
+    """The model with f fitted to all samples, though its loadings come from some."""
+    design = run.study.design.matrix
+    found = _scored(run, model)
+    unit = units.multiplier
+    posterior = found["factors"] / unit, (found["factors_std"] / unit) ** 2
+    prior = model.function(design) / unit, model.factor_variance / unit**2
+    del found
+    of_all = with_prior_of_all(estimate, units.order, posterior, prior)
+    function, variance = fitted_function(run, of_all, units.order, unit)
+    total_variance = variance + function(design).var(axis=0)
+    return replace(
+        model, function=function, factor_variance=variance, total_variance=total_variance
+    )
+
+
 def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     """The factors are found once more, as `SIFAResult.transform` would find them."""
     study = run.study
     reads = run.reading.read
     design = study.design.matrix
+    run.note("crediting the shared factors")
     intercepts = [_intercept(estimate, k) for k in range(len(reads))]
-    fold = Fold.of(estimate.problem, estimate.state, study.groups)
+    groups = None if study.groups is None else study.groups[run.reading.pilot.fitted_rows]
+    fold = Fold.of(estimate.problem, estimate.state, groups)
     rates = [_false_sign_rates(estimate, fold, k) for k in range(len(reads))]
     estimate = replace(estimate, state=fold.applied(estimate.problem, estimate.state))
-    units = _units(run, estimate, factor_shares(estimate, [1.0] * len(reads)))
+    divided = factor_shares(estimate, [1.0] * len(reads))
+    units = _units(run, estimate, divided)
     layout = units.layout
     model = _model(run, estimate, units, intercepts, rates)
+    run.note("scoring the samples")
+    if run.reading.leaves_samples and design.size and layout.n_factors:
+        model = _with_function_of_all(run, estimate, units, model)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
-    fitted = aligned_views(study, list(model.views.values()), offsets)
-    found = model.infer(fitted, model.function(design), run.runner, detailed)
-    del fitted
+    found = _scored(run, model, detailed)
     explained = [_explained(run, model, found, k) for k in range(len(reads))]
-    shares = factor_shares(estimate, [share for share, _ in explained])
+    shares = divided[:, units.order] * np.array([share for share, _ in explained])[:, None]
     run.runner.verify([view.source for view in study.views])
 
     # Only now are the views' shares known, which order the factors of a shared block.
-    final = _units(run, estimate, shares)
-    moved = np.arange(layout.n_factors)
-    if not np.array_equal(final.order, units.order):
-        moved = np.argsort(units.order)[np.searchsorted(np.sort(units.order), final.order)]
-        model = _model(run, estimate, final, intercepts, rates)
+    moved = np.lexsort((-shares.sum(axis=0), np.nonzero(layout.membership)[1]))
     model = _with_ceilings(model, [ceiling for _, ceiling in explained])
-    shares = shares[:, final.order]
+    if (np.diff(moved) < 0).any():
+        model = _in_order(model, moved)
+    shares = shares[:, moved]
     variance = model.factor_variance
     turns = [1.0 * (own[:, None] == moved[own]) for own in layout.of_view]
     factors = found.pop("factors").take(moved, axis=1)

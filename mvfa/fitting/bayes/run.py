@@ -24,6 +24,7 @@ from mvfa.engines.passes.resources import blas_threads
 from mvfa.engines.passes.runner import Runner
 from mvfa.fitting.bayes import memory
 from mvfa.fitting.checks import check_blocks_linked, check_power
+from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
 from mvfa.labels.groups import naming_groups
 from mvfa.labels.size_factors import check_size_factors
@@ -41,8 +42,10 @@ def _blocks(ranks: Ranks) -> tuple[Block, ...]:
 class BayesRun:
     """Use it inside `reading_views`. The views are read when they are first needed."""
 
-    def __init__(self, study: Study, runner: Runner) -> None:
+    def __init__(self, study: Study, runner: Runner, all_samples: bool = True) -> None:
+        """Unless a test or a resample needs ``all_samples``, very many may only be scored."""
         self.study = study
+        self.all_samples = all_samples
         self.runner = runner
 
     @contextmanager
@@ -57,6 +60,14 @@ class BayesRun:
             blas_threads(1 if small else None),
         ):
             yield
+
+    @property
+    def _most_fitted(self) -> float:
+        """A tolerance that is ten times tighter takes ten times as many samples."""
+        tol = self.study.options.tol
+        if self.all_samples or not tol:
+            return np.inf
+        return tuning.FITTED_SAMPLES * max(Options.tol / tol, 1)
 
     @cached_property
     def reading(self) -> FirstPass:
@@ -74,7 +85,9 @@ class BayesRun:
             ViewRequest(view.source, view.order, study.likelihoods[name], sizes.get(name), robust)
             for name, view in zip(study.names, study.views, strict=True)
         ]
-        reading = FirstPass(requests, study.options.scale, study.seed, self.runner, inspect)
+        self.note("reading the views")
+        scaling = study.options.scale
+        reading = FirstPass(requests, scaling, study.seed, self.runner, inspect, self._most_fitted)
         for name, labelled, read in zip(study.names, study.views, reading.read, strict=True):
             if len(read.outliers):
                 features = labelled.features.describe(labelled.order[read.outliers[:5]])
@@ -104,7 +117,7 @@ class BayesRun:
 
     def report(self, bound: float) -> None:
         """Called after each sweep over the full views."""
-        self.note(f"bound {bound + self.log_jacobian:,.1f}")
+        self.note(f"refining the factors, bound {bound + self.log_jacobian:,.1f}")
 
     def note(self, text: str) -> None:
         self.runner.progress.note("likelihood", text)
@@ -114,16 +127,16 @@ class BayesRun:
         """Add this to a bound to put it in the views' own units."""
         total = 0.0
         for read, view in zip(self.reading.read, self.reading.views, strict=True):
-            total += read.survey.log_jacobian
-            if read.root_weight is not None:
-                total += float(view.observed @ np.log(read.root_weight))
+            total -= float(view.margins.count @ np.log(read.survey.scale[read.used]))
+            if view.entries.root_weight is not None:
+                total += float(view.observed @ np.log(view.entries.root_weight))
         return total
 
     def select(self, partial: bool = True) -> tuple[State, RankSelection]:
         """Search for the blocks."""
         self.note("searching for blocks")
         found = self.stages.search(partial)
-        present = [view.present for view in self.reading.views]
+        present = self.reading.present
         layout = Layout(_blocks(found.state.structure.ranks), len(present))
         check_power(present, self.study.groups, layout, self.study.names)
         return found.state, self._record(found)
@@ -139,7 +152,7 @@ class BayesRun:
                 warn(selection.reason)
             return self._finished(state, searched=True), selection
         memory.check_state(self.study, layout.n_factors, [*map(len, layout.of_view)])
-        check_blocks_linked([view.present for view in self.reading.views], layout, self.study.names)
+        check_blocks_linked(self.reading.present, layout, self.study.names)
         # Ranks that a search has chosen are best reached the same way again.
         found = self.stages.search().state if inherited else None
         if found is not None and _blocks(found.structure.ranks) == layout.blocks:
@@ -171,6 +184,8 @@ class BayesRun:
         if not pilot.covers(self.reading.views):
             widths = ", ".join(f"{len(columns):,}" for columns in pilot.columns)
             reason += f" The search saw {len(pilot.rows):,} samples, and {widths} features."
+        if self.reading.leaves_samples:
+            reason += f" The loadings come from {len(pilot.fitted_rows):,} samples."
         max_rank = self.stages.single_views[0].max_rank
         of_view = zip(names, Layout(chosen, len(names)).of_view, strict=True)
         if full := [name for name, own in of_view if len(own) >= max_rank]:

@@ -126,7 +126,10 @@ def test_a_loading_has_the_posterior_that_quadrature_gives():
         (found.variance, posterior @ v**2 - mean**2),
         (found.divergence[None], np.sum(posterior * log_likelihood, axis=1) - np.log(marginal)),
         (found.log_bayes_factors, np.sum(np.log(marginal) - log_likelihood[:, -1])),
-        (false_sign_rates(mixture, precision[None], score), np.sum(posterior * (np.outer(mean, v) <= 0), axis=1)),
+        (
+            false_sign_rates(mixture, precision[None], score),
+            np.sum(posterior * (np.outer(mean, v) <= 0), axis=1),
+        ),
     ]
     for actual, desired in expected:
         np.testing.assert_allclose(actual[0], desired, rtol=1e-4, atol=1e-7)

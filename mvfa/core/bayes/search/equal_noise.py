@@ -4,6 +4,7 @@ import numpy as np
 
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search.single_view import SingleView
+from mvfa.core.likelihoods.gaussian import residual_squares
 from mvfa.core.likelihoods.noise_prior import spread_exceeds
 
 
@@ -18,8 +19,5 @@ def has_unequal_noise(single: SingleView, freedom: float = tuning.NEARLY_EQUAL) 
         left = 1 - min(single.components.rank, single.limit) / single.freedom
         squares = single.components.residual_squares * view.unit**2
         return spread_exceeds(squares * left, dof * left, freedom)
-    dispersion = single.fit.loadings[0].dispersion
-    prior_dof, scale = dispersion.prior
-    # The inverse of `moderated`.
-    squares = (prior_dof + dof) * view.unit**2 / dispersion.parameter - prior_dof * scale
-    return spread_exceeds(np.maximum(squares, 1e-12 * dof * scale), dof, freedom)
+    squares = residual_squares(single.fit.loadings[0].dispersion, view.margins, view.unit)
+    return spread_exceeds(squares, dof, freedom)
