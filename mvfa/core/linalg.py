@@ -116,7 +116,9 @@ def orthonormal_basis(matrix: Array, tolerance: float = 1e-7) -> Array:
 
 def unit_columns(matrix: Array) -> Array:
     """Each column at length 1, unless it is 0."""
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), TINY)
+    return matrix / np.maximum(
+        np.linalg.norm(matrix, axis=0), max(TINY, np.finfo(matrix.dtype).tiny)
+    )
 
 
 def gram_factor(gram: Array) -> Array:

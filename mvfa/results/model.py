@@ -215,7 +215,8 @@ class ViewModel(_ReadOnly):
         """Line up with the columns of new data; a column at position -1 is ignored."""
         used = self.used[positions] & (positions >= 0)
         mean = np.where(used, self.mean[positions], 0.0)
-        loadings = self.loadings[positions] * used[:, None]
+        loadings = self.loadings.take(positions, axis=0)
+        loadings *= used[:, None]
         weight = used / self.scale[positions]
         if self.parameter is not None:
             shift = np.zeros(len(used))
@@ -238,7 +239,7 @@ class ViewModel(_ReadOnly):
             return FittedView(source, mean, weight, loadings)
         # This brings each feature's noise to 1.
         root = np.sqrt(1 / np.where(used, self.noise[positions], 1.0))
-        loadings = loadings * root[:, None]
+        loadings *= root[:, None]
         return FittedView(source, mean, weight * root, loadings, sample_noise=self.sample_noise)
 
 

@@ -65,7 +65,7 @@ class HeldEntries(Entries):
         self, values: Array, likelihood: Likelihood, dtype: Any, root_weight: Array | None = None
     ) -> None:
         self.root_weight = root_weight
-        self._values = values
+        self._values = values.astype(dtype, copy=False)
         self._likelihood = likelihood
         self._dtype = dtype
         present = ~np.isnan(values).all(axis=1)
@@ -78,7 +78,7 @@ class HeldEntries(Entries):
     def _tiles(self) -> list[PlacedTile]:
         values = self._values
         if self.root_weight is not None:
-            values = values * self.root_weight[:, None]
+            values = values * self.root_weight[:, None].astype(values.dtype)
         return list(cut_tiles(values[self._present], self._likelihood, self._dtype))
 
     def release(self) -> None:

@@ -34,9 +34,20 @@ class Pilot:
         return whole and len(self.rows) == len(self.fitted_rows)
 
 
+def _unfitted(view: View, fitted: Loadings, depth: Array) -> Loadings:
+    """No loadings, under the priors that the pilot has ``fitted``."""
+    zero = Loadings.zero(view, depth)
+    parameter = zero.dispersion.parameter
+    return replace(
+        zero,
+        next_weights=_on_grid(fitted.next_weights, len(view.grid)),
+        dispersion=replace(fitted.dispersion, parameter=parameter, fixed_prior=view.wide),
+    )
+
+
 def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loadings:
     """The pilot's features, at ``columns``, keep their fit. The others start from no loadings."""
-    zero = Loadings.zero(view, depth)
+    zero = _unfitted(view, fitted, depth)
 
     def by_factor(of_all: Array, of_pilot: Array) -> Array:
         filled = of_all.copy()
@@ -56,8 +67,8 @@ def _embedded(view: View, fitted: Loadings, columns: Array, depth: Array) -> Loa
         centre=by_factor(zero.centre, fitted.centre),
         precision=by_factor(zero.precision, fitted.precision),
         intercept=by_feature(zero.intercept, fitted.intercept),
-        next_weights=_on_grid(fitted.next_weights, len(view.grid)),
-        dispersion=replace(fitted.dispersion, parameter=parameter, fixed_prior=view.wide),
+        next_weights=zero.next_weights,
+        dispersion=replace(zero.dispersion, parameter=parameter),
     )
 
 
@@ -71,12 +82,16 @@ def _on_grid(weights: Array, size: int) -> Array:
 def extend(problem: Problem, pilot: Pilot, state: State) -> State:
     """Score the other samples by the pilot's features, then fit all features to those scores."""
     structure = state.structure
-    loadings = [
-        _embedded(view, state.loadings[k], pilot.columns[k], structure.depth[structure.own[k]])
-        for k, view in enumerate(problem.views)
-    ]
+    all_scored = len(pilot.rows) == problem.n_samples
+    loadings = []
+    for k, view in enumerate(problem.views):
+        depth = structure.depth[structure.own[k]]
+        if all_scored and view.wide:  # The pilot's few features would save it nothing.
+            loadings.append(_unfitted(view, state.loadings[k], depth))
+        else:
+            loadings.append(_embedded(view, state.loadings[k], pilot.columns[k], depth))
     factors = state.factors
-    if len(pilot.rows) < problem.n_samples:
+    if not all_scored:
         factors = _at_their_prior(problem, pilot, state)
         views = [Updated(*pair, None) for pair in zip(loadings, state.information, strict=True)]
         exact = all(view.likelihood.constant_weight for view in problem.views)

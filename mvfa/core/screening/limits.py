@@ -34,15 +34,17 @@ def bulk(values: Array) -> tuple[Array, Array]:
 
     The median absolute deviation would see only the larger of two groups, and call the other gross.
     """
-    count = np.sum(~np.isnan(values), axis=0)
+    seen = ~np.isnan(values)
+    count = seen.sum(axis=0)
     ordered = np.sort(values, axis=0)  # Gaps come last.
     n_outer = np.minimum(np.ceil(count / 10), np.maximum(count - 2, 0) // 2).astype(int)
     low = np.take_along_axis(ordered, n_outer[None], axis=0)
     high = np.take_along_axis(ordered, np.maximum(count - 1 - n_outer, 0)[None], axis=0)
     pulled_in = np.clip(values, low, high, dtype=float)
-    centre = np.nansum(pulled_in, axis=0) / np.maximum(count, 1)
+    centre = pulled_in.sum(axis=0, where=seen) / np.maximum(count, 1)
     pulled_in -= centre
-    variance = np.nansum(pulled_in**2, axis=0) / np.maximum(count - 1, 1)
+    pulled_in *= pulled_in
+    variance = pulled_in.sum(axis=0, where=seen) / np.maximum(count - 1, 1)
     varies = high[0] > low[0]
     return centre, np.where(varies, np.sqrt(variance) / WINSORISED_DEVIATION, 0.0)
 

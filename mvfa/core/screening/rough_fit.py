@@ -37,9 +37,10 @@ def rough_fit(values: Array) -> RoughFit:
     noise = _relative(np.einsum("ij,ij->i", filled, filled) / n_seen)
     level = 1.0
     for _ in range(tuning.SCREENING_ROUNDS):
-        weight = 1 / np.maximum(noise, tuning.QUIETEST_SAMPLE)
+        weight = 1 / np.maximum(noise, tuning.QUIETEST_SAMPLE, dtype=values.dtype)
         expected, leverage, rank = _low_rank(filled, seen, weight, level)
-        residuals = np.where(seen, values - expected, 0.0)
+        residuals = filled - expected
+        residuals *= seen
         filled = expected + residuals
         dof = np.maximum(n_seen - rank, 0)
         spread = weight @ residuals**2 / seen.sum(axis=0)
@@ -72,7 +73,7 @@ def _low_rank(filled: Array, seen: Array, weight: Array, level: float) -> tuple[
         edge = max(level, 1e-9) * (np.sqrt(n) + np.sqrt(p)) ** 2
         scores = scores[:, values > edge]
     basis = np.hstack([root / np.linalg.norm(root), scores])
-    loadings = _regressed((root * filled).T, seen.T, basis)
+    loadings = _regressed((root * filled).T, seen.T, basis.astype(filled.dtype))
     centre = loadings[:, 0] / np.linalg.norm(root)
     axes = np.linalg.qr(loadings[:, 1:])[0]
     expected = centre + _regressed(filled - centre, seen, axes) @ axes.T

@@ -13,6 +13,10 @@ from mvfa.core.statistics import doubtful
 
 LEAST_SAMPLES = 6
 """Fewer cannot show what is usual."""
+SINGLE_ENTRIES = 2**21
+"""A larger part is judged in float32, which halves the largest arrays of a fit."""
+FARTHEST = 1e12
+"""Deviations whose squares can still be added up in that type."""
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,11 @@ def screen(values: Array, n_entries: float) -> Screen:
     count = seen.sum(axis=0)
     centre, deviation = bulk(values)
     varies = (deviation > 0) & (count >= LEAST_SAMPLES)
-    deviations = np.where(seen & varies, values - centre, 0.0)
+    deviations = values - centre
     deviations /= np.where(varies, deviation, 1.0)
+    deviations[~(seen & varies)] = 0
+    if values.size > SINGLE_ENTRIES:
+        deviations = np.clip(deviations, -FARTHEST, FARTHEST, out=deviations).astype(np.float32)
     farthest = reach(count, n_entries)
     upper = upper_reach(farthest, centre, deviation, np.fmin.reduce(values, axis=0))
     beyond = (deviations < -farthest) | (deviations > upper)
@@ -55,16 +62,17 @@ def screen(values: Array, n_entries: float) -> Screen:
     freedom = np.inf
     explained = beyond & of_subgroups
     if columns.any():
-        part = np.ix_(rows, columns)
+        part = ... if rows.all() and columns.all() else np.ix_(rows, columns)
         fit = rough_fit(np.where(ordinary, deviations, np.nan)[part])
         predicted = fit.expected * np.sign(deviations[part]) > tuning.UNUSUAL_DEVIATIONS
         explained[part] |= beyond[part] & predicted
         noise[rows], freedom = _multipliers(fit)
 
     # Where extremes are biology, new samples may have greater ones.
-    accepted = np.where(explained, 2 * deviations, 0.0)
-    low = centre + deviation * np.minimum(accepted.min(axis=0), -farthest)
-    high = centre + deviation * np.maximum(accepted.max(axis=0), upper)
+    lowest = 2 * deviations.min(axis=0, where=explained, initial=0)
+    highest = 2 * deviations.max(axis=0, where=explained, initial=0)
+    low = centre + deviation * np.minimum(lowest, -farthest)
+    high = centre + deviation * np.maximum(highest, upper)
     limits = Limits(np.where(judged, low, -np.inf), np.where(judged, high, np.inf))
     return Screen(limits, noise, freedom)
 

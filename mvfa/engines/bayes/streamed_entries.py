@@ -32,9 +32,13 @@ class _Largest:
 
 
 def standardised(block: Array, shift: Array, unit: Array, dtype: Any) -> Array:
-    """(y - shift) / unit. Only the result is rounded, so a large mean costs no accuracy."""
-    values = np.subtract(block, shift, dtype=float)
-    return np.multiply(values, 1 / unit, out=np.empty_like(values, dtype))
+    """(y - shift) / unit. The shift goes in two parts, so that a large mean costs no accuracy."""
+    exact = np.result_type(block.dtype, dtype)
+    rounded = shift.astype(exact)
+    values = np.subtract(block, rounded, dtype=exact, order="C")
+    values -= (shift - rounded).astype(exact)
+    values *= (1 / unit).astype(exact)
+    return values.astype(dtype, copy=False)
 
 
 def _sum_piece(

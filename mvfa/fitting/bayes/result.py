@@ -339,29 +339,38 @@ def _with_function_of_all(run: BayesRun, estimate: Estimate, units: _Units, mode
     )
 
 
+def _described(run: BayesRun, estimate: Estimate) -> tuple[Model, Array]:
+    """The folded model, and ``(view, factor)`` how each view's fitted share is divided."""
+    every = range(len(estimate.problem.views))
+    groups = run.study.groups
+    run.note("crediting the shared factors")
+    intercepts = [_intercept(estimate, k) for k in every]
+    groups = None if groups is None else groups[run.reading.pilot.fitted_rows]
+    fold = Fold.of(estimate.problem, estimate.state, groups)
+    rates = [_false_sign_rates(estimate, fold, k) for k in every]
+    estimate = replace(estimate, state=fold.applied(estimate.problem, estimate.state))
+    divided = factor_shares(estimate, [1.0] * len(every))
+    units = _units(run, estimate, divided)
+    model = _model(run, estimate, units, intercepts, rates)
+    if run.reading.leaves_samples and run.study.design.matrix.size and len(units.order):
+        run.note("fitting the covariates to all samples")
+        model = _with_function_of_all(run, estimate, units, model)
+    return model, divided[:, units.order]
+
+
 def assemble(run: BayesRun, estimate: Estimate) -> tuple[Model, Training]:
     """The factors are found once more, as `SIFAResult.transform` would find them."""
     study = run.study
     reads = run.reading.read
     design = study.design.matrix
-    run.note("crediting the shared factors")
-    intercepts = [_intercept(estimate, k) for k in range(len(reads))]
-    groups = None if study.groups is None else study.groups[run.reading.pilot.fitted_rows]
-    fold = Fold.of(estimate.problem, estimate.state, groups)
-    rates = [_false_sign_rates(estimate, fold, k) for k in range(len(reads))]
-    estimate = replace(estimate, state=fold.applied(estimate.problem, estimate.state))
-    divided = factor_shares(estimate, [1.0] * len(reads))
-    units = _units(run, estimate, divided)
-    layout = units.layout
-    model = _model(run, estimate, units, intercepts, rates)
+    model, divided = _described(run, estimate)
+    layout = model.layout
     run.note("scoring the samples")
-    if run.reading.leaves_samples and design.size and layout.n_factors:
-        model = _with_function_of_all(run, estimate, units, model)
     detailed = detailed_samples([read.survey.present for read in reads], DETAILED_SAMPLES)
     offsets = [read.offset for read in reads]
     found = _scored(run, model, detailed)
     explained = [_explained(run, model, found, k) for k in range(len(reads))]
-    shares = divided[:, units.order] * np.array([share for share, _ in explained])[:, None]
+    shares = divided * np.array([share for share, _ in explained])[:, None]
     run.runner.verify([view.source for view in study.views])
 
     # Only now are the views' shares known, which order the factors of a shared block.

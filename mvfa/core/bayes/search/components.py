@@ -19,7 +19,7 @@ SHOWN_BEYOND = 10
 def weighted_rows(view: View, matrix: Array) -> Array:
     """A noisy sample pulled in, until its noise is that of a usual one."""
     root = view.entries.root_weight
-    return matrix if root is None else matrix * root[:, None]
+    return matrix if root is None else matrix * root[:, None].astype(matrix.dtype)
 
 
 def linearised(view: View) -> Array:
@@ -32,8 +32,11 @@ def linearised(view: View) -> Array:
             seen, view.likelihood.completed(values, intercept, dispersion.parameter), 0
         )
         weight = weighted_rows(view, np.ones((len(values), 1)))[:, 0] ** 2
+        weight = weight.astype(values.dtype)
         mean = weight @ values / (weight @ seen)
-        return weighted_rows(view, (values - mean) * seen)
+        values -= mean
+        values *= seen
+        return weighted_rows(view, values)
     offset = np.zeros(len(values)) if view.offset is None else view.offset
     result = np.where(seen, view.likelihood.linearise(values, offset[:, None] + intercept), 0.0)
     # No transform of small counts is free of depth, so a quadratic in it is taken out.
@@ -76,7 +79,7 @@ def levelled_components(view: View, matrix: Array, limit: int, freedom: float) -
     Unit noise in an n x p matrix has no squared singular value above (sqrt(n) + sqrt(p))^2.
     """
     rows = matrix[view.present]
-    squares = np.einsum("ij,ij->j", rows, rows)
+    squares = np.einsum("ij,ij->j", rows, rows, dtype=float)
     dof = view.margins.dof
     edge = (np.sqrt(freedom) + np.sqrt(view.n_features)) ** 2
     noise = squares / dof if view.likelihood.identity_link else np.ones(view.n_features)
@@ -84,9 +87,9 @@ def levelled_components(view: View, matrix: Array, limit: int, freedom: float) -
     for _ in range(tuning.LEVELLING_ROUNDS):
         # With gaps at 0, a column's sum of squares is that of its observed entries alone.
         weight = np.sqrt(freedom / (dof * np.maximum(noise, 1e-7)))
-        values, scores = leading(rows * weight, limit + SHOWN_BEYOND, scores)
+        values, scores = leading(rows * weight.astype(rows.dtype), limit + SHOWN_BEYOND, scores)
         rank = min(int(np.sum(values > edge)), limit)
-        loadings = scores[:, :rank].T @ rows
+        loadings = scores[:, :rank].T.astype(rows.dtype) @ rows
         # The components also take a share of the noise: through the samples, and from each
         # feature its leverage. Left out, that would send a narrow view's variances to 0.
         leverage = 1 / values[:rank] @ (loadings * weight) ** 2

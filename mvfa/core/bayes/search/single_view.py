@@ -74,11 +74,14 @@ class SingleView:
         matrix = self.matrix
         if self.view.likelihood.identity_link:  # A regression would take the gaps for zeros.
             loadings = state.loadings[k]
-            fitted = state.factors.mean[:, state.structure.own[k]] @ loadings.mean
+            scores = state.factors.mean[:, state.structure.own[k]]
+            fitted = scores.astype(loadings.mean.dtype) @ loadings.mean
             fitted += loadings.intercept
             values = self.view.entries.matrix()
             values = self.view.likelihood.completed(values, fitted, loadings.dispersion.parameter)
-            matrix = components.weighted_rows(self.view, np.nan_to_num(values - fitted))
+            left = np.subtract(values, fitted, out=fitted)
+            left[np.isnan(left)] = 0
+            matrix = components.weighted_rows(self.view, left)
         return unit_columns(residualiser(matrix))
 
     def missed_factors(self, state: State, k: int) -> Array:
@@ -105,7 +108,7 @@ class SingleView:
         scores = scores[:, np.sqrt(values * dof) > np.sqrt(dof) + root_p]
         covariates = orthonormal_basis(residualiser(self.design.broad))
         if not scores.shape[1] and covariates.shape[1]:
-            values, driven = leading(covariates.T @ residuals, 1)
+            values, driven = leading(covariates.T.astype(residuals.dtype) @ residuals, 1)
             edge = np.sqrt(covariates.shape[1]) + root_p + tuning.DRIVEN_MARGIN
             if np.sqrt(values[0] * dof) > edge:
                 scores = covariates @ driven

@@ -28,7 +28,9 @@ class Residualiser:
 
     def __call__(self, scores: Array) -> Array:
         scores = scores * self.present[:, None]
-        return scores - self.known @ (self.known.T @ scores)
+        known = self.known.astype(scores.dtype, copy=False)
+        scores -= known @ (known.T @ scores)
+        return scores
 
 
 @dataclass(frozen=True, eq=False)
