@@ -72,7 +72,7 @@ def explained_job(
         by_column["noise"] = view.noise[at]
     by_row = {"scores": scores, "offset": offset}
     kernel = partial(_of_piece, likelihood=view.kind, n_features=len(at))
-    return Job((labelled.source,), kernel, _joined, None, by_row, by_column)
+    return Job((labelled.source,), kernel, _joined, None, by_row, by_column, elementwise=True)
 
 
 def with_group_shares(

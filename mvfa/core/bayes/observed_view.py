@@ -202,9 +202,13 @@ def margins_of(
     finite = np.isfinite(values)
     count = seen.sum(axis=0)
     weight = np.ones(len(values)) if root_weight is None else root_weight**2
-    mean = weight @ np.where(finite, values, 0.0) / (weight @ finite)
-    squares = weight @ np.where(finite, values - mean, 0.0) ** 2 * unit**2
-    exposure = count if offset is None else np.exp(offset) @ seen
+    whole = finite.all()
+    filled = values.astype(float) if whole else np.where(finite, values, 0.0).astype(float)
+    mean = weight @ filled / (weight.sum() if whole else weight @ finite)
+    filled -= mean
+    filled *= filled if whole else filled * finite
+    squares = weight @ filled * unit**2
+    exposure = count if offset is None else np.einsum("i,ij->j", np.exp(offset), seen)
     counts = tally(values) if likelihood.has_depth else np.empty((0, 3))
     return Margins(count, mean, squares, exposure, counts, undetected=count - finite.sum(axis=0))
 

@@ -85,7 +85,7 @@ class Counts(Likelihood):
         return intercept, Dispersion(theta)
 
     def linearise(self, values: Array, predictor: Array) -> Array:
-        return np.log1p(values) - np.logaddexp(0, predictor)
+        return np.log1p(values) - np.log1p(self.mean(predictor))
 
     def expand(
         self,

@@ -63,13 +63,15 @@ class Job:
     """The operands whose first axis runs over the features."""
     least_piece: int = 1
     """The fewest whole rows, or whole columns, that are worth a call of the kernel."""
+    elementwise: bool = False
+    """Whether the kernel makes many arrays like its piece, which should all stay in the cache."""
 
     @property
     def lazy(self) -> bool:
         return any(source.lazy for source in self.sources)
 
     def tiling(self) -> Tiling:
-        return plan_tiles(self.sources, self.whole, self.least_piece)
+        return plan_tiles(self.sources, self.whole, self.least_piece, self.elementwise)
 
     def with_edits(self) -> "Job":
         """The same job, with a kernel that first applies the edits of its sources."""

@@ -100,10 +100,12 @@ def _chunk_length(source: Source, axis: int) -> int:
     return max(source.array.chunks[axis]) if source.chunked else 1
 
 
-def plan_tiles(sources: tuple[Source, ...], whole: Whole, least_piece: int = 1) -> Tiling:
+def plan_tiles(
+    sources: tuple[Source, ...], whole: Whole, least_piece: int = 1, elementwise: bool = False
+) -> Tiling:
     """Tile one view, or several side by side if ``whole`` is ``"rows"``."""
-    if whole is None:
-        return _grid(sources[0])
+    if whole is None:  # Thin products are bound by memory too, so their pieces are small.
+        return _grid(sources[0], PIECE_ENTRIES // (32 if elementwise else 4))
     return _stripes(sources, 0 if whole == "rows" else 1, least_piece)
 
 
@@ -133,7 +135,7 @@ def _stripes(sources: tuple[Source, ...], axis: int, least_piece: int) -> Tiling
     return Tiling(uncut, cuts, (line_length, piece_lines), rereads)
 
 
-def _grid(source: Source) -> Tiling:
+def _grid(source: Source, piece_entries: int) -> Tiling:
     """Merge along the short side first, which keeps the partial results small."""
     tile_entries = TILE_BYTES / source.entry_bytes
     chunk_shape = [_chunk_length(source, axis) for axis in (0, 1)]
@@ -149,8 +151,6 @@ def _grid(source: Source) -> Tiling:
     rows = cuts[0]
     columns = cuts[1]
 
-    # Thin products are bound by memory, so their pieces are small enough to stay in the cache.
-    piece_entries = PIECE_ENTRIES // 4
     # A piece is square, unless the tile is too narrow or too low for that.
     height = max(int(piece_entries**0.5), piece_entries // _longest(columns))
     height = min(height, _longest(rows))

@@ -38,12 +38,21 @@ def linearised(view: View) -> Array:
         values *= seen
         return weighted_rows(view, values)
     offset = np.zeros(len(values)) if view.offset is None else view.offset
-    result = np.where(seen, view.likelihood.linearise(values, offset[:, None] + intercept), 0.0)
+    predictor = np.add.outer(offset, intercept, dtype=values.dtype)
+    result = view.likelihood.linearise(values, predictor)
+    result[~seen] = 0
     # No transform of small counts is free of depth, so a quadratic in it is taken out.
     trend = orthonormal_basis(offset[:, None] ** np.arange(3) * view.present[:, None])
-    result -= trend @ (trend.T @ result) / seen[view.present].mean(axis=0) * seen
+    trend = trend.astype(result.dtype)
+    result -= (
+        trend
+        @ (trend.T @ result / (view.margins.count / view.n_present)).astype(result.dtype)
+        * seen
+    )
     # A feature that is rarely above 0 must not be scaled up into a spike.
-    return result / np.sqrt((np.sum(result**2, axis=0) + tuning.RARE_EVENTS) / view.margins.count)
+    squares = np.einsum("ij,ij->j", result, result) + tuning.RARE_EVENTS
+    result /= np.sqrt(squares / view.margins.count)
+    return result
 
 
 def null_directions(view: View, matrix: Array) -> Array:
