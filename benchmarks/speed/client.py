@@ -82,7 +82,8 @@ def client() -> Iterator[Row]:
                         "Exact blocks": "yes" if run["exact"] else "no",
                         "Reads": run["reads"],
                         "Fit (s)": f"{run['seconds']:.0f}",
-                        "Client alone": f"{run['alone']:.1f} s, {run['alone'] / run['seconds']:.0%}",
+                        "Client alone (s)": f"{run['alone']:.1f}",
+                        "Share of the time": f"{run['alone'] / run['seconds']:.0%}",
                         "Client holds (GB)": f"{run['held']:.2f}",
                         "Over the result": f"{run['held'] / run['result']:.1f}",
                     }

@@ -169,6 +169,7 @@ def _by_the_data(run: BayesRun) -> Estimator:
                 study.decide("bayes", f"{name!r} has gross entries or very noisy samples")
                 return BayesEstimator(run)
         for name, single_view in zip(study.names, run.stages.single_views, strict=True):
+            run.note(f"comparing the noise of the features of {name!r}")
             if has_unequal_noise(single_view):
                 study.decide("bayes", f"the features of {name!r} differ in their noise")
                 return BayesEstimator(run)

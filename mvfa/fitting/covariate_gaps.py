@@ -164,6 +164,7 @@ def integrate_gaps(
     """The result with the unknown covariates integrated out, as `transform` would do it."""
     if study.design.unknown is None:
         return model, training
+    runner.progress.note("likelihood", "integrating out the unknown covariates")
     if study.linear_in_covariates and model.layout.n_factors:
         model = _refitted(study, runner, estimator, model, training)
     found, _ = _infer(study, runner, estimator, model, keep_evidence=False)

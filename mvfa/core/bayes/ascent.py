@@ -30,6 +30,7 @@ def sweep(
 
     ``ratios`` start the factors' prior; for ``damping`` and ``first`` see `Step`.
     """
+    problem.on_sweep()
     prior = fit_prior(problem.design, factors, structure.depth, ratios)
     updated = []
     for view, old, own in zip(problem.views, loadings, structure.own, strict=True):

@@ -63,6 +63,7 @@ class Settings:
     max_rank: int | None
     report: Callable[[float], None] = lambda bound: None
     note: Callable[[str], None] = lambda stage: None
+    on_sweep: Callable[[], None] = lambda: None
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,9 @@ class Stages:
             return covariates.regress(np.hstack(parts), weights.astype(float), pilot.rows)
 
         self.design = covariates.design(on_components)
-        self.problem = Problem([each.view for each in alone], self.design.of_rows(pilot.rows))
-        self.single_views = [replace(each, design=self.problem.design) for each in alone]
+        design = self.design.of_rows(pilot.rows)
+        self.problem = Problem([each.view for each in alone], design, settings.on_sweep)
+        self.single_views = [replace(x, design=design, on_sweep=settings.on_sweep) for x in alone]
 
     @property
     def samples(self) -> Samples:
@@ -160,7 +162,8 @@ class Stages:
         pairs = zip(self.views, pilot.views, strict=True)
         views = [view.with_freedom(part.margins.freedom) for view, part in pairs]
         rows = self.pilot.fitted_rows
-        full = Problem(views, design if len(rows) == len(design.matrix) else design.of_rows(rows))
+        of_fitted = design if len(rows) == len(design.matrix) else design.of_rows(rows)
+        full = Problem(views, of_fitted, self.settings.on_sweep)
         ascent = Ascent(full, extend(full, self.pilot, state), self.settings.report)
         del state
         # A pass pays for the zeros of sparse counts too, so here they count.

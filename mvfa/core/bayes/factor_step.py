@@ -1,6 +1,6 @@
 """Given q(V), the bound, and the update of q(U)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,8 @@ class Problem:
 
     views: Sequence[View]
     design: RidgeDesign
+    on_sweep: Callable[[], None] = lambda: None
+    """For a progress bar."""
 
     @property
     def n_samples(self) -> int:

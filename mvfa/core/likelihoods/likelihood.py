@@ -44,8 +44,10 @@ class Margins:
             part.tally + np.array([start, 0, 0]) for part, start in zip(parts, starts, strict=True)
         ]
         names = "count", "mean", "squares", "exposure", "undetected"
-        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return cls(tally=np.vstack(tallies), **arrays)
+        count, mean, squares, exposure, undetected = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in names
+        )
+        return cls(count, mean, squares, exposure, np.vstack(tallies), undetected=undetected)
 
     @property
     def dof(self) -> Array:

@@ -67,11 +67,12 @@ def _update_piece(
         rarer_share=own.get("rarer_share"),
     )
     zeros = np.zeros(own["mean"].shape, own["mean"].dtype)
+    arrays: dict[str, Any] = {name: own.get(name, zeros).T.copy() for name in POSTERIOR}
     old = replace(
         priors,
         intercept=own["intercept"],
         dispersion=replace(priors.dispersion, parameter=own["parameter"]),
-        **{name: np.ascontiguousarray(own.get(name, zeros).T) for name in POSTERIOR},
+        **arrays,
     )
     return _outputs(update_features(view, old, factors, step), piece.column)
 

@@ -111,8 +111,8 @@ def _pilot_columns(request: ViewRequest, width: int, seed: int) -> Array:
 
 
 class FirstPass:
-    """Reads every view once. Counts whose depth is not given take a second read; and a view that is
-    too large to hold takes up to three more if it has non-detects, gross entries or noisy samples.
+    """Reads every view once. A view that is too large for the pilot takes up to three more reads
+    if it has non-detects, gross entries or noisy samples, and one if it is to be `held_view`.
     """
 
     def __init__(
@@ -185,6 +185,7 @@ class FirstPass:
 
     def _hold(self, rows: Array) -> None:
         """Bring the marked samples into memory. A feature that is constant in them is left out."""
+        self.runner.progress.note("likelihood", f"holding {rows.sum():,} samples")
         columns = list(self.pilot.columns)
         for k, view in enumerate(self.views):
             if view.entries.streamed:

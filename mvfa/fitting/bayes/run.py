@@ -46,6 +46,7 @@ class BayesRun:
         """Unless a test or a resample needs ``all_samples``, very many may only be scored."""
         self.study = study
         self.all_samples = all_samples
+        self._n_sweeps = 0
         self.runner = runner
 
     @contextmanager
@@ -75,6 +76,7 @@ class BayesRun:
         memory.check_first_pass(study)
 
         def inspect(k: int, survey: Survey, used: Array, part: Array) -> None:
+            self.note(f"checking view {k + 1} of {len(study.views)}")
             study.inspect(k, survey, part, used)
             if (name := study.names[k]) in study.size_factors:
                 check_size_factors(name, study.size_factors[name], survey.present)
@@ -105,7 +107,9 @@ class BayesRun:
         parametric = study.parametric
         term = np.unique(parametric.coding.columns.terms, return_inverse=True)[1]
         basis = study.learner.expand(study.design.matrix)
-        settings = Settings(options.tol, options.max_iter, options.max_rank, self.report, self.note)
+        limits = options.tol, options.max_iter, options.max_rank
+        settings = Settings(*limits, self.report, self.note, self._count_sweep)
+        self.note("finding each view's components")
         naming = naming_groups(parametric.coding, parametric.matrix, study.groups)
         mixed = None
         if study.terms is not None and study.terms.flexible:
@@ -118,6 +122,10 @@ class BayesRun:
     def report(self, bound: float) -> None:
         """Called after each sweep over the full views."""
         self.note(f"refining the factors, bound {bound + self.log_jacobian:,.1f}")
+
+    def _count_sweep(self) -> None:
+        self._n_sweeps += 1
+        self.runner.progress.note("sweep", f"step {self._n_sweeps}")
 
     def note(self, text: str) -> None:
         self.runner.progress.note("likelihood", text)

@@ -1,5 +1,6 @@
 """What one view shows by itself: its components, and its factors when it is fitted alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,7 @@ class SingleView:
     null: Array
     """See `components.null_directions`."""
     max_rank: int
+    on_sweep: Callable[[], None] = lambda: None
 
     @classmethod
     def of(cls, view: View, design: RidgeDesign, max_rank: int | None) -> "SingleView":
@@ -135,7 +137,7 @@ class SingleView:
 
         The second round mends true factors that the first rotation has split among spare ones.
         """
-        problem = Problem([self.view], self.design)
+        problem = Problem([self.view], self.design, self.on_sweep)
         scores = self.components.scores[:, : min(self._n_starting, self.limit)]
         dispersion = self.dispersion
         for _ in range(2):

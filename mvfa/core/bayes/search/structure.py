@@ -96,15 +96,17 @@ def search(
     tried: list[tuple[Ranks, float]] = []
 
     def fitted(state: State) -> State:
+        note(f"searching for blocks: round {len(tried) + 1}, {state.scores.shape[1]} factors")
         state = pruned(problem, state, partial)
         tried.append((state.structure.ranks, state.bound))
-        note(f"searching for blocks: round {len(tried)}, {state.scores.shape[1]} factors")
+        note("searching for blocks: looking at the residuals")
         return state
 
     for number, view in enumerate(views, 1):
         note(f"searching for blocks: view {number} of {len(views)} alone")
         state = view.fit
     if len(views) > 1:
+        note("searching for blocks: comparing the views")
         dispersions = [view.fit.loadings[0].dispersion for view in views]
         state = begin(problem, _first_columns(views, partial, samples), dispersions)
     state = fitted(state)
