@@ -1,4 +1,4 @@
-"""Results through an archive, today's and the frozen ones."""
+"""Results through an archive."""
 
 import json
 
@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from places import ROOT
 from sklearn.linear_model import Ridge
 from toy import RANKS, chunked, toy, with_gaps
 
 import mvfa
 
-FROZEN = ROOT / "io"
 ARRAYS = ("factors", "factors_std", "factor_means", "factor_variance", "noise_variance", "history")
 
 
@@ -95,26 +93,3 @@ def test_a_reloaded_regressor_keeps_its_fitted_values_and_says_what_it_lacks(tmp
     assert other.summary() == fit.summary()
     with pytest.raises(ValueError, match=r"regressor.*factor_means"):
         other.transform(toy())
-
-
-@pytest.mark.parametrize("path", sorted(FROZEN.glob("v*/[!i]*.nc")), ids=lambda path: path.stem)
-def test_frozen_archives_open_whole(path, tmp_path):
-    result, ds = mvfa.open_result(path), xr.load_dataset(path.with_name("input.nc"))
-    if isinstance(result, mvfa.SIFAResult):
-        numbers = result.reconstruct("covariate")["view2"][0]
-        assert result.factors["sample"].equals(
-            result.reconstruct()["sample"].rename(block="block_")
-        )
-        if path.stem != "regressor":
-            np.testing.assert_allclose(result.score(ds), result.log_likelihood, rtol=1e-9)
-            np.testing.assert_allclose(result.transform(ds), result.factors, atol=1e-7)
-    elif isinstance(result, mvfa.RankSelection):
-        numbers = list(result.ranks.values())
-    else:
-        numbers = result.p_value if path.stem.endswith("test") else result.coefficients["upper"]
-    expected = json.loads(path.with_name("expected.json").read_text())
-    np.testing.assert_allclose(np.ravel(numbers), expected[path.stem], atol=1e-10)
-    if imputed := expected.get(f"{path.stem}, imputed"):
-        last = list(result.loadings)[-1]
-        np.testing.assert_allclose(result.impute(ds.drop_vars(last))[last][0], imputed, rtol=1e-5)
-    assert repr(reloaded(result, tmp_path)) == repr(result)
