@@ -1,4 +1,4 @@
-"""The tables of the manual are whole."""
+"""The tables of the manual are whole, and each measured one is on a page."""
 
 import re
 from pathlib import Path
@@ -24,6 +24,13 @@ def malformed(text):
     return found
 
 
+def included(page):
+    names = re.findall(
+        r"(?m)^\s*(?:`{3,}|:{3,})\{include\} *(\S+)", page.read_text(encoding="utf-8")
+    )
+    return {(page.parent / name).resolve() for name in names}
+
+
 def test_stray_rows_are_noticed():
     table = "| a | b |\n|---|---|\n| 1 | 2 |\n"
     assert malformed(table + "| `x \\| y` | 2 |") == []
@@ -35,3 +42,14 @@ def test_stray_rows_are_noticed():
 @pytest.mark.parametrize("page", PAGES + TABLES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_tables_are_well_formed(page):
     assert malformed(page.read_text(encoding="utf-8")) == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_included_file_exists(page):
+    assert [path.name for path in included(page) if not path.is_file()] == []
+
+
+@pytest.mark.parametrize("task", sorted({table.parent.name for table in TABLES}))
+def test_every_measured_table_is_on_a_page(task):
+    shown = set().union(*map(included, PAGES))
+    assert [x.name for x in TABLES if x.parent.name == task and x not in shown] == []
