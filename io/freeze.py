@@ -144,6 +144,9 @@ def _questions(result: Any, ds: xr.Dataset) -> dict[str, Callable[[], Any]]:
     if "regressor" not in result.options["covariate_model"]:
         questions["covariate_effects"] = result.covariate_effects
         questions |= _of_new_samples(result, ds)
+    if "counts" in result.loadings:  # So far out, the expected counts meet any cap.
+        far = 10 * result.factors[first]
+        questions["extreme counts"] = lambda: result.inverse_transform(far)["counts"]
     if result.options.get("robust"):
         questions["sample_noise"] = lambda: result.sample_noise[first]
         questions["gross_entries"] = lambda: result.gross_entries[["value", "expected"]]
