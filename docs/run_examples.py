@@ -17,8 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 SET_UP = re.compile(r"((python run\.py|pip install) .*\n)+")
 """Commands that CI runs in steps of their own, and that would start this script again."""
-WITHOUT_WARNINGS = ("README.md", "index.md")
-"""The pages of a new user's first call."""
+WITHOUT_WARNINGS = ("README.md", "index.md", "workflow.md")
+"""The pages of a new user's first calls."""
 
 
 def scripts(page: Path) -> dict[str, str]:
