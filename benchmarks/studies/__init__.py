@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.system import cpu_count
 from threadpoolctl import threadpool_limits
 
 RANKS = (2, 3, 3)
@@ -20,9 +21,9 @@ def local(name: str) -> Path | None:
 
 
 def repeat(run: Callable[[Any], Any], seeds: Iterable[Any]) -> list[Any]:
-    """One run for each seed, on all cores."""
+    """One run for each seed, on all the cores that this process may use."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(None, context, threadpool_limits, (1,)) as pool:
+    with ProcessPoolExecutor(cpu_count(), context, threadpool_limits, (1,)) as pool:
         return list(pool.map(run, seeds))
 
 

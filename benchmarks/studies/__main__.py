@@ -17,16 +17,13 @@ CASES = {
     "growth": real_data.growth,
     "ranks": calibration.ranks,
     "lasso": calibration.lasso,
-    "test": calibration.test_size,
     "coverage": calibration.coverage,
     "shuffled-shares": covariate_effects.shuffled_shares,
     "known-shares": covariate_effects.known_shares,
     "false-rejections": covariate_effects.false_rejections,
     "real-effects": covariate_effects.real_effects,
-    "subtypes": unknown_covariates.subtypes,
     "predict-covariate": unknown_covariates.predictions,
     "hidden-covariate": unknown_covariates.hidden_covariate,
-    "cost-of-gaps": unknown_covariates.cost_of_gaps,
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often rank selection is right, and whether tests and intervals keep their levels."""
+"""How often rank selection is right, and whether intervals keep their level."""
 
 from collections import Counter
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from benchmarks.report import Row, timed
+from benchmarks.report import Row
 from benchmarks.studies import RANKS, repeat
 from mvfa.datasets import simulate
 
@@ -22,30 +22,25 @@ RANK_CASES: dict[str, tuple[int, int, dict[str, Any]]] = {
 }
 
 
-def _choose(setting: int, options: dict[str, Any], seed: int) -> tuple[bool, Any, float]:
+def _choose(setting: int, options: dict[str, Any], seed: int) -> tuple[bool, tuple[int, ...]]:
     ds, truth = simulate(setting, random_state=seed, return_truth=True, **options)
-    one = timed(lambda: ds.sifa.fit("x", ranks=truth.ranks, progress=False), 2)[0]
     if options.get("ranks") == PAIR:
-        seconds, found = timed(lambda: ds.sifa.select_ranks("x", partial=True, progress=False))
+        found = ds.sifa.select_ranks("x", partial=True, progress=False)
     else:
-        seconds, found = timed(lambda: ds.sifa.fit("x", progress=False))
-    return found.ranks == truth.ranks, tuple(found.ranks.values()), seconds / one
+        found = ds.sifa.fit("x", progress=False)
+    return found.ranks == truth.ranks, tuple(found.ranks.values())
 
 
 def ranks() -> list[Row]:
     rows = []
     for case, (setting, runs, options) in RANK_CASES.items():
-        right, found, cost = zip(
-            *repeat(partial(_choose, setting, options), range(runs)), strict=True
-        )
-        wrong = Counter(ranks for ranks, good in zip(found, right, strict=True) if not good)
+        outcomes = repeat(partial(_choose, setting, options), range(runs))
+        wrong = Counter(found for right, found in outcomes if not right)
         rows.append(
             {
                 "Data": case,
-                "Exact": f"{sum(right)} of {runs}",
+                "Exact": f"{runs - wrong.total()} of {runs}",
                 "Otherwise": ", ".join(f"{ranks} x {n}" for ranks, n in wrong.most_common(3)),
-                "Time / one fit, median": f"{np.median(cost):.1f}",
-                "Largest": f"{max(cost):.1f}",
             }
         )
     return rows
@@ -72,23 +67,6 @@ def lasso() -> list[Row]:
             "Other coefficients zero, worst run": f"{min(zeros):.1%}",
         }
         rows.append({"Conditions": conditions} | row)
-    return rows
-
-
-def _p_values(terms: list[str], seed: int) -> np.ndarray:
-    ds = _with_idle(simulate(3, random_state=seed), 10, seed)
-    test = ds.sifa.test_covariates(
-        terms, ranks=RANKS, n_permutations=199, n_starts=2, progress=False
-    )
-    return test.p_value.sel(term="idle").values
-
-
-def test_size() -> list[Row]:
-    rows = []
-    for case, terms in {"Alone": ["idle"], "Beside the real covariates": ["x", "idle"]}.items():
-        rates = np.mean(np.array(repeat(partial(_p_values, terms), range(200))) <= 0.05, axis=0)
-        cells = zip(("joint", "view1", "view2"), rates, strict=True)
-        rows.append({"Unrelated term": case} | {block: f"{rate:.1%}" for block, rate in cells})
     return rows
 
 

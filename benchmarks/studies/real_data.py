@@ -19,6 +19,8 @@ BY_SOURCE = {
     "blood": (16.44, 63.56, 20.00),
     "skin": (16.44, 66.06, 17.50),
 }
+GROWTH_RANKS = (2, 2, 4)
+GROWTH_NOISE = {"amplitude": 0.15, "phase": 0.41}
 GROWTH = {
     "joint_1": (0.0, 7.30),
     "joint_2": (10.01, 5.57),
@@ -31,12 +33,12 @@ GROWTH = {
 }
 
 
-def _beside(ours: xr.DataArray, paper: dict[str, tuple[float, ...]]) -> list[Row]:
+def _beside(title: str, ours: xr.DataArray, paper: dict[str, tuple[float, ...]]) -> list[Row]:
     rows, (down, across) = [], ours.dims
     for label, theirs in paper.items():
         cells = zip(ours[across].values, ours.sel({down: label}).values, theirs, strict=True)
         rows.append(
-            {str(down): label} | {n: f"{100 * our:.2f} ({their:.2f})" for n, our, their in cells}
+            {title: label} | {n: f"{100 * our:.2f} ({their:.2f})" for n, our, their in cells}
         )
     return rows
 
@@ -47,7 +49,7 @@ def table_2() -> dict[str, list[Row]]:
     fit, test = ds.sifa.fit(TERMS, **options), ds.sifa.test_covariates(TERMS, **options)
     effects = fit.covariate_effects()
     adjusted = [
-        {"block": block}
+        {"Adjusted share of block": block}
         | {
             term: f"{100 * effects['adjusted_share'].loc[block, term]:.2f}, "
             f"p = {test.p_value.loc[block, term]:.3f}"
@@ -56,8 +58,8 @@ def table_2() -> dict[str, list[Row]]:
         for block in BY_TERM
     ]
     return {
-        "Shares by term": _beside(effects["share"], BY_TERM),
-        "Shares by source": _beside(fit.variance_explained(), BY_SOURCE),
+        "Shares by term": _beside("Share of block", effects["share"], BY_TERM),
+        "Shares by source": _beside("Share of view", fit.variance_explained(), BY_SOURCE),
         "Adjusted shares": adjusted,
     }
 
@@ -76,35 +78,27 @@ def amplitude_and_phase(growth: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({"amplitude": (dims, amplitude), "phase": (dims, phase)}, growth.coords)
 
 
-def growth() -> dict[str, list[Row]]:
-    ds = amplitude_and_phase(mvfa.datasets.fetch_growth(local("Growth_data.mat")))
-    chosen = ds.sifa.select_ranks(method="variance").ranks
-    tables = {}
-    for title, ranks in {"The paper's ranks": (2, 2, 4), f"Our ranks, {chosen}": chosen}.items():
-        fit = ds.sifa.fit("sex", ranks=ranks, covariate_model="lasso")
-        rows = []
-        for factor in fit.factors["factor"].values:
-            ours = (
-                fit.coefficients.loc["sex[girl]", factor],
-                np.sqrt(fit.factor_variance.loc[factor]),
-            )
-            row = {
+def _effects_of_sex(fit: mvfa.SIFAResult) -> list[Row]:
+    """Signs are arbitrary, so these are sizes."""
+    rows: list[Row] = []
+    for factor, (effect, deviation) in GROWTH.items():
+        our_effect = abs(fit.coefficients.loc["sex[girl]", factor])
+        our_deviation = np.sqrt(fit.factor_variance.loc[factor])
+        rows.append(
+            {
                 "Factor": factor,
-                "Girls less boys": f"{ours[0] + 0:.2f}",
-                "sd of F": f"{ours[1]:.2f}",
+                "Difference between the sexes": f"{our_effect:.2f} ({abs(effect):.2f})",
+                "sd within a sex": f"{our_deviation:.2f} ({deviation:.2f})",
             }
-            if ranks is not chosen:
-                row |= {
-                    "Paper, size of effect": abs(GROWTH[factor][0]),
-                    "Paper, sd": GROWTH[factor][1],
-                }
-            rows.append(row)
-        noise = np.sqrt(fit.noise_variance.values).round(2)
-        tables[f"{title}; noise sd {noise}"] = rows
-    spurt = ds.sifa.fit("sex", ranks=(2, 2, 4), covariate_model="lasso").predict(ds, shrink=False)
-    rows = []
+        )
+    return rows
+
+
+def _spurts(fit: mvfa.SIFAResult, ds: xr.Dataset) -> list[Row]:
+    curves = fit.predict(ds, shrink=False)
+    rows: list[Row] = []
     for sex in ("boy", "girl"):
-        own = spurt.isel(sample=int(np.argmax(ds["sex"].values == sex)))
+        own = curves.isel(sample=int(np.argmax(ds["sex"].values == sex)))
         lag = float(own["phase"].sel(age=slice(None, 12)).mean())
         peak = float(own["amplitude"].sel(age=slice(9, None)).max())
         rows.append(
@@ -114,4 +108,19 @@ def growth() -> dict[str, list[Row]]:
                 "Mean phase to age 12": f"{lag:+.2f}",
             }
         )
-    return tables | {"Predicted from sex": rows}
+    return rows
+
+
+def growth() -> dict[str, list[Row]]:
+    ds = amplitude_and_phase(mvfa.datasets.fetch_growth(local("Growth_data.mat")))
+    chosen = tuple(ds.sifa.select_ranks(method="variance").ranks.values())
+    fit = ds.sifa.fit("sex", ranks=GROWTH_RANKS, covariate_model="lasso")
+    outline = {"Ranks by the 90% rule": chosen, "The paper's ranks": GROWTH_RANKS} | {
+        f"Noise sd, {view}": f"{np.sqrt(fit.noise_variance.loc[view]):.2f} ({theirs:.2f})"
+        for view, theirs in GROWTH_NOISE.items()
+    }
+    return {
+        "Ranks and noise": [outline],
+        "Effects of sex": _effects_of_sex(fit),
+        "Predicted from sex": _spurts(fit, ds),
+    }

@@ -1,6 +1,5 @@
 """Covariates that are unknown: predicted in new samples, and missing in a fit."""
 
-import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,12 +13,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import mvfa
-from benchmarks.report import Row
+from benchmarks.report import Row, Skipped
 from benchmarks.studies import RANKS, local
 
 HIDDEN = 0.2
 REPEATS = 10
-_ABSENT: list[Row] = [{"Skipped": "The data set is not beside the checkout."}]
 
 
 def _logistic(train: xr.Dataset, test: xr.Dataset, term: str) -> np.ndarray:
@@ -57,13 +55,14 @@ def _scores(parts: list[dict[str, np.ndarray]]) -> dict[str, str]:
     return row
 
 
-def subtypes() -> list[Row]:
+def _subtypes() -> Row:
     """The 70 test tumours, which lack protein, by the default fit of the 150 others."""
     paths = [local(f"breast_tcga_{part}.nc") for part in ("train", "test")]
     if None in paths:
-        return _ABSENT
+        raise Skipped("the reference data folder ../shared is absent")
     train, test = map(xr.load_dataset, paths)
-    return [_scores([_both(train.sifa.fit("subtype"), train, test, "subtype")])]
+    scores = _scores([_both(train.sifa.fit("subtype"), train, test, "subtype")])
+    return {"Data": "Breast, test", "Term": "subtype", "From": ", ".join(test.data_vars)} | scores
 
 
 def _tasks() -> Iterator[tuple[str, xr.Dataset, str, list[list[str]]]]:
@@ -83,8 +82,8 @@ def _tasks() -> Iterator[tuple[str, xr.Dataset, str, list[list[str]]]]:
 
 
 def predictions() -> list[Row]:
-    """Four-fold cross-validation of the default fit, on other real data."""
-    rows: list[Row] = []
+    """A test set, and then four-fold cross-validation of the default fit on other real data."""
+    rows = [_subtypes()]
     for name, ds, term, choices in _tasks():
         folds = StratifiedKFold(4, shuffle=True, random_state=0).split(ds[term], ds[term])
         splits = [(ds.isel(sample=train), ds.isel(sample=test)) for train, test in folds]
@@ -139,16 +138,3 @@ def hidden_covariate() -> list[Row]:
             means = {name: f"{100 * np.mean([run[name] for run in runs]):.1f}" for name in runs[0]}
             rows.append({"Setting": f"{setting}, {model}", "Estimator": estimation} | means)
     return rows
-
-
-def cost_of_gaps() -> list[Row]:
-    """The default fit of CLL with its four covariates, against one with their gaps filled in."""
-    if (path := local("cll.nc")) is None:
-        return _ABSENT
-    ds, terms, seconds = xr.load_dataset(path), ["sex", "age", "IGHV", "trisomy12"], []
-    filled = {term: ("sample", ds[term].to_series().ffill().bfill().values) for term in terms[1:]}
-    for data in (ds, ds.assign_coords(filled)):
-        start = time.process_time()
-        data.sifa.fit(terms)
-        seconds.append(time.process_time() - start)
-    return [{"CPU time with gaps, over that without": f"{seconds[0] / seconds[1]:.2f}"}]
