@@ -45,12 +45,12 @@ def each_fit_once(known_fits, monkeypatch):
     """Most pages start with the same fit, and a result is immutable."""
     original = mvfa.SIFAAccessor.fit
 
-    def fit(self, *arguments, **options):
+    def fit(self, covariates=None, **options):
         if options:
-            return original(self, *arguments, **options)
-        key = tokenize(self._ds, arguments)
+            return original(self, covariates, **options)
+        key = tokenize(self._ds, covariates)
         if key not in known_fits:
-            known_fits[key] = original(self, *arguments)
+            known_fits[key] = original(self, covariates)
         return known_fits[key]
 
     monkeypatch.setattr(mvfa.SIFAAccessor, "fit", fit)
