@@ -177,6 +177,11 @@ def associate(
         found[:, row] = _run(variable, scores, fixed, groups)
 
     fitted = {label for x in model.coding.variables for label in (x.term, x.label)}
+    sources = {name: [name] for name in tested}
+    if survival_names is not None:
+        sources[SURVIVAL] = list(_table(training, ds, survival_names))
+    was_covariate = [not fitted.isdisjoint(own) for own in sources.values()]
+    covariates = [name for own in sources.values() for name in own if name in fitted]
     dims = "variable", "factor"
     names = *Association._fields, "n"
     result = xr.Dataset(
@@ -186,16 +191,16 @@ def associate(
     ).assign_coords(
         variable=np.array(list(tested), str),
         kind=("variable", np.array([variable.kind for variable in tested.values()], str)),
-        was_covariate=("variable", np.array([name in fitted for name in tested], bool)),
+        was_covariate=("variable", np.array(was_covariate, bool)),
     )
     result = result.assign(p_adjusted=adjusted(result["p_value"]), n=result["n"].astype(int))
-    _warn(result)
+    _warn(result, covariates)
     return result[["effect", "r_squared", "p_value", "p_adjusted", "n"]]
 
 
-def _warn(result: xr.Dataset) -> None:
+def _warn(result: xr.Dataset, covariates: list[str]) -> None:
     names = result["variable"].values
-    if len(fitted := names[result["was_covariate"].values]):
+    if fitted := list(dict.fromkeys(covariates)):
         warn(
             f"The fit had {listing(fitted)} among its covariates, so its factors lean towards "
             "them, and these p-values are too small. Use ds.sifa.test_covariates for them."

@@ -158,3 +158,12 @@ def test_survival_names_its_extra(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "statsmodels.duration.hazard_regression", None)
     with pytest.raises(ImportError, match="'statistics' extra"):
         fit.associate(DS, survival=OUTCOME)
+
+
+@pytest.mark.parametrize("name", ["months", "died"])
+def test_survival_counts_as_a_covariate_if_its_time_or_event_was_one(name):
+    pytest.importorskip("statsmodels")
+    supervised = DS.sifa.fit(name, ranks=(1, 1, 1), estimation="bayes")
+    with pytest.warns(UserWarning, match=f"had '{name}' among its covariates"):
+        table = supervised.associate(DS, "age", survival=("months", "died"))
+    assert table["was_covariate"].values.tolist() == [False, True]
