@@ -597,7 +597,8 @@ class SIFAResult:
             samples, and tests the samples' variables unless ``associations`` is given.
         reproducibility, associations, enrichment, test
             What `reproducibility`, `associate`, `enrichment` (for one view, or a list for several)
-            and ``ds.sifa.test_covariates`` have returned for this fit.
+            and ``ds.sifa.test_covariates`` have returned for this fit. Those of another fit are
+            refused, and so are associations and enrichments from before a `flip`.
         label
             The coordinate of the features to show in place of their identifiers.
         """

@@ -120,3 +120,38 @@ def test_older_archives_get_one(name, tmp_path):
     old = mvfa.open_result(path)
     old.report(tmp_path / "x.html", xr.load_dataset(path.with_name("input.nc")))
     assert set(old.leading) <= set(Page((tmp_path / "x.html").read_text(encoding="utf-8")).words)
+
+
+def test_signed_tables_from_before_a_flip_are_refused(written, tmp_path):
+    fit, found, _ = written
+    flipped = fit.flip("a_1")
+    for name in ("associations", "enrichment"):
+        found[name].to_netcdf(tmp_path / "table.nc")
+        table = xr.load_dataset(tmp_path / "table.nc")
+        with pytest.raises(ValueError, match=f"{name} was computed before a flip of 'a_1'"):
+            flipped.report(tmp_path / "x.html", **{name: table})
+    unaffected = {name: found[name] for name in ("reproducibility", "test")}
+    unaffected["enrichment"] = table.drop_sel(factor="a_1")
+    flipped.report(tmp_path / "x.html", **unaffected)
+
+
+@pytest.mark.filterwarnings("ignore:The features of")
+def test_results_of_another_fit_with_the_same_names_are_refused(tmp_path):
+    ds = clinic(60)
+    fit = ds.sifa.fit("x", ranks=(1, 1, 1))
+    other = ds.sifa.fit("sex", ranks=(1, 1, 1))
+    sets = {"set": ds["a_id"].values[:20]}
+    cases = [
+        ("associations", other.associate(ds, "age")),
+        ("enrichment", other.enrichment(ds, sets, "a")),
+        ("enrichment", fit.enrichment(ds, sets, "a", factors=other.factors)),
+        ("reproducibility", other.reproducibility(ds, 2)),
+        ("test", ds.sifa.test_covariates("sex", ranks=other, n_permutations=9)),
+        ("test", ds.sifa.test_covariates("x", ranks=(1, 1, 0), n_permutations=9)),
+        ("test", ds.sifa.test_covariates("x", ranks=fit, scale="feature", n_permutations=9)),
+    ]
+    for name, table in cases:
+        with pytest.raises(ValueError, match=f"{name} comes from another fit"):
+            fit.report(tmp_path / "x.html", **{name: table})
+    own_scores = fit.factors.isel(sample=slice(40))
+    fit.report(tmp_path / "x.html", enrichment=fit.enrichment(ds, sets, "a", factors=own_scores))

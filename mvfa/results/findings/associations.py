@@ -19,6 +19,7 @@ from mvfa.labels.design import Covariates, covariate_table
 from mvfa.labels.groups import LEAST_GROUPS, MANY_LEVELS
 from mvfa.results.covariate_test import adjusted
 from mvfa.results.findings.choice_of_factors import informed_scores, positions_of
+from mvfa.results.findings.fingerprints import stamped
 from mvfa.results.findings.fitted_data import fitted_rows
 from mvfa.results.model import Model, Training
 
@@ -195,7 +196,8 @@ def associate(
     )
     result = result.assign(p_adjusted=adjusted(result["p_value"]), n=result["n"].astype(int))
     _warn(result, covariates)
-    return result[["effect", "r_squared", "p_value", "p_adjusted", "n"]]
+    result = result[["effect", "r_squared", "p_value", "p_adjusted", "n"]]
+    return stamped(result, model, training)
 
 
 def _warn(result: xr.Dataset, covariates: list[str]) -> None:

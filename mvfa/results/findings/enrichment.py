@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import chain
+from typing import TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -22,6 +23,7 @@ from mvfa.labels.views import as_view
 from mvfa.results.covariate_test import adjusted
 from mvfa.results.findings.choice_of_factors import informed_scores, positions_of
 from mvfa.results.findings.feature_names import flat_coordinate
+from mvfa.results.findings.fingerprints import stamped
 from mvfa.results.findings.fitted_data import fitted_rows, fitted_views
 from mvfa.results.model import Model, Training
 from mvfa.results.prediction.new_samples import edited
@@ -56,11 +58,16 @@ def _names(
     return names, {name: set(values) for name, values in texts.items()}
 
 
+def _are_scores(factors: Iterable[str] | xr.DataArray | None) -> TypeGuard[xr.DataArray]:
+    """Whether ``factors=`` holds scores, and not names."""
+    return isinstance(factors, xr.DataArray) and factors.dtype.kind not in "UO"
+
+
 def _scores(
     model: Model, training: Training, ds: xr.Dataset, factors: Iterable[str] | xr.DataArray | None
 ) -> tuple[Array, xr.Dataset]:
     """``(sample, factor)``, with NaN for the samples to leave out; and the factors' labels."""
-    if not isinstance(factors, xr.DataArray) or factors.dtype.kind in "UO":
+    if not _are_scores(factors):
         positions = positions_of(model, training, factors)
         labels = model.factors().labels.isel(factor=positions)
         return informed_scores(model, training, ds, positions), labels
@@ -166,11 +173,12 @@ def enrichment(
         labels.assign_coords(feature_set=np.array(list(collection), object)[kept]).coords,
         {"view": view, "n_matched": n_matched, "n_features": len(names), "matched": matched},
     )
-    return result.assign(
+    result = result.assign(
         p_adjusted=adjusted(result["p_value"], "feature_set"),
         drivers=(dims, drivers),
         size=("feature_set", size[kept]),
     )
+    return stamped(result, model, training, scores if _are_scores(factors) else None)
 
 
 def _tests(

@@ -16,6 +16,7 @@ from mvfa.core import regression
 from mvfa.core.linalg import unit_columns
 from mvfa.labels.frames import avoiding
 from mvfa.labels.groups import LEAST_GROUPS
+from mvfa.results.findings.fingerprints import stamped
 from mvfa.results.findings.fitted_data import fitted_views
 from mvfa.results.model import Model, Training
 
@@ -158,4 +159,5 @@ def reproducibility(
         "upper": ("view", np.minimum(shared + width, 1)),
     }
     coords = model.factors().labels.assign_coords(view=list(model.views)).coords
-    return xr.Dataset(variables, coords, {"n_resamples": int(n_resamples)})
+    result = xr.Dataset(variables, coords, {"n_resamples": int(n_resamples)})
+    return stamped(result, model, training)

@@ -13,10 +13,13 @@ from mvfa.plot.findings import check_table
 from mvfa.results.covariate_test import CovariateTest
 from mvfa.results.findings import diagnosis
 from mvfa.results.findings.feature_names import check_label
+from mvfa.results.findings.fingerprints import check_fingerprints
 from mvfa.results.findings.fitted_data import fitted_views
 
 MOST_SECTIONS = 40
 """Of factors. Each has pictures, and the file must stay small enough to mail."""
+MODEL_OPTIONS = "estimation", "likelihood", "scale", "conditions"
+"""A test that differs from a fit in one of these has tested other factors."""
 
 
 @dataclass(frozen=True)
@@ -69,17 +72,21 @@ class Findings:
         for table in enrichments:
             check_table(table, "feature_set", "enrichment")
             _check_factors(fit, "enrichment", table)
+            check_fingerprints("enrichment", table, model, training, signed=True)
         if associations is not None:
             check_table(associations, "variable", "associate")
             _check_factors(fit, "associations", associations)
+            check_fingerprints("associations", associations, model, training, signed=True)
         if reproducibility is not None:
             if not isinstance(reproducibility, xr.Dataset) or "recurrence" not in reproducibility:
                 raise TypeError("reproducibility must be what fit.reproducibility returns.")
             _check_factors(fit, "reproducibility", reproducibility)
+            check_fingerprints("reproducibility", reproducibility, model, training, signed=False)
         if test is not None:
             if not isinstance(test, CovariateTest):
                 raise TypeError("test must be what ds.sifa.test_covariates returns.")
             _check_factors(fit, "test", test.by_factor)
+            _check_same_model(fit, test)
         return cls(
             fit, ds, label, factors, doubts, reproducibility, associations, enrichments, test
         )
@@ -90,4 +97,24 @@ def _check_factors(fit: Any, argument: str, table: xr.Dataset) -> None:
         raise ValueError(
             f"{argument} has the factors {listing(strangers)}, which this fit lacks. Compute it "
             "from this fit, after any renaming."
+        )
+
+
+def _check_same_model(fit: Any, test: CovariateTest) -> None:
+    """A test fits the model anew and keeps no scores, so only what was asked for is compared."""
+    tested = test.by_factor
+    options = test._table.attrs.get("options", {})
+    ours = fit.options
+    differing = []
+    if set(tested["factor"].values) != set(fit._model.factor_names):
+        differing.append("ranks")
+    if set(tested["term"].values) != set(fit._model.terms):
+        differing.append("covariates")
+    for name in MODEL_OPTIONS:
+        if name in options and name in ours and options[name] != ours[name]:
+            differing.append(name)
+    if differing:
+        raise ValueError(
+            f"test comes from another fit, which differs in its {' and '.join(differing)}. Run "
+            "ds.sifa.test_covariates with ranks=fit, and this fit's covariates and options."
         )
