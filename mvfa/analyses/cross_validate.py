@@ -95,7 +95,8 @@ def _with_hidden(study: Study, matrices: list[Array], hidden: list[Array]) -> xr
     """The study's Dataset, with NaN in the hidden entries of each view."""
     ds = study.ds.copy()
     for array, values, mask in zip(study.arrays.values(), matrices, hidden, strict=True):
-        ds[array.name] = array.dims, np.where(mask, np.nan, values).reshape(array.shape)
+        kept = np.where(mask, np.nan, values).reshape(array.shape)
+        ds[array.name] = array.dims, kept, array.attrs
         if study.likelihoods[str(array.name)].gaps_are_low:
             ds[array.name].encoding[HIDDEN] = mask
     return ds

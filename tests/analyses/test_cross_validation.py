@@ -12,6 +12,7 @@ from toy import toy, with_gaps
 
 from mvfa._messages import warn
 from mvfa.analyses import cross_validate
+from mvfa.datasets import load_nutrimouse
 
 pytestmark = pytest.mark.filterwarnings("error")
 DS = with_gaps(mixed(60, (20, 15, 10), likelihood=LINKED), 0.1, 0.02)
@@ -96,3 +97,12 @@ def test_calls_that_overlap_in_threads_leave_later_warnings_alone(monkeypatch):
         warn("A later warning.")
     assert all(call.result().notnull().all() for call in calls.values())
     assert "A later warning." in [str(each.message) for each in shown]
+
+
+def test_the_folds_keep_the_units_that_explain_a_constant_total():
+    ds = load_nutrimouse()
+    options = {"ranks": (1, 1, 1), "estimation": "bayes", "task": "views", "n_folds": 2}
+    ds.sifa.cross_validate(**options)
+    del ds["lipid"].attrs["units"]
+    with pytest.warns(UserWarning, match="add up to a constant"):
+        ds.sifa.cross_validate(**options)
