@@ -38,6 +38,7 @@ FILE_FLAGS = {
 }
 """The options of `mvfa.read_tables` that can be given for each file."""
 
+_TEST_CALL = "ds.sifa.test_covariates"
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _LITERAL = rf"{_QUOTED}|\[[^\]]*\]|\{{[^}}]*\}}|True|False|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 
@@ -46,6 +47,8 @@ def as_flags(message: str, options: Collection[str]) -> str:
     """Respell ``missing=[-9999]`` as ``--missing=-9999``, and leave the user's own text alone."""
 
     def respell(match: re.Match[str]) -> str:
+        if match[0] == _TEST_CALL and "test" in options:
+            return "--test"
         option, literal = match.groups()
         if option not in options:
             return match[0]
@@ -65,6 +68,6 @@ def as_flags(message: str, options: Collection[str]) -> str:
         text = shlex.quote(",".join(map(str, value)) if isinstance(value, list) else str(value))
         return f"{flag}{'=' if text.startswith('-') else ' '}{text}"
 
-    return re.sub(
-        rf"(?<!\w)(?:{_QUOTED})|(?<![\w/.=-])([a-z_]+)=({_LITERAL})?(?!\w)", respell, message
-    )
+    quoted = rf"(?<!\w)(?:{_QUOTED})"
+    argument = rf"(?<![\w/.=-])([a-z_]+)=({_LITERAL})?(?!\w)"
+    return re.sub(f"{quoted}|{argument}|{re.escape(_TEST_CALL)}", respell, message)

@@ -67,3 +67,9 @@ def test_export_writes_the_top_features_and_the_shares_by_factor(tmp_path):
     np.testing.assert_allclose(
         shares, fit.covariate_effects("factor")["adjusted_share"].values.ravel()
     )
+
+
+@pytest.mark.filterwarnings("always")
+def test_the_warning_of_a_covariate_names_the_flag_that_tests_it(folder, capsys):
+    assert main(["report", "fit.nc", *DATA, "-o", "out.html", "--associate", "x"]) == 0
+    assert "Use --test for them." in capsys.readouterr().err
