@@ -19,6 +19,7 @@ from mvfa.labels.design import Covariates, covariate_table
 from mvfa.labels.groups import LEAST_GROUPS, MANY_LEVELS
 from mvfa.results.covariate_test import adjusted
 from mvfa.results.findings.choice_of_factors import informed_scores, positions_of
+from mvfa.results.findings.fingerprints import stamped
 from mvfa.results.findings.fitted_data import fitted_rows
 from mvfa.results.model import Model, Training
 
@@ -177,6 +178,11 @@ def associate(
         found[:, row] = _run(variable, scores, fixed, groups)
 
     fitted = {label for x in model.coding.variables for label in (x.term, x.label)}
+    sources = {name: [name] for name in tested}
+    if survival_names is not None:
+        sources[SURVIVAL] = list(_table(training, ds, survival_names))
+    was_covariate = [not fitted.isdisjoint(own) for own in sources.values()]
+    covariates = [name for own in sources.values() for name in own if name in fitted]
     dims = "variable", "factor"
     names = *Association._fields, "n"
     result = xr.Dataset(
@@ -186,16 +192,17 @@ def associate(
     ).assign_coords(
         variable=np.array(list(tested), str),
         kind=("variable", np.array([variable.kind for variable in tested.values()], str)),
-        was_covariate=("variable", np.array([name in fitted for name in tested], bool)),
+        was_covariate=("variable", np.array(was_covariate, bool)),
     )
     result = result.assign(p_adjusted=adjusted(result["p_value"]), n=result["n"].astype(int))
-    _warn(result)
-    return result[["effect", "r_squared", "p_value", "p_adjusted", "n"]]
+    _warn(result, covariates)
+    result = result[["effect", "r_squared", "p_value", "p_adjusted", "n"]]
+    return stamped(result, model, training)
 
 
-def _warn(result: xr.Dataset) -> None:
+def _warn(result: xr.Dataset, covariates: list[str]) -> None:
     names = result["variable"].values
-    if len(fitted := names[result["was_covariate"].values]):
+    if fitted := list(dict.fromkeys(covariates)):
         warn(
             f"The fit had {listing(fitted)} among its covariates, so its factors lean towards "
             "them, and these p-values are too small. Use ds.sifa.test_covariates for them."
