@@ -1,6 +1,5 @@
 """What an analysis takes from an earlier result that is given as ``ranks``, and what it leaves."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,6 @@ import xarray as xr
 from mvfa._messages import warn
 from mvfa.fitting.options import Options
 from mvfa.fitting.study import Study
-from mvfa.fitting.view_checks import was_doubted
 from mvfa.results.findings.naming import named_like
 from mvfa.results.fit_result import SIFAResult
 from mvfa.results.rank_selection import RankSelection
@@ -20,27 +18,11 @@ def inherit(ds: xr.Dataset, ranks: Any, options: Options) -> tuple[Any, Options]
     if not isinstance(ranks, SIFAResult | RankSelection):
         return ranks, options
     earlier = ranks._inheritance(ds)
-    if isinstance(ranks, SIFAResult) and (accepted := _accepted_as_gaussian(ds, ranks, options)):
-        earlier["likelihood"] = dict.fromkeys(accepted, "gaussian") | (earlier["likelihood"] or {})
     default = Options()
     unset = {
         name: x for name, x in earlier.items() if getattr(options, name) == getattr(default, name)
     }
     return ranks.ranks, replace(options, **unset)
-
-
-def _accepted_as_gaussian(ds: xr.Dataset, earlier: SIFAResult, options: Options) -> list[str]:
-    """The views of this call that an earlier fit took as Gaussian without a warning.
-
-    A result does not say which likelihoods were declared, but it keeps its warnings.
-    """
-    training = earlier._training
-    if training.sample_noise is None:  # Versions 1 and 2 of the archive keep no warnings.
-        return []
-    views = [options.views] if isinstance(options.views, str) else options.views
-    in_use = {str(name) for name in (views if isinstance(views, Collection) else ds.data_vars)}
-    gaussian = [name for name, x in earlier._model.views.items() if x.likelihood == "gaussian"]
-    return [x for x in gaussian if x in in_use and not was_doubted(x, training.warnings)]
 
 
 def named_as_in(ranks: Any, result: SIFAResult) -> SIFAResult:

@@ -1,7 +1,5 @@
 """Warnings of a view that does not look Gaussian, each with its remedy."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import stats
 
@@ -40,24 +38,14 @@ def thinned(values: Array) -> Array:
     return values[~np.isnan(values).all(axis=1)].astype(float)
 
 
-def _as_gaussian(name: str) -> str:
-    """The value of ``likelihood=`` that every warning here offers as a remedy."""
-    return f"{{{name!r}: 'gaussian'}}"
-
-
-def was_doubted(name: str, warnings: Iterable[str]) -> bool:
-    """Whether any of a fit's warnings is one of `check_gaussian` about this view."""
-    return any(_as_gaussian(name) in message for message in warnings)
-
-
 def check_gaussian(name: str, survey: Survey, part: Array, units: object) -> None:
     """``part`` holds some of its values. A view whose ``units`` are percent is known to add up."""
-    keep = f"If you mean to fit it as it is, pass likelihood={_as_gaussian(name)}."
+    keep = f"If you mean to fit it as it is, pass likelihood={{{name!r}: 'gaussian'}}."
     if (kind := _discrete_kind(survey)) is not None:
         looks = "holds only 0 and 1" if kind == "binary" else "looks like raw counts"
         warn(
             f"View {name!r} {looks}, but is fitted as Gaussian. Pass likelihood={{{name!r}: "
-            f"{kind!r}}}; or {_as_gaussian(name)} if that is what you mean."
+            f"{kind!r}}}; or {{{name!r}: 'gaussian'}} if that is what you mean."
         )
     elif (total := _constant_total(survey)) is not None and str(units) not in ("%", "percent"):
         warn(

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from mixed_views import mixed
 
-import mvfa
-
 pytestmark = pytest.mark.filterwarnings("error")
 DS = mixed(80, (60, 20), spread=0.3)
 Y = DS["a"]
@@ -37,15 +35,3 @@ def test_naming_the_likelihood_ends_the_warning(words):
 def test_logarithms_and_gaps_at_random_get_none():
     gaps = np.random.default_rng(0).random(Y.shape) < 0.3
     assert DS.assign(a=np.log2(AMOUNTS).where(~gaps)).sifa.fit().ranks["joint"] == 1
-
-
-def test_a_fit_as_ranks_repeats_the_warning_only_if_it_gave_it(tmp_path):
-    ds = DS.assign(a=CASES["add up to a constant, 100"])
-    options = {"ranks": (1, 1, 1), "estimation": "bayes", "tol": 0.01}
-    ds.sifa.fit("x", likelihood={"a": "gaussian"}, **options).to_netcdf(tmp_path / "fit.nc")
-    silenced = mvfa.open_result(tmp_path / "fit.nc")
-    ds.sifa.test_covariates("x", ranks=silenced, n_permutations=9, tol=0.01)
-    with pytest.warns(UserWarning, match="add up to a constant"):
-        warned = ds.sifa.fit("x", **options)
-    with pytest.warns(UserWarning, match="add up to a constant"):
-        ds.sifa.fit("x", ranks=warned, tol=0.01)
