@@ -63,7 +63,9 @@ def cpu(work: Callable[[], T]) -> tuple[float, T]:
     return time.process_time() - start, result
 
 
-def mofa(ds: xr.Dataset, n_factors: int | None = None, kinds: Any = None) -> list[np.ndarray]:
+def mofa(
+    ds: xr.Dataset, n_factors: int | None = None, kinds: Any = None, **training: Any
+) -> list[np.ndarray]:
     """mofapy2's fitted views, with its defaults; by default from min(50, n / 2) factors.
 
     It takes no covariates. Views that are not Gaussian come on their link scale.
@@ -76,7 +78,7 @@ def mofa(ds: xr.Dataset, n_factors: int | None = None, kinds: Any = None) -> lis
         model = entry_point()
         model.set_data_matrix([[y.copy()] for y in views], likelihoods=kinds)
         model.set_model_options(factors=n_factors or min(50, len(views[0]) // 2))
-        model.set_train_options(seed=0, quiet=True)
+        model.set_train_options(seed=0, quiet=True, **training)
         model.build()
         model.run()
     factors, weights = (model.model.nodes[name].getExpectation() for name in "ZW")

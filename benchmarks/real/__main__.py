@@ -1,10 +1,12 @@
 from threadpoolctl import threadpool_limits
 
-from benchmarks.real import counts, dirty, findings, formulas, gaussian, sharing
+from benchmarks.real import counts, dirty, findings, formulas, gaussian, release, sharing
 from benchmarks.report import main
 
 CASES = {
-    "held_out": gaussian.held_out,
+    "hidden_entries": gaussian.hidden_entries,
+    "hidden_views": gaussian.hidden_views,
+    "last_release": release.last_release,
     "many_features": gaussian.many_features,
     "shuffles": gaussian.shuffles,
     "stability": sharing.stability,
@@ -16,8 +18,6 @@ CASES = {
     "sparse": gaussian.sparse,
     "settings": gaussian.settings,
     "citeseq": counts.citeseq,
-    "cell_types": counts.cell_types,
-    "snareseq": counts.snareseq,
     "mutations": counts.mutations,
     "microbiome": counts.microbiome,
     "simulated_counts": counts.simulated,

@@ -2,24 +2,15 @@
 
 import importlib.util
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
-import dask
 import numpy as np
-import scipy.sparse
 import xarray as xr
 from scipy import special, stats
-from sklearn.decomposition import PCA, TruncatedSVD
-from sklearn.model_selection import cross_val_score
-from sklearn.neighbors import KNeighborsClassifier
 
-import mvfa
 from benchmarks.real import (
-    SHARED,
     as_dataset,
     cpu,
     hiding,
@@ -31,9 +22,7 @@ from benchmarks.real import (
     shuffled_apart,
 )
 from benchmarks.real.gaussian import BLOCKS, planted
-from benchmarks.report import Row, timed
-from benchmarks.speed.large import in_fresh_process, peak_gigabytes
-from mvfa.fitting.bayes.run import BayesRun
+from benchmarks.report import Row
 
 CITESEQ = {"rna": "counts", "adt": "counts"}
 
@@ -99,106 +88,6 @@ def citeseq() -> Iterator[Row]:
         yield row("mofaflex, negative binomial, 15 factors", *cpu(partial(_mofaflex, ds, 15)))
     if importlib.util.find_spec("glmpca"):
         yield row("glmpca, genes alone", cpu(partial(_glmpca, ds, fit.factors.shape[1]))[0], [])
-
-
-def _accuracy(scores: np.ndarray, labels: xr.DataArray) -> float:
-    """Of 15 nearest neighbours, in five folds."""
-    return cross_val_score(KNeighborsClassifier(15), scores, labels.values, cv=5).mean()
-
-
-def _log_normalised(counts: np.ndarray) -> np.ndarray:
-    depth = np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    return np.log1p(counts / depth * np.median(depth)).astype(np.float32)
-
-
-def cell_types() -> list[Row]:
-    ds = _open("citeseq_pbmc10k")
-    seconds, fit = cpu(partial(ds.sifa.fit, likelihood=CITESEQ))
-    joined = np.hstack([_log_normalised(y) for y in matrices(ds)])
-    baseline = PCA(size := fit.factors.shape[1], random_state=0).fit_transform(joined)
-    return [
-        {
-            "Factors": size,
-            "mvfa": f"{_accuracy(fit.factors.values, ds['cell_type']):.4f}",
-            "Log-normalised PCA": f"{_accuracy(baseline, ds['cell_type']):.4f}",
-            "Seconds": f"{seconds:.0f}",
-        }
-    ]
-
-
-def _sparse_snareseq() -> tuple[dict[str, Any], xr.Dataset]:
-    with xr.open_dataset(SHARED / "data" / "snareseq_cortex.nc", cache=False) as ds:
-        starts = range(0, ds.sizes["sample"], 2600)
-        views = {
-            str(name): scipy.sparse.vstack(
-                [scipy.sparse.csr_matrix(view[i : i + 2600].values) for i in starts], "csr"
-            )
-            for name, view in ds.data_vars.items()
-        }
-        return views, ds.coords.to_dataset().load()
-
-
-def _sweep_floor(n: int, p: int, rank: int) -> float:
-    """The CPU seconds of a sweep's matrix products over one view, and of one exp an entry.
-
-    Each of its four passes forms the predictor's mean and variance. Two of them multiply slopes
-    and weights back, and two form a move. The blocks are float32, and stay in the cache.
-    """
-    generator, height, width, repeats = np.random.default_rng(0), 128, 512, 200
-    rows, columns = (
-        [0.1 * generator.random((size, k), np.float32) for k in (rank + 1, 3 * rank + 1, rank)]
-        for size in (height, width)
-    )
-
-    def floor() -> None:
-        for _ in range(repeats):
-            for _ in range(2):
-                mean, spread, _ = (a @ b.T for a, b in zip(rows, columns, strict=True))
-                mean, spread = (a @ b.T for a, b in zip(rows[:2], columns[:2], strict=True))
-                rows[0].T @ mean, rows[1].T @ spread
-            np.exp(mean)
-
-    return min(cpu(floor)[0] for _ in range(3)) * n * p / (repeats * height * width)
-
-
-def _fit_snareseq() -> tuple[np.ndarray, Row]:
-    views, labels = _sparse_snareseq()
-    ds = mvfa.from_arrays(views).assign_coords(batch=("sample", labels["batch"].values))
-    stamps: list[float] = []
-    stamping = patch.object(BayesRun, "report", lambda *_: stamps.append(time.process_time()))
-    with stamping, dask.config.set(num_workers=1):  # The floor has one thread too.
-        fit_counts = partial(ds.sifa.fit, "batch", likelihood=dict.fromkeys(views, "counts"))
-        wall, (seconds, fit) = timed(partial(cpu, fit_counts))
-    # Each view also has a factor that corrects its depth.
-    floor = sum(_sweep_floor(*y.shape, fit.loadings[k].shape[1] + 1) for k, y in views.items())
-    return fit.factors.values, {
-        "Ranks": fit.ranks,
-        "Reads": fit.n_passes,
-        "Seconds": f"{wall:.0f}",
-        "CPU seconds": f"{seconds:.0f}",
-        "Peak (GB)": f"{peak_gigabytes():.1f}",
-        "Sweep / floor": f"{np.median(np.diff(stamps)) / floor:.1f}",
-    }
-
-
-def snareseq() -> list[Row]:
-    """The baseline has half as many components from each view, each view at the same variance."""
-    reference()
-    factors, row = in_fresh_process(_fit_snareseq)
-    (views, labels), half = _sparse_snareseq(), -(-factors.shape[1] // 2)
-    atac = views["atac"].astype(np.float32)
-    frequency = scipy.sparse.diags(1e4 / np.maximum(atac.sum(axis=1).A1, 1)) @ atac
-    tf_idf = (
-        frequency @ scipy.sparse.diags(atac.shape[0] / np.maximum(atac.sum(axis=0).A1, 1))
-    ).log1p()
-    parts = [
-        PCA(half, random_state=0).fit_transform(_log_normalised(views["rna"].toarray())),
-        TruncatedSVD(half + 1, random_state=0).fit_transform(tf_idf)[:, 1:],  # The first is depth.
-    ]
-    baseline = np.hstack([x / np.sqrt(x.var(axis=0).sum()) for x in parts])
-    scores = {"mvfa": factors, "TF-IDF and PCA": baseline}
-    accuracy = {name: f"{_accuracy(x, labels['cell_type']):.3f}" for name, x in scores.items()}
-    return [{**accuracy, **row}]
 
 
 def mutations() -> Iterator[Row]:

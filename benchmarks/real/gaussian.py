@@ -1,7 +1,8 @@
 """Gaussian views with unequal noise."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,8 +22,16 @@ from benchmarks.real import (
     shuffled_apart,
 )
 from benchmarks.report import Row
+from benchmarks.speed.baseline import warm_up
 from benchmarks.studies import signal_error
 
+NAMES = {
+    "nutrimouse": "Nutrimouse",
+    "breast_tcga_train": "Breast",
+    "gtex": "GTEx",
+    "cll": "CLL",
+    "scmt": "scM&T",
+}
 BLOCKS = {"joint": 2, "a+b": 1, "a": 2, "b": 1, "c": 1}
 TOUCHED = {"joint": "abc", "a+b": "ab", "a": "a", "b": "b", "c": "c"}
 
@@ -31,26 +40,50 @@ def _imputed(ds: xr.Dataset, covariates: list[str]) -> list[np.ndarray]:
     return matrices(ds.sifa.fit(covariates).impute(ds))
 
 
-def held_out() -> Iterator[Row]:
-    """mvfa's time includes the imputation."""
-    score = reference().r_squared
-    nutrimouse = load("nutrimouse")[0]
-    _imputed(nutrimouse, []), mofa(nutrimouse, 2)  # Imports.
-    for row in pd.read_csv(SHARED / "reference" / "held_out.csv").itertuples():
+def _held_out(task: str) -> Iterator[tuple[Row, xr.Dataset, list[str], Callable[[Any], str]]]:
+    """For each data set: the start of its row, the data with values hidden, and how to score."""
+    warm_up()
+    mofa(load("nutrimouse")[0], 2)  # Imports.
+    targets = pd.read_csv(SHARED / "reference" / "held_out.csv")
+    for row in targets[targets["task"] == task].itertuples():
         full, covariates = load(str(row.data))
-        ds, masks = hiding(full, str(row.task))
-        ours, filled = cpu(partial(_imputed, ds, covariates))
-        theirs, fitted = cpu(partial(mofa, ds))
-        yield {
-            "Data": row.data,
-            "Hidden": row.task,
-            "mvfa R²": f"{score(filled, matrices(full), masks):.3f}",
-            "mofapy2 R²": f"{score(fitted, matrices(full), masks):.3f}",
-            "Target": row.target,
-            "mvfa (s)": f"{ours:.1f}",
-            "mofapy2 (s)": f"{theirs:.1f}",
-            "Ratio": f"{theirs / ours:.1f}",
+        ds, masks = hiding(full, task)
+
+        def score(filled: Any, full: xr.Dataset = full, masks: Any = masks) -> str:
+            return f"{reference().r_squared(filled, matrices(full), masks):.3f}"
+
+        yield {"Data": NAMES[str(row.data)], "Least allowed": row.target}, ds, covariates, score
+
+
+def hidden_entries() -> dict[str, list[Row]]:
+    """mvfa's time includes the imputation."""
+    scores, times = [], []
+    for row, ds, covariates, score in _held_out("entries"):
+        runs = {
+            "mvfa": cpu(partial(_imputed, ds, covariates)),
+            "mvfa, no covariates": cpu(partial(_imputed, ds, [])),
+            "MOFA": cpu(partial(mofa, ds)),
+            "MOFA from 15": cpu(partial(mofa, ds, 15)),
         }
+        scores.append({**row, **{name: score(filled) for name, (_, filled) in runs.items()}})
+        seconds = {name: run[0] for name, run in runs.items()}
+        times.append(
+            {"Data": row["Data"]}
+            | {f"{name} (s)": f"{x:.1f}" for name, x in seconds.items()}
+            | {f"{x} / mvfa": f"{seconds[x] / seconds['mvfa']:.1f}" for x in list(runs)[2:]}
+        )
+    return {"R²": scores, "CPU seconds": times}
+
+
+def hidden_views() -> Iterator[Row]:
+    for row, ds, covariates, score in _held_out("views"):
+        methods = {
+            "mvfa": partial(_imputed, ds, covariates),
+            "mvfa, no covariates": partial(_imputed, ds, []),
+            "MOFA": partial(mofa, ds),
+            "MOFA, weighted views": partial(mofa, ds, weight_views=True),
+        }
+        yield {**row, **{name: score(cpu(method)[1]) for name, method in methods.items()}}
 
 
 def planted(

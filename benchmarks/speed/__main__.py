@@ -1,13 +1,13 @@
 from benchmarks.report import main
-from benchmarks.speed import cluster, default_large, large, peers, tables
+from benchmarks.speed import cells, client, cluster, default_large, large, peers, tables
 
 CASES = {
-    "default_wide": default_large.wide,
+    "client": client.client,
     "default_tall": default_large.tall,
     "default_both": default_large.both,
     "default_gaps": default_large.gaps,
     "default_routes": default_large.routes,
-    "cells": default_large.cells,
+    "cells": cells.cells,
     "wide": large.wide,
     "tall": large.tall,
     "both": large.both,
@@ -18,8 +18,6 @@ CASES = {
     "workers": cluster.workers,
     "mofa": peers.mofa,
     "gaps": peers.gaps,
-    "gtex": peers.gtex_against_baseline,
-    "gtex_gaps": peers.gtex_with_gaps,
     "textbook": peers.textbook,
     "ajive": peers.ajive,
     "tables": tables.tables,

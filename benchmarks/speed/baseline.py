@@ -12,11 +12,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+import mvfa
 from benchmarks.report import Skipped
 
 ROOT = Path(__file__).resolve().parents[2]
+LAST, THIS = "0.2", "0.3"
 RELEASE = "0a73339"
-"""The commit of version 0.2."""
+"""The commit of the last one."""
 _CALL = """
 import pickle, sys, warnings
 from pathlib import Path
@@ -36,13 +40,13 @@ def versions() -> Iterator[dict[str, Path]]:
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
-        yield {"0.2": Path(folder), "This one": ROOT}
+        yield {LAST: Path(folder), THIS: ROOT}
 
 
 def in_version(folder: Path, function: Callable[..., Any], *arguments: Any) -> Any:
-    """BLAS gets one thread, so that CPU seconds count no waiting."""
+    """The process, and any that it starts, import mvfa from that folder."""
     paths = os.pathsep.join([str(folder), str(ROOT)])
-    environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"PYTHONPATH": paths}
     with tempfile.TemporaryDirectory() as scratch:
         message = Path(scratch) / "call.pickle"
         message.write_bytes(pickle.dumps((function, arguments)))
@@ -54,10 +58,6 @@ def in_version(folder: Path, function: Callable[..., Any], *arguments: Any) -> A
 
 def warm_up() -> None:
     """Import and compile all that a fit needs, in both precisions, so that no case pays for it."""
-    import numpy as np
-
-    import mvfa
-
     generator = np.random.default_rng(0)
     for n, p in ((40, 20), (100, 600)):
         signal = np.outer(generator.normal(0, 0.5, n), generator.standard_normal(p))

@@ -10,7 +10,7 @@ import psutil
 import xarray as xr
 
 from benchmarks.report import Row
-from benchmarks.speed.baseline import in_version, versions, warm_up
+from benchmarks.speed.baseline import LAST, THIS, in_version, versions, warm_up
 from benchmarks.speed.default_large import RANKS, unequal_noise
 from benchmarks.speed.large import SHAPES, in_fresh_process, peak_gigabytes
 
@@ -65,9 +65,9 @@ def on_workers(path: Path, n_workers: int) -> dict[str, Any]:
 def client() -> Iterator[Row]:
     n, p, chunks = SHAPES["wide"]
     cases = {
-        (p, 0.0): [("0.2", 2), ("This one", 2), ("This one", 1)],
-        (p, 0.05): [("0.2", 2), ("This one", 2)],
-        (p // 4, 0.0): [("This one", 2)],
+        (p, 0.0): [(LAST, 2), (THIS, 2), (THIS, 1)],
+        (p, 0.05): [(LAST, 2), (THIS, 2)],
+        (p // 4, 0.0): [(THIS, 2)],
     }
     with versions() as folders:
         for (width, missing), runs in cases.items():

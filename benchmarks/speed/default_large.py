@@ -13,8 +13,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
-import scipy.sparse
 import xarray as xr
 from dask.callbacks import Callback
 
@@ -100,10 +98,6 @@ def _case(shape: str) -> list[Row]:
     return [row]
 
 
-def wide() -> list[Row]:
-    return _case("wide")
-
-
 def tall() -> list[Row]:
     return _case("tall")
 
@@ -114,9 +108,10 @@ def both() -> list[Row]:
 
 def gaps() -> Iterator[Row]:
     """5% of the entries are missing. With the ranks given, the estimator is the paper's."""
-    for n, p, chunks in (SHAPES["wide"], SHAPES["tall"]):
+    for shape, choices in {"wide": [RANKS], "tall": ["auto", RANKS]}.items():
+        n, p, chunks = SHAPES[shape]
         with unequal_noise(n, p, chunks, 0.05) as path:
-            for ranks in ("auto", RANKS):
+            for ranks in choices:
                 row = in_fresh_process(fit_file, path, chunks, ranks)
                 yield {"Case": f"n = {n:,}, p = 2 x {p:,}", **row}
 
@@ -162,42 +157,3 @@ def routes(n: int = 600, p: int = 30_000) -> Iterator[Row]:
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster):
         yield row("Two worker processes, a grid of chunks", 250, 11_000)
-
-
-def write_cells(path: Path, n_cells: int, n_genes: int = 2000) -> None:
-    """Negative binomial counts of six factors, with a mean of about 0.2."""
-    import anndata
-
-    generator = np.random.default_rng(0)
-    loadings = generator.normal(0, 0.6, (6, n_genes)) * (generator.random((6, n_genes)) < 0.3)
-    level, blocks = generator.normal(-2.7, 1.2, n_genes), []
-    for _ in range(n_cells // 5000):
-        factors, depth = generator.standard_normal((5000, 6)), generator.normal(0, 0.4, (5000, 1))
-        mean = np.exp(factors @ loadings + level + depth)
-        counts = generator.poisson(mean * generator.gamma(4, 1 / 4, mean.shape))
-        blocks.append(scipy.sparse.csr_matrix(counts, dtype=np.float32))
-    labels = [pd.DataFrame(index=np.arange(size).astype(str)) for size in (n_cells, n_genes)]
-    anndata.AnnData(scipy.sparse.vstack(blocks, "csr"), *labels).write_h5ad(path)
-
-
-def fit_cells(path: Path) -> Row:
-    import anndata
-
-    ds, start = mvfa.from_mudata({"rna": anndata.read_h5ad(path, backed="r")}), time.perf_counter()
-    fit = ds.sifa.fit(likelihood={"rna": "counts"}, progress=False)
-    return {
-        "Cells": f"{ds.sizes['sample']:,}",
-        "Factors (6 are true)": fit.ranks["joint"],
-        "Reads": fit.n_passes,
-        "Peak (GB)": f"{peak_gigabytes():.2f}",
-        "Fit (s)": f"{time.perf_counter() - start:.0f}",
-    }
-
-
-def cells() -> list[Row]:
-    rows = []
-    for n_cells in (20_000, 200_000):
-        with tempfile.TemporaryDirectory() as folder:
-            in_fresh_process(write_cells, Path(folder) / "cells.h5ad", n_cells)
-            rows.append(in_fresh_process(fit_cells, Path(folder) / "cells.h5ad"))
-    return rows

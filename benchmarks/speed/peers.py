@@ -2,12 +2,8 @@
 
 import contextlib
 import io
-import os
-import subprocess
 import sys
 import time
-import warnings
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from sklearn.impute import KNNImputer
-from threadpoolctl import threadpool_limits
 
 import mvfa
 from benchmarks.report import Row, timed
@@ -111,74 +106,6 @@ def gaps() -> dict[str, list[Row]]:
         for case, errors in outcomes.items()
     ]
     return {"Samples that lack a view": absent, "20% of entries hidden": hidden}
-
-
-_GTEX_FIT = """
-import sys, time
-import mvfa
-ds = mvfa.datasets.fetch_gtex(sys.argv[1] or None)
-ds.sifa.fit(ranks=(1, 1, 1, 1), n_starts=1)
-start = time.process_time()
-fit = ds.sifa.fit(["genotype", "sex", "platform"], ranks=(26, 24, 5, 20), conditions=sys.argv[2])
-print(time.process_time() - start, fit.log_likelihood)
-"""
-
-
-def _gtex_fit(folder: Path, conditions: str) -> list[float]:
-    """CPU seconds and log-likelihood, with the copy of mvfa that lies in ``folder``."""
-    command = [sys.executable, "-c", _GTEX_FIT, str(local("GTEx_data.mat") or ""), conditions]
-    environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
-    printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
-    return [float(word) for word in printed.split()]
-
-
-def gtex_against_baseline() -> list[Row]:
-    """The paper's ranks, beside the checkout that the variable MVFA_BASELINE names."""
-    if not (baseline := os.environ.get("MVFA_BASELINE")):
-        return [{"Skipped": "set MVFA_BASELINE to a checkout of another version"}]
-    rows, folders = [], (Path(mvfa.__file__).parents[1], Path(baseline).resolve())
-    for conditions in ("general", "orthogonal"):
-        runs = [[_gtex_fit(folder, conditions) for folder in folders] for _ in range(9)]
-        (ours, reached), (theirs, before) = np.median(runs, axis=0)
-        rows.append(
-            {
-                "Conditions": conditions,
-                "mvfa (CPU s)": f"{ours:.1f}",
-                "Baseline (CPU s)": f"{theirs:.1f}",
-                "Ratio": f"{theirs / ours:.1f}",
-                "Log-likelihood": f"{reached:,.3f}",
-                "That of the baseline": f"{before:,.3f}",
-            }
-        )
-    return rows
-
-
-def gtex_with_gaps(n_masks: int = 5) -> Iterator[Row]:
-    """20% of the entries are hidden. MOFA starts from as many factors as the paper's ranks have."""
-    full = mvfa.datasets.fetch_gtex(local("GTEx_data.mat"))
-
-    def imputed(ds: xr.Dataset) -> np.ndarray:
-        return joined(ds.sifa.fit(["genotype", "sex", "platform"]).impute(ds), ds)
-
-    methods = {
-        "mofapy2": partial(run_mofa, n_factors=75),
-        "The default call": imputed,
-    }
-    errors, seconds = np.empty((2, len(methods), n_masks))
-    for seed in range(n_masks):
-        ds = with_gaps(full, scattered=0.2, seed=seed)
-        for row, method in enumerate(methods.values()):
-            with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-                start, wrong = time.process_time(), method(ds) - joined(full, ds)
-                seconds[row, seed] = time.process_time() - start
-            errors[row, seed] = np.sqrt(np.mean(wrong[np.isnan(joined(ds, ds))] ** 2))
-    for name, error, own in zip(methods, errors, seconds, strict=True):
-        yield {
-            "Method": name,
-            "Mean RMSE": f"{error.mean():.4f}",
-            "CPU seconds, for each mask": ", ".join(f"{value:.1f}" for value in own),
-            "mofapy2 / this": f"{seconds[0].sum() / own.sum():.1f}",
-        }
 
 
 def textbook(limit: float = 30.0) -> list[Row]:

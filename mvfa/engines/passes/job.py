@@ -1,6 +1,7 @@
 """A job is a kernel mapped over the pieces of some views, with its outputs added up."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -181,12 +182,17 @@ def tile_kernel(job: Job, tiling: Tiling) -> TileKernel:
     return TileKernel(job.kernel, tuple(source.name for source in job.sources), tiling.piece)
 
 
-def run_here(job: Job) -> Partials:
-    """Run a job on NumPy views, in this thread."""
+def run_here(job: Job, n_threads: int = 1) -> Partials:
+    """Run a job on views in memory, in this process. The order of the sums is always the same."""
     tiling = job.tiling()
-    run = tile_kernel(job, tiling)
+    kernel = tile_kernel(job, tiling)
+
+    def run(tile: tuple[Band, Band]) -> Partials:
+        rows, columns = tile
+        return kernel(*tile, *(source.array[rows.span, columns.span] for source in job.sources))
+
     tiles = product(bands(tiling.rows, job.by_row), bands(tiling.columns, job.by_column))
-    return add_up(
-        run(rows, columns, *(source.array[rows.span, columns.span] for source in job.sources))
-        for rows, columns in tiles
-    )
+    if n_threads == 1:
+        return add_up(map(run, tiles))
+    with ThreadPoolExecutor(n_threads) as pool:
+        return add_up(pool.map(run, tiles))

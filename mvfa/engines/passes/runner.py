@@ -12,6 +12,7 @@ from mvfa._messages import listing
 from mvfa._progress import Progress
 from mvfa._typing import Array
 from mvfa.engines.passes.checkpoint import Checkpoint
+from mvfa.engines.passes.dense import is_sparse
 from mvfa.engines.passes.faults import KernelError, ReadError, SchedulerError, as_arithmetic
 from mvfa.engines.passes.job import Job, Partials, add_up, run_here
 from mvfa.engines.passes.resources import blas_thread_count, blas_threads, release_memory
@@ -76,14 +77,19 @@ class Runner:
         return partials
 
     def _compute(self, jobs: Sequence[Job]) -> list[Partials]:
-        """Jobs on views in memory run in this thread, and the others together on dask."""
-        with blas_threads(self._threads):
-            results = {i: run_here(job) for i, job in enumerate(jobs) if not job.lazy}
+        """Jobs on views in memory run in this process, and the others together on dask."""
+        results = {i: self._in_memory(job) for i, job in enumerate(jobs) if not job.lazy}
         lazy = {i: job for i, job in enumerate(jobs) if job.lazy}
         if lazy:
             outputs = self._counted_pass(list(lazy.values()))
             results.update(zip(lazy, outputs, strict=True))
         return [results[i] for i in range(len(jobs))]
+
+    def _in_memory(self, job: Job) -> Partials:
+        """Sparse views are mostly elementwise work, so there the tiles take BLAS's threads."""
+        n_threads = self._threads if is_sparse(job.sources[0].array) else 1
+        with blas_threads(self._threads // n_threads):
+            return run_here(job, n_threads)
 
     def _counted_pass(self, jobs: list[Job]) -> list[Partials]:
         """Run jobs on dask, count their reads, and give any failure its true cause."""

@@ -50,7 +50,9 @@ class Source:
     @property
     def entry_bytes(self) -> int:
         """What an entry takes in a tile. A sparse tile stays sparse; only its pieces are dense."""
-        return _SPARSE_ENTRY_BYTES if is_sparse(self.array) else self.array.itemsize
+        if is_sparse(self.array):  # In memory, small tiles cost nothing, and keep threads busy.
+            return _SPARSE_ENTRY_BYTES if self.lazy else 16
+        return self.array.itemsize
 
     @property
     def chunked(self) -> bool:

@@ -1,6 +1,5 @@
 """Whether a view's features have equal noise, as the paper's estimator assumes."""
 
-
 from mvfa.core.bayes import tuning
 from mvfa.core.bayes.search.single_view import SingleView
 from mvfa.core.likelihoods.gaussian import residual_squares
