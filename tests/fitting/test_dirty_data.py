@@ -166,3 +166,16 @@ def test_an_expected_count_stays_within_the_sample_s_depth(tmp_path):
     np.testing.assert_allclose(far_out.max("sample")[0], greatest[0])
     assert far_out.max() < ds["a"].sum("a_id").median()
     assert (far_out <= greatest * (1 + 1e-9)).all()
+
+
+def test_rare_mutations_that_meet_in_three_samples_make_no_factor():
+    """Fitted as Gaussian, they correlate perfectly. Common ones that agree do make a factor."""
+    generator = np.random.default_rng(0)
+    calls = generator.random((200, 40)) < 0.1
+    calls[:, :3] = (np.arange(200) < 3)[:, None]
+    calls[:, 3:8] = (generator.random((200, 1)) < 0.4) ^ (generator.random((200, 5)) < 0.1)
+    ds = xr.Dataset({"calls": (("sample", "gene"), 1.0 * calls)})
+    options = {"likelihood": {"calls": "gaussian"}, "estimation": "bayes"}
+    assert ds.sifa.fit(robust=False, **options).factors.shape[1] == 2
+    (loadings,) = abs(ds.sifa.fit(**options).loadings["calls"].values.T)
+    assert set(np.argsort(-loadings)[:5]) == set(range(3, 8))

@@ -19,6 +19,8 @@ SINGLE_PRECISION_ENTRIES = 2**15
 """From here on float32 is used, whose rounding of the bound is far below the tolerance."""
 SINGLE_PRECISION_FEATURES = 512
 """A narrower view costs too little to give up any digits for."""
+LARGE_ENTRIES = 2**18
+"""So does a smaller one, for its loadings: their fit is over in a second or so."""
 LARGEST_SINGLE_VALUE = 1e5
 """A count y brings an error of about y / 10^6 into a float32 log-likelihood."""
 
@@ -187,7 +189,7 @@ class View:
         if self.of_whole is not None:
             return self.of_whole.grid
         grid = variance_grid(self.n_present, 1.0 if self.likelihood.standardised else 4.0)
-        return grid.astype(np.float32 if self.n_features > SINGLE_PRECISION_FEATURES else float)
+        return grid.astype(np.float32 if _is_large(self.margins) else float)
 
 
 def margins_of(
@@ -213,11 +215,15 @@ def margins_of(
     return Margins(count, mean, squares, exposure, counts, undetected=count - finite.sum(axis=0))
 
 
+def _is_large(margins: Margins) -> bool:
+    return len(margins.count) > SINGLE_PRECISION_FEATURES and margins.count.sum() > LARGE_ENTRIES
+
+
 def working_type(likelihood: Likelihood, margins: Margins) -> Any:
-    """The type of a view's tiles. Without gaps, a narrow Gaussian one costs little in either."""
+    """The type of a view's tiles. Without gaps, a small Gaussian one costs little in either."""
     small = margins.count.sum() < SINGLE_PRECISION_ENTRIES
     if likelihood.constant_weight and not np.ptp(margins.count):
-        small |= len(margins.count) <= SINGLE_PRECISION_FEATURES
+        small = not _is_large(margins)
     return float if small or margins.tally[:, 1].max(initial=0) > LARGEST_SINGLE_VALUE else "f4"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from mvfa._typing import Array
 from mvfa.core.bayes.operands import Curvature, Derivatives, Operands, Side
 from mvfa.core.likelihoods import Likelihood
+from mvfa.core.likelihoods.likelihood import Expansion
 
 TILE_ENTRIES = 2**16
 """A tile and its few temporaries stay in a core's own cache."""
@@ -33,19 +34,17 @@ class WeightedTile:
     weight: Array | None = None
     """The weights of the last call of `derivatives`, for `curvature` to use."""
 
-    def _at(
-        self, rows: Operands, columns: Operands
-    ) -> tuple[Array, Array | None, Array, Array, Array]:
-        """The arguments of `Likelihood.expand`."""
+    def _expand(self, rows: Operands, columns: Operands) -> Expansion:
         assert columns.parameter is not None
         predictor = rows.mean @ columns.mean.T
         if rows.offset is not None:
             predictor += rows.offset[:, None]
         variance = rows.spread @ columns.spread.T
-        return self.values, self.observed, predictor, variance, columns.parameter
+        entries = self.values, self.observed
+        return self.likelihood.expand(*entries, predictor, variance, columns.parameter)
 
     def derivatives(self, side: Side, rows: Operands, columns: Operands) -> Derivatives:
-        found = self.likelihood.expand(*self._at(rows, columns))
+        found = self._expand(rows, columns)
         self.weight = found.weight
         if side == "features":
             slope = (rows.mean.T @ found.slope).T
@@ -58,9 +57,7 @@ class WeightedTile:
 
     def curvature(self, side: Side, rows: Operands, columns: Operands) -> Curvature:
         assert rows.move is not None and columns.move is not None
-        weight = self.weight
-        if weight is None:
-            weight = self.likelihood.weight(*self._at(rows, columns))
+        weight = self._expand(rows, columns).weight if self.weight is None else self.weight
         squares = rows.move @ columns.move.T
         squares *= squares
         if side == "features":

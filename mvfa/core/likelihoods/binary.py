@@ -5,7 +5,7 @@ from scipy import special
 
 from mvfa._typing import Array
 from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Likelihood, Margins
-from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
+from mvfa.core.likelihoods.logistic import expand_logistic
 
 
 class Binary(Likelihood):
@@ -39,17 +39,6 @@ class Binary(Likelihood):
     ) -> Expansion:
         failures = (1 if observed is None else observed) - values
         return expand_logistic(values, failures, np.zeros(len(parameter)), predictor, variance)
-
-    def weight(
-        self,
-        values: Array,
-        observed: Array | None,
-        predictor: Array,
-        variance: Array | None,
-        parameter: Array,
-    ) -> Array:
-        failures = (1 if observed is None else observed) - values
-        return weigh_logistic(values, failures, np.zeros(len(parameter)), predictor, variance)
 
     def normaliser(self, values: Array, parameter: Array) -> Array:
         return np.zeros(values.shape)

@@ -7,7 +7,7 @@ from scipy import special
 
 from mvfa._typing import Array
 from mvfa.core.likelihoods.likelihood import Dispersion, Expansion, Likelihood, Margins
-from mvfa.core.likelihoods.logistic import expand_logistic, weigh_logistic
+from mvfa.core.likelihoods.logistic import expand_logistic
 
 THETA_RANGE = (1e-3, 1e3)
 """At the upper end counts are Poisson for all purposes, and float32 still resolves 1 - p."""
@@ -96,16 +96,6 @@ class Counts(Likelihood):
         parameter: Array,
     ) -> Expansion:
         return expand_logistic(values, *_as_logistic(observed, parameter), predictor, variance)
-
-    def weight(
-        self,
-        values: Array,
-        observed: Array | None,
-        predictor: Array,
-        variance: Array | None,
-        parameter: Array,
-    ) -> Array:
-        return weigh_logistic(values, *_as_logistic(observed, parameter), predictor, variance)
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array

@@ -34,23 +34,13 @@ class Gaussian(Likelihood):
         parameter: Array,
     ) -> Expansion:
         """l(m, s) = -w ((y - m)^2 + s) / 2, with the slope w (y - m)."""
-        weight = self.weight(values, observed, predictor, variance, parameter)
+        weight = np.tile(parameter, (len(values), 1)) if observed is None else observed * parameter
         residual = np.subtract(values, predictor, out=predictor)
         slope = residual * weight
         squares = np.einsum("ij,ij->j", slope, residual).astype(float)
         if variance is not None:
             squares += np.einsum("ij,ij->j", weight, variance)
         return Expansion(-squares / 2, slope, weight, np.empty((len(parameter), 0)))
-
-    def weight(
-        self,
-        values: Array,
-        observed: Array | None,
-        predictor: Array,
-        variance: Array | None,
-        parameter: Array,
-    ) -> Array:
-        return np.tile(parameter, (len(values), 1)) if observed is None else observed * parameter
 
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array

@@ -152,17 +152,6 @@ class Likelihood(ABC):
     ) -> Expansion:
         """``predictor`` is m, and ``variance`` is s or None for 0. Both may be overwritten."""
 
-    def weight(
-        self,
-        values: Array,
-        observed: Array | None,
-        predictor: Array,
-        variance: Array | None,
-        parameter: Array,
-    ) -> Array:
-        """The weight of `expand`. It only serves to size a step, so a cheaper near one will do."""
-        return self.expand(values, observed, predictor, variance, parameter).weight
-
     def refit(
         self, old: Dispersion, margins: Margins, unit: Array, expected: Array, statistics: Array
     ) -> Dispersion:

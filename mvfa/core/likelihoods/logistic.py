@@ -85,36 +85,6 @@ def _expand(
             predictor[i, j] = up * p + down * q
 
 
-@compiled
-def _weigh(
-    successes: Array, failures: Array, origin: Array, predictor: Array, variance: Array
-) -> None:
-    """Turn the predictor into N a (1 - a)."""
-    number = predictor.dtype.type
-    for i in range(predictor.shape[0]):
-        failed = failures[i % len(failures)]
-        for j in range(predictor.shape[1]):
-            odds = _tilted_odds(predictor[i, j] - origin[j], variance[i, j] * number(0.5))
-            b = number(1) / (number(1) + odds)
-            predictor[i, j] = (successes[i, j] + failed[j]) * (odds * b) * b
-
-
-def _alike(successes: Array, failures: Array, origin: Array, predictor: Array) -> list[Array]:
-    """The loops are compiled once for each type, and are fast only along contiguous rows."""
-    arrays = successes, np.atleast_2d(failures), origin, predictor
-    return [np.ascontiguousarray(array, predictor.dtype) for array in arrays]
-
-
-def weigh_logistic(
-    successes: Array, failures: Array, origin: Array, predictor: Array, variance: Array | None
-) -> Array:
-    """N a (1 - a), which is the weight of `expand_logistic` where a is the best."""
-    *data, weight = _alike(successes, failures, origin, predictor)
-    variance = np.zeros_like(weight) if variance is None else variance
-    _weigh(*data, weight, np.ascontiguousarray(variance, weight.dtype))
-    return weight
-
-
 def expand_logistic(
     successes: Array, failures: Array, origin: Array, predictor: Array, variance: Array | None
 ) -> Expansion:
@@ -126,7 +96,9 @@ def expand_logistic(
     successes - N p, and the weight N p q. The statistics are the failures' part of l, and
     failures times p.
     """
-    *data, weight = _alike(successes, failures, origin, predictor)
+    # The loops are compiled once for each type, and are fast only along contiguous rows.
+    arrays = successes, np.atleast_2d(failures), origin, predictor
+    *data, weight = (np.ascontiguousarray(array, predictor.dtype) for array in arrays)
     sums = np.zeros((3, weight.shape[1]), weight.dtype)
     if variance is None:
         slope = np.empty_like(weight)

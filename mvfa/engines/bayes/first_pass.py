@@ -58,6 +58,8 @@ class ReadView:
     median_size: float = 1.0
     outliers: Array = field(default_factory=lambda: np.empty(0, int))
     """The features that have a count above `outlier_limit`."""
+    missed: Array = field(default_factory=lambda: np.empty(0, int))
+    """The features that vary, but not among the fitted samples."""
     undetected: Array | None = None
     """``(feature,)``: the number of its non-detects, if the view is censored."""
     screening: Screening | None = None
@@ -193,7 +195,8 @@ class FirstPass:
                 columns[k] = (np.cumsum(varies) - 1)[columns[k]]
                 used = self.read[k].used.copy()
                 used[used] = varies
-                self.read[k] = replace(self.read[k], used=used)
+                missed = np.flatnonzero(self.read[k].used & ~used)
+                self.read[k] = replace(self.read[k], used=used, missed=missed)
         self.pilot = replace(self.pilot, columns=columns, fitted_rows=np.flatnonzero(rows))
 
     def _with_route(self, k: int) -> View:

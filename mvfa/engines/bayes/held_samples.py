@@ -37,6 +37,9 @@ def rows_to_hold(
     if all(view.likelihood.constant_weight for view in streamed):
         return None
     n = len(views[0].observed)
+    # A feature that is seldom measured needs as many values as a view that is.
+    rarest = min(view.margins.count.min() / view.n_present for view in streamed)
+    wanted = max(wanted, 2 * tuning.LEAST_PILOT_SAMPLES / rarest)
     room = tuning.HELD_ENTRIES * n / sum(map(_stored_entries, streamed))
     if room < min(wanted / 2, n):
         return None

@@ -98,6 +98,14 @@ class BayesRun:
                     f"total, in {features}. Such a count may get a factor of its own; if it is a "
                     "mistake, set it to NaN."
                 )
+            if len(read.missed):
+                features = labelled.features.describe(labelled.order[read.missed[:5]])
+                warn(
+                    f"In view {name!r}, {len(read.missed):,} rare features, such as {features}, do "
+                    f"not vary among the {len(reading.pilot.fitted_rows):,} samples that settle "
+                    "the loadings. They keep their means, and get no loadings. A tol that is ten "
+                    "times smaller takes ten times as many samples."
+                )
         return reading
 
     @cached_property

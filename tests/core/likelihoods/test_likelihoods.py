@@ -57,17 +57,6 @@ def test_an_uncertain_predictor_gets_a_close_lower_bound(kind, variance):
 
 
 @every
-@pytest.mark.parametrize("variance", [0.0, 0.3])
-def test_the_cheap_weight_is_near_the_exact_one(kind, variance):
-    observed = np.array([[1.0, 1, 1, 0, 1, 1]])
-    arguments = VALUES[kind] * observed, observed, PREDICTOR.copy(), np.full((1, 6), variance)
-    expected = expanded(kind, PREDICTOR, variance).weight * observed
-    np.testing.assert_allclose(
-        LIKELIHOODS[kind].weight(*arguments, PARAMETER), expected, 1e-9 + variance / 6
-    )
-
-
-@every
 def test_a_gap_adds_nothing(kind):
     observed = np.array([[1.0, 0, 1, 0, 0, 1]])
     arguments = VALUES[kind] * observed, observed, PREDICTOR.copy(), np.full((1, 6), 0.2)

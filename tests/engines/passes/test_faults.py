@@ -14,6 +14,7 @@ from mixed_views import mixed, shrink_the_pilot
 from places import ROOT
 from toy import RANKS, assert_same_fit, chunked, toy, with_gaps
 
+from mvfa.core.bayes import tuning
 from mvfa.engines.ml import reduction, routes
 
 WIDE = toy(40, (150, 90))
@@ -68,7 +69,9 @@ def test_a_worker_dies_in_the_middle_of_a_fit(cluster, strategy, tmp_path):
 
 @pytest.mark.parametrize("likelihood", [{"a": "counts"}, None])
 def test_a_worker_dies_in_a_later_pass_over_gaps(cluster, likelihood, tmp_path, monkeypatch):
+    """Over counts, that is a pass in which the tasks update their features."""
     shrink_the_pilot(monkeypatch)
+    monkeypatch.setattr(tuning, "HELD_ENTRIES", 0)
     for module in (routes, reduction):
         monkeypatch.setattr(module, "SMALL_ENTRIES", 200)
     ds = with_gaps(mixed(60, (120, 10), likelihood=likelihood, spread=0), 0.1, 0.05)
