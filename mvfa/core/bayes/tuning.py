@@ -109,6 +109,9 @@ ONE_FACTOR_CORRELATION = 0.93
 """Individual factors that the same covariates drive seldom agree as closely as this."""
 EXPLAINED_SHARE = 0.5
 """The covariates must remove this share of a correlation, or a weak one would do without them."""
+COPY_SHARE = 1e-3
+"""A factor of which the covariates leave less is a feature that copies one: nothing measured is
+so exact. It has no residual, so the want of a correlation there shows nothing."""
 CLEAR_SHAPE = 10.0
 """Times the residual variance. Two views that share a curve then correlate by 0.9 in that shape."""
 LEAST_SHAPES = 5

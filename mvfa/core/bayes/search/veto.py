@@ -34,7 +34,7 @@ def unexplained(
     # Chance gives the largest of m canonical correlations up to 2 sqrt(m) + 1 standard errors.
     by_chance = (2 * np.sqrt(np.arange(count, 0, -1)) + 1) * error
     clear = np.logical_and.accumulate(fisher(left) > by_chance) & ~_negligible(left, error)
-    if clear.all():
+    if clear.all() or any(map(_copies_a_covariate, versions, residuals)):
         return [np.eye(count)] * 2
     sure = [turn[:, clear] for turn in turns]
     rest = [_complement(x, some) for x, some in zip(versions, sure, strict=True)]
@@ -51,6 +51,12 @@ def unexplained(
     if not explained.any():
         return [np.eye(count)] * 2
     return [np.hstack([kept, some[:, ~explained]]) for kept, some in zip(sure, rest, strict=True)]
+
+
+def _copies_a_covariate(scores: Array, residuals: Array) -> bool:
+    """Whether some combination of the scores leaves no residual that could agree or disagree."""
+    whitening = symmetric_power(scores.T @ scores, -0.5, floor=1e-12)
+    return bool(np.linalg.svd(residuals @ whitening)[1][-1] ** 2 < tuning.COPY_SHARE)
 
 
 def _residuals(versions: Sequence[Array], known: Sequence[Array]) -> tuple[list[Array], int]:

@@ -195,3 +195,14 @@ def test_maximum_likelihood_finds_a_factor_of_two_views_unless_it_only_selects()
     fit = ds.sifa.fit()
     assert (fit.options["estimation"], blocks_of(fit)) == ("ml", {"joint": 1, "a+b": 1})
     assert "a+b" not in ds.sifa.select_ranks().ranks
+
+
+def test_a_covariate_that_is_a_feature_does_not_take_its_view_out_of_the_shared_factor():
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((200, 1))
+    factor = x + 0.6 * generator.standard_normal((200, 1))
+    first = generator.normal(factor * generator.standard_normal(40), 1)
+    second = np.hstack([x, generator.normal(x * generator.standard_normal(11), 1)])
+    views = {"a": (("sample", "a_id"), first), "b": (("sample", "b_id"), second)}
+    ds = xr.Dataset(views, {"x": ("sample", x[:, 0])})
+    assert ds.sifa.select_ranks("x", estimation="bayes").ranks["joint"] == 1
