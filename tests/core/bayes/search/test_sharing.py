@@ -197,12 +197,11 @@ def test_maximum_likelihood_finds_a_factor_of_two_views_unless_it_only_selects()
     assert "a+b" not in ds.sifa.select_ranks().ranks
 
 
-def test_a_covariate_that_is_a_feature_does_not_take_its_view_out_of_the_shared_factor():
-    generator = np.random.default_rng(0)
-    x = generator.standard_normal((200, 1))
-    factor = x + 0.6 * generator.standard_normal((200, 1))
-    first = generator.normal(factor * generator.standard_normal(40), 1)
-    second = np.hstack([x, generator.normal(x * generator.standard_normal(11), 1)])
-    views = {"a": (("sample", "a_id"), first), "b": (("sample", "b_id"), second)}
-    ds = xr.Dataset(views, {"x": ("sample", x[:, 0])})
-    assert ds.sifa.select_ranks("x", estimation="bayes").ranks["joint"] == 1
+@pytest.mark.parametrize(("own_deviation", "n_kept"), [(0.3, 0), (0.001, 1)])
+def test_a_copy_of_a_covariate_cannot_show_that_the_covariate_explains_an_agreement(
+    own_deviation, n_kept
+):
+    x, first, second = np.random.default_rng(0).standard_normal((3, 400, 1))
+    versions = [y - y.mean() for y in (x + 0.6 * first, x + own_deviation * second)]
+    known = [np.column_stack([np.ones(400), x])] * 2
+    assert [kept.shape[1] for kept in veto.unexplained(versions, known, None)] == [n_kept] * 2
