@@ -35,8 +35,8 @@ def seconds_to_first_read(grid: tuple[int, int], chunk: tuple[int, int]) -> floa
 
 def graph() -> list[Row]:
     cases = {
-        "0.4 MB, merged into tiles": ((1000, 100), [(1, 1000), (1, 10_000), (1, 100_000)]),
-        "64 MB, one a tile": ((4000, 4000), [(25, 40), (100, 100), (250, 400)]),
+        "0.4 MB, merged into tiles": ((1000, 100), [(1, 1000), (1, 16_000)]),
+        "64 MB, one a tile": ((4000, 4000), [(25, 40), (100, 160)]),
     }
     rows = []
     for case, (chunk, grids) in cases.items():

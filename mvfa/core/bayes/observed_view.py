@@ -205,10 +205,11 @@ def margins_of(
     count = seen.sum(axis=0)
     weight = np.ones(len(values)) if root_weight is None else root_weight**2
     whole = finite.all()
-    filled = values.astype(float) if whole else np.where(finite, values, 0.0).astype(float)
+    filled = (values if whole else np.where(finite, values, 0.0)).astype(float)
     mean = weight @ filled / (weight.sum() if whole else weight @ finite)
     filled -= mean
-    filled *= filled if whole else filled * finite
+    filled *= finite
+    filled *= filled
     squares = weight @ filled * unit**2
     exposure = count if offset is None else np.einsum("i,ij->j", np.exp(offset), seen)
     counts = tally(values) if likelihood.has_depth else np.empty((0, 3))

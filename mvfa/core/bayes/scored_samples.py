@@ -36,9 +36,8 @@ def with_prior_of_all(
     ratios = None
     for _ in range(tuning.SCORED_PRIOR_STEPS):
         inverse = (1 / variance).astype(np.float32)
-        factors = Factors.at(
-            (score + means * inverse) / (precision + inverse), 1 / (precision + inverse)
-        )
+        spread = 1 / (precision + inverse)
+        factors = Factors.at((score + means * inverse) * spread, spread)
         fitted = fit_prior(design, factors, depth, ratios)
         before = means
         means = fitted.means(design).astype(np.float32)

@@ -23,17 +23,18 @@ class Updated:
 
 
 def update_view(view: View, old: Loadings, factors: Factors, step: Step) -> Updated:
+    """All of its features, and then the prior of a wide view's noise."""
     found = (view.updater or update_features)(view, old, factors, step)
     if not view.wide:
         return found
     dispersion = found.loadings.dispersion
     prior = view.likelihood.next_prior(dispersion, view.margins, view.unit)
-    return replace(
-        found, loadings=replace(found.loadings, dispersion=replace(dispersion, prior=prior))
-    )
+    loadings = replace(found.loadings, dispersion=replace(dispersion, prior=prior))
+    return replace(found, loadings=loadings)
 
 
 def update_features(view: View, old: Loadings, factors: Factors, step: Step) -> Updated:
+    """Those that ``view`` has, which in a task are only some."""
     new, total_weight = update_loadings(view, old, factors, step)
     sums = sample_sums(view, new, factors, step.own) if view.wide else None
     return Updated(new, view_information(view, new, total_weight), sums)

@@ -13,18 +13,17 @@ from mvfa.core.bayes.observed_view import View, working_type
 from mvfa.core.bayes.pilot import Pilot
 from mvfa.core.dependence import null_of_values
 from mvfa.core.likelihoods import Likelihood
-from mvfa.core.likelihoods.counts import merged_tally, tally
 from mvfa.core.likelihoods.likelihood import Margins
 from mvfa.engines.bayes.feature_tasks import has_whole_columns, update_in_tasks
+from mvfa.engines.bayes.first_read import first_job
 from mvfa.engines.bayes.held_samples import held_view, rows_to_hold
 from mvfa.engines.bayes.pilot_draw import distinct_rows, drawn, pilot_shape, with_rare_views
 from mvfa.engines.bayes.screening import Screening, exceeded, screened, with_suspects
 from mvfa.engines.bayes.streamed_entries import StreamedEntries
 from mvfa.engines.jobs.depth import outlier_limit, surveyed_size_factors, typical_abundance
 from mvfa.engines.jobs.dirty import gross_entries, surveyed_again, with_non_detects
-from mvfa.engines.jobs.parts import Part, joined_part, part_of
-from mvfa.engines.jobs.survey import Scaling, Survey, centre, check_domain, survey_arrays, surveyed
-from mvfa.engines.passes.job import Job, Partials, Piece, ordered
+from mvfa.engines.jobs.parts import Part
+from mvfa.engines.jobs.survey import Scaling, Survey
 from mvfa.engines.passes.runner import Runner
 from mvfa.engines.passes.tiling import Source
 
@@ -70,41 +69,6 @@ class ReadView:
         return None if weight is None else np.sqrt(weight)
 
 
-@dataclass(frozen=True)
-class _Tally:
-    """An output that holds `Margins.tally`, and does not grow with the samples."""
-
-    rows: Array
-
-    def __add__(self, other: "_Tally") -> "_Tally":
-        return _Tally(merged_tally(*np.vstack([self.rows, other.rows]).T))
-
-
-def _first(piece: Piece, *, likelihood: Likelihood, rows: Array, columns: Array) -> Partials:
-    """``rows`` and ``columns`` mark the pilot."""
-    _, moments, observed = centre(piece)
-    check_domain(piece, 0, likelihood)
-    partials = surveyed(piece, moments, observed)
-    partials |= part_of(piece, rows=rows, columns=columns)
-    if likelihood.has_depth:
-        counts = tally(piece.blocks[0])
-        counts[:, 0] += piece.column
-        partials["tally", piece.column] = _Tally(counts)
-    return partials
-
-
-def _first_job(request: ViewRequest, rows: Array, columns: Array) -> Job:
-    def finish(partials: Partials) -> dict[str, Array]:
-        dtype = np.result_type(request.source.array.dtype, np.float32)
-        pilot = joined_part(partials, rows, columns, dtype)
-        tallies = ordered(partials, "tally")
-        counts = np.concatenate([np.empty((0, 3)), *(part.rows for part in tallies)])
-        return survey_arrays(partials) | {"pilot": pilot, "tally": merged_tally(*counts.T)}
-
-    kernel = partial(_first, likelihood=request.likelihood)
-    return Job((request.source,), kernel, finish, None, {"rows": rows}, {"columns": columns})
-
-
 def _pilot_columns(request: ViewRequest, width: int, seed: int) -> Array:
     """Marks the columns that are read for the pilot: the same features for any chunks."""
     if not request.likelihood.identity_link:
@@ -114,7 +78,7 @@ def _pilot_columns(request: ViewRequest, width: int, seed: int) -> Array:
 
 class FirstPass:
     """Reads every view once. A view that is too large for the pilot takes up to three more reads
-    if it has non-detects, gross entries or noisy samples, and one if it is to be `held_view`.
+    if it has non-detects, gross entries or noisy samples, and one for `held_view`.
     """
 
     def __init__(
@@ -203,9 +167,8 @@ class FirstPass:
         """The shape decides how a view is fitted. Its chunks decide only where that is done."""
         view = self.views[k]
         beyond_pilot = view.n_features > 2 * len(self.pilot.columns[k])
-        if not (
-            beyond_pilot and view.n_features > len(view.observed) and view.likelihood.separable
-        ):
+        wide = beyond_pilot and view.n_features > len(view.observed)
+        if not wide or not view.likelihood.separable:
             return view
         entries = view.entries
         in_tasks = isinstance(entries, StreamedEntries) and has_whole_columns(entries.source)
@@ -218,7 +181,9 @@ class FirstPass:
 
     def _read(self, rows: Array, columns: list[Array]) -> list[dict[str, Array]]:
         pairs = zip(self.requests, columns, strict=True)
-        return self.runner.run([_first_job(request, rows, marks) for request, marks in pairs])
+        return self.runner.run(
+            [first_job(x.source, x.likelihood, rows, marks) for x, marks in pairs]
+        )
 
     def _nearest(self, source: Source, held: Part) -> tuple[Source, Runner]:
         """Where to run a further pass: on what is held, if that is all of the view."""

@@ -20,7 +20,7 @@ from mvfa.core.regression.basis import Basis
 from mvfa.core.scoring.patterns import Patterns
 from mvfa.core.scoring.posterior import Evidence
 from mvfa.engines.jobs.products import spread_out
-from mvfa.fitting.bayes.result import factor_shares
+from mvfa.fitting.bayes.fitted_model import factor_shares
 from mvfa.fitting.bayes.run import BayesRun
 from mvfa.fitting.resampling import Refit, matching
 from mvfa.fitting.study import Study
