@@ -19,6 +19,7 @@ from mvfa.engines.passes.job import (
     Band,
     ColumnStart,
     Job,
+    Kernel,
     Partials,
     RowStart,
     add_up,
@@ -27,6 +28,8 @@ from mvfa.engines.passes.job import (
 )
 from mvfa.engines.passes.tiling import Source, Tiling, slices
 
+_Groups = dict[tuple[int, ...], Partials]
+"""A tile's outputs, by the axes of the grid along which their keys can recur."""
 _META = np.empty((0, 0), object)
 """Tells dask the type of a block, so that it does not call a kernel to find out."""
 _NO_THRESHOLD = 2**62
@@ -53,9 +56,10 @@ def waves(tiling: Tiling, size: int) -> list[Tiling]:
 
 def outputs(job: Job, tiling: Tiling) -> list[da.Array]:
     """Arrays whose blocks are `Partials`. All their blocks together add up to the job's output."""
-    tiles = _mapped(job, tiling)
-    split_axes = tuple(axis for axis in (0, 1) if tiles.numblocks[axis] > 1)
-    return [_summed(tiles, axes, split_axes) for axes in _subsets(split_axes)]
+    sides = tiling.rows, tiling.columns
+    split_axes = tuple(axis for axis in (0, 1) if len(sides[axis]) > 1)
+    tiles = _mapped(job, tiling, split_axes)
+    return [_summed(tiles, axes) for axes in _subsets(split_axes)]
 
 
 def _subsets(axes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
@@ -63,8 +67,8 @@ def _subsets(axes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         yield from combinations(axes, size)
 
 
-def _mapped(job: Job, tiling: Tiling) -> da.Array:
-    """A lazy grid with a block for each tile, which holds what the job's kernel returns there.
+def _mapped(job: Job, tiling: Tiling, split_axes: tuple[int, ...]) -> da.Array:
+    """A lazy grid with a block for each tile, which holds the kernel's `_grouped` outputs there.
 
     A band is a span of rows or of columns, with the job's operands cut to it. It enters the graph
     once, however many tiles use it.
@@ -82,7 +86,7 @@ def _mapped(job: Job, tiling: Tiling) -> da.Array:
             for band in rows:
                 band.held[k] = source.array[band.span]
     return da.blockwise(
-        partial(as_arithmetic, tile_kernel(job, tiling)),
+        partial(_grouped, tile_kernel(job, tiling), split_axes),
         "ij",
         *arguments,
         name=_name("tile"),
@@ -128,12 +132,9 @@ def _lengths(spans: list[slice]) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in spans)
 
 
-def _summed(tiles: da.Array, axes: tuple[int, ...], split_axes: tuple[int, ...]) -> da.Array:
-    """The outputs whose keys can recur along just these ``axes`` of the grid, added along them.
-
-    ``split_axes`` are those along which the grid has more than one tile.
-    """
-    select = partial(_select, axes=axes, split_axes=split_axes)
+def _summed(tiles: da.Array, axes: tuple[int, ...]) -> da.Array:
+    """The outputs whose keys can recur along just these ``axes`` of the grid, added along them."""
+    select = partial(_select, axes=axes)
     if not axes:
         return da.map_blocks(select, tiles, name=_name("own"), meta=_META)
     return da.reduction(
@@ -150,15 +151,21 @@ def _summed(tiles: da.Array, axes: tuple[int, ...], split_axes: tuple[int, ...])
     )
 
 
-def _select(
-    partials: Partials, *, axes: tuple[int, ...], split_axes: tuple[int, ...], **_: Any
-) -> Partials:
-    """The outputs of a tile that can recur along just these ``axes``."""
-    return {
-        key: output
-        for key, output in partials.items()
-        if axes == tuple(axis for axis in split_axes if _can_recur(key, axis))
-    }
+def _grouped(kernel: Kernel, split_axes: tuple[int, ...], *tile: Any) -> _Groups:
+    """``split_axes`` are those along which the grid has more than one tile.
+
+    This must happen in the kernel's own task: on its way to another worker, or to the disk, a
+    `RowStart` or `ColumnStart` in a key becomes a plain integer.
+    """
+    groups: _Groups = {axes: {} for axes in _subsets(split_axes)}
+    for key, output in as_arithmetic(kernel, *tile).items():
+        axes = tuple(axis for axis in split_axes if _can_recur(key, axis))
+        groups[axes][key] = output
+    return groups
+
+
+def _select(groups: _Groups, *, axes: tuple[int, ...], **_: Any) -> Partials:
+    return groups[axes]
 
 
 def _can_recur(key: tuple[Any, ...], axis: int) -> bool:
