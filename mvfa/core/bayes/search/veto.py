@@ -56,7 +56,8 @@ def unexplained(
 def _copies_a_covariate(scores: Array, residuals: Array) -> bool:
     """Whether some combination of the scores leaves no residual that could agree or disagree."""
     whitening = symmetric_power(scores.T @ scores, -0.5, floor=1e-12)
-    return bool(np.linalg.svd(residuals @ whitening)[1][-1] ** 2 < tuning.COPY_SHARE)
+    least_share = scipy.linalg.svdvals(residuals @ whitening)[-1] ** 2
+    return bool(least_share < tuning.COPY_SHARE)
 
 
 def _residuals(versions: Sequence[Array], known: Sequence[Array]) -> tuple[list[Array], int]:

@@ -1,5 +1,7 @@
 """What a fit calls shared: the views decide, and chance is judged by what is exchangeable."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -205,3 +207,16 @@ def test_a_copy_of_a_covariate_cannot_show_that_the_covariate_explains_an_agreem
     versions = [y - y.mean() for y in (x + 0.6 * first, x + own_deviation * second)]
     known = [np.column_stack([np.ones(400), x])] * 2
     assert [kept.shape[1] for kept in veto.unexplained(versions, known, None)] == [n_kept] * 2
+
+
+def test_the_veto_makes_no_array_of_samples_by_samples():
+    n = 3000
+    x, first, second = np.random.default_rng(0).standard_normal((3, n, 1))
+    versions = [y - y.mean() for y in (x + first, x + second)]
+    known = [np.column_stack([np.ones(n), x])] * 2
+    tracemalloc.start()
+    kept = veto.unexplained(versions, known, None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert kept[0].shape[1] == 0
+    assert peak < 8 * n**2 / 10
