@@ -64,9 +64,10 @@ def on_workers(path: Path, n_workers: int) -> dict[str, Any]:
 
 def client() -> Iterator[Row]:
     n, p, chunks = SHAPES["wide"]
+    # The last release runs on one worker, since with two it can lose a tile.
     cases = {
-        (p, 0.0): [(LAST, 2), (THIS, 2), (THIS, 1)],
-        (p, 0.05): [(LAST, 2), (THIS, 2)],
+        (p, 0.0): [(LAST, 1), (THIS, 1), (THIS, 2)],
+        (p, 0.05): [(THIS, 2)],
         (p // 4, 0.0): [(THIS, 2)],
     }
     with versions() as folders:
